@@ -1,0 +1,63 @@
+"""Generated inputs for demos, tests and benchmarks. The same seed gives the same data."""
+
+import numpy as np
+
+from streambary.problem.checks import whole
+from streambary.problem.measure import Measure
+
+
+def nested_ellipses(count: int = 10, size: int = 60, seed: int = 0) -> np.ndarray:
+    """A (count, size, size) stack of images of mass 1, each a thin ellipse inside another.
+
+    They follow the benchmark of Cuturi and Doucet (2014). At size 60 an image has about 160 pixels.
+    """
+    count, size = whole(count, "count"), whole(size, "size", least=12)
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    images = np.zeros((count, size, size))
+    for image in images:
+        outer = rng.uniform(0.24, 0.42, 2) * (size - 1)
+        centre = rng.uniform(outer + 0.5, size - 1.5 - outer)
+        # Each ring keeps about the same share of the mass, so little of it has to cross between them.
+        inner = outer * (0.47 + rng.uniform(-0.08, 0.08) * np.array([1, -1]))
+        offset = outer * rng.uniform(-0.15, 0.15, 2)
+        image[_outline(size, centre, outer) | _outline(size, centre + offset, inner)] = 1
+    return images / images.sum(axis=(1, 2), keepdims=True)
+
+
+def point_clouds(count: int = 10, atoms: int = 20, dimension: int = 2, seed: int = 0) -> list[Measure]:
+    """Stretched and shifted Gaussian clouds on no grid, with uneven masses that add up to 1."""
+    count, atoms, dimension = whole(count, "count"), whole(atoms, "atoms"), whole(dimension, "dimension")
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    clouds = []
+    for m in range(count):
+        centre, spread = rng.uniform(-1, 1, dimension), rng.uniform(0.2, 0.6, dimension)
+        points = rng.normal(centre, spread, (atoms, dimension))
+        clouds.append(Measure(points, rng.dirichlet(np.full(atoms, 4.0)), name=f"cloud {m}"))
+    return clouds
+
+
+def blobs(count: int = 10, size: int = 28, seed: int = 0) -> np.ndarray:
+    """A (count, size, size) stack of grey strokes of mass 1, like handwritten threes."""
+    count, size = whole(count, "count"), whole(size, "size", least=8)
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    # Two cubic Bézier bows, as (down, across) from the middle, in units of the image's side.
+    knots = np.array([[-26, -15], [-40, 18], [-6, 26], [-2, -5], [0, 32], [40, 20], [25, -18]]) / 100
+    t = np.linspace(0, 1, 60)[:, None]
+    bezier = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+    pixels = np.moveaxis(np.indices((size, size)), 0, -1)
+    images = np.empty((count, size, size))
+    for image in images:
+        slant = np.eye(2) + rng.normal(0, 0.08, (2, 2))
+        hand = (knots + rng.normal(0, 0.025, knots.shape)) @ slant + rng.normal(0, 0.025, 2)
+        stroke = (np.vstack([bezier @ hand[:4], bezier @ hand[3:]]) + 0.5) * (size - 1)
+        distance = np.linalg.norm(pixels[:, :, None] - stroke, axis=-1).min(axis=-1)
+        image[:] = np.clip(rng.uniform(0.03, 0.05) * size + 0.7 - distance, 0, 1)
+    return images / images.sum(axis=(1, 2), keepdims=True)
+
+
+def _outline(size: int, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """The pixels inside an ellipse that touch its outside: a closed curve one pixel thick."""
+    down, across = np.ogrid[-1 : size + 1, -1 : size + 1]
+    inside = ((down - centre[0]) / radii[0]) ** 2 + ((across - centre[1]) / radii[1]) ** 2 <= 1
+    buried = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+    return inside[1:-1, 1:-1] & ~buried
