@@ -1,0 +1,63 @@
+"""The `streambary` command. NumPy and the solver load inside the commands, so that --help is instant."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import streambary
+from streambary.cli import inspecting, solving
+from streambary.cli.failures import guarded
+
+app = typer.Typer(
+    name="streambary",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    # Plain text: messages quote users' paths, whose brackets must never be read as markup.
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for command in (
+    solving.solve,
+    solving.resume,
+    inspecting.status,
+    inspecting.export,
+    inspecting.estimate,
+    inspecting.evaluate,
+    solving.demo,
+):
+    app.command()(guarded(command))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"streambary {streambary.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Exact Wasserstein barycenters, with a proven gap.
+
+    \b
+    Examples:
+      streambary demo
+      streambary solve images.npy -o barycenter.png
+
+    Exit status: 0 converged or done; 3 stopped early, with a usable result; 2 bad input or usage;
+    1 anything else.
+    """
+
+
+def main() -> None:
+    # A path that the terminal cannot encode must not cost the user a finished result.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    app(prog_name="streambary")

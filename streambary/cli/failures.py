@@ -1,0 +1,53 @@
+"""Errors and warnings as single lines on standard error, and the exit statuses."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NoReturn, ParamSpec
+
+import typer
+
+from streambary.cli.printing import note
+from streambary.errors import InputError, StoreError, StoreWriteError, StreambaryError
+
+FAILED = 1
+BAD_INPUT = 2
+STOPPED_EARLY = 3
+
+P = ParamSpec("P")
+
+
+def guarded(command: Callable[P, None]) -> Callable[P, None]:
+    """Report expected failures without a traceback. Anything else is a bug, and keeps its traceback."""
+
+    @functools.wraps(command)
+    def run(*args: P.args, **kwargs: P.kwargs) -> None:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                command(*args, **kwargs)
+            except StoreWriteError as error:
+                _fail(str(error), FAILED)
+            except (InputError, StoreError) as error:
+                _fail(str(error), BAD_INPUT)
+            except StreambaryError as error:
+                _fail(str(error), FAILED)
+            except BrokenPipeError:
+                raise  # typer ends quietly, as `streambary ... | head` expects
+            except OSError as error:
+                _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), FAILED)
+            except MemoryError:
+                _fail("Out of memory. Lower --memory, so that more of the work streams from disk.", FAILED)
+            except KeyboardInterrupt:
+                _fail("Interrupted.", FAILED)
+
+    return run
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"Error: {message}")
+    raise typer.Exit(status)
+
+
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    note("Warning: " + " ".join(str(message).split()))

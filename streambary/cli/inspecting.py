@@ -1,0 +1,111 @@
+"""The commands that solve nothing: status, export, estimate and evaluate."""
+
+from dataclasses import asdict
+
+import streambary as sb
+from streambary.cli import options, parsing
+from streambary.cli.printing import note, print_json, print_summary, print_table
+from streambary.units import format_bytes, parse_bytes
+
+
+def status(store: options.Run, as_json: options.Json = False) -> None:
+    """Show a run's last checkpoint, also while it goes on."""
+    print_summary(sb.open_run(store).summary(), as_json=as_json)
+
+
+def export(
+    store: options.Run,
+    output: options.Destination,
+    theta: options.Theta = False,
+    as_json: options.Json = False,
+) -> None:
+    """Save the barycenter of a run's last checkpoint.
+
+    \b
+    Examples:
+      streambary export run.zarr barycenter.csv
+      streambary export run.zarr theta.zarr --theta
+    """
+    from streambary import formats
+
+    parsing.check_outside_store(output, store)
+    (formats.check_theta_output if theta else formats.check_output)(output)
+    result = sb.open_run(store)
+    (formats.write_theta if theta else formats.write_result)(result, output)
+    if as_json:
+        print_json(result.summary())
+    state = "" if result.status == "converged" else f", from a run that has not converged ({result.status})"
+    note(f"Saved {output}{state}")
+
+
+def estimate(
+    inputs: options.Inputs,
+    support: options.Support = "free",
+    weights: options.Weights = None,
+    spacing: options.Spacing = None,
+    method: options.Method = "mam",
+    rho: options.Rho = None,
+    start: options.Start = None,
+    memory: options.Memory = None,
+    workers: options.Workers = None,
+    block_size: options.BlockSize = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show the memory and disk that a problem needs, without solving.
+
+    \b
+    Example:
+      streambary estimate images.npy --method mam-full --memory 700MB
+    """
+    needs = sb.estimate(
+        sb.read_measures(inputs, spacing=parsing.flag("--spacing", spacing, parsing.numbers)),
+        weights=parsing.flag("--weights", weights, parsing.numbers),
+        support=parsing.support(support),
+        method=parsing.method(method, rho=rho, start=start),
+        memory=parsing.flag("--memory", memory, parse_bytes),
+        workers=workers,
+        block_size=block_size,
+    )
+    if as_json:
+        print_json(asdict(needs))
+        return
+    fits = "yes, streaming from disk" if needs.streams else "yes, in memory"
+    print_table(
+        {
+            "method": needs.method,
+            "measures": f"{needs.measures:,} in {needs.dimension}-D",
+            "atoms": f"{needs.atoms:,}",
+            "support": "free" if needs.rows is None else f"{needs.rows:,} points",
+            "plain theta": None if needs.plain_theta_bytes is None else format_bytes(needs.plain_theta_bytes),
+            "memory": format_bytes(needs.memory),
+            "least memory": format_bytes(needs.least_memory),
+            "allowed memory": format_bytes(needs.allowed_memory),
+            "disk": format_bytes(needs.disk),
+            "fits": fits if needs.fits else "no: allow more memory or disk, or choose a smaller support",
+        }
+    )
+
+
+def evaluate(
+    barycenter: options.Candidate,
+    inputs: options.Inputs,
+    weights: options.Weights = None,
+    spacing: options.Spacing = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute the exact objective of any candidate barycenter.
+
+    \b
+    Example:
+      streambary evaluate barycenter.csv images.npy
+    """
+    from streambary.formats import read_barycenter
+
+    step = parsing.flag("--spacing", spacing, parsing.numbers)
+    shares = parsing.flag("--weights", weights, parsing.numbers)
+    candidate, measures = read_barycenter(barycenter, spacing=step), sb.read_measures(inputs, spacing=step)
+    objective = float(sb.evaluate(candidate, measures, shares))
+    if as_json:
+        print_json({"objective": objective})
+    else:
+        print(objective)
