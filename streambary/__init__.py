@@ -1,0 +1,54 @@
+"""Exact Wasserstein barycenters with a proven gap, streamed through zarr and Dask."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from streambary.errors import InputError, ResourceError, StoreError, StreambaryError
+
+if TYPE_CHECKING:
+    from streambary.api import barycenter, estimate, evaluate, open_run, resume
+    from streambary.formats import read_measures
+    from streambary.methods.sweep import FullMAM
+    from streambary.methods.working_set import MAM
+    from streambary.problem.measure import Measure
+    from streambary.result import Result
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `streambary --help` does not wait for numba.
+_HOMES = {
+    "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
+    "formats": ("read_measures",),
+    "methods.sweep": ("FullMAM",),
+    "methods.working_set": ("MAM",),
+    "problem.measure": ("Measure",),
+    "result": ("Result",),
+}
+
+__all__ = [
+    "MAM",
+    "FullMAM",
+    "InputError",
+    "Measure",
+    "ResourceError",
+    "Result",
+    "StoreError",
+    "StreambaryError",
+    "barycenter",
+    "estimate",
+    "evaluate",
+    "open_run",
+    "read_measures",
+    "resume",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"streambary.{module}"), name)
+    raise AttributeError(f"module 'streambary' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Serial numba kernels: arrays in, arrays out."""

@@ -1,0 +1,167 @@
+"""The cheapest few partners of each point, under the cost weight·‖a − b‖² − potential."""
+
+import numpy as np
+
+from streambary.kernels.jit import kernel
+
+LEAF = 12
+FAN = 4
+
+
+def spatial_order(points: np.ndarray) -> np.ndarray:
+    """A Z-order of the points, so that a run of them fills a small box."""
+    low, extent = points.min(axis=0), np.ptp(points, axis=0)
+    axes = np.argsort(-extent, kind="stable")[:3]
+    cells = (points[:, axes] - low[axes]) * ((2**20 - 1) / (extent.max() or 1.0))
+    return np.argsort(_interleave(np.ascontiguousarray(cells, dtype=np.int64)), kind="stable")
+
+
+@kernel
+def _interleave(cells: np.ndarray) -> np.ndarray:
+    keys = np.empty(len(cells), np.int64)
+    for i in range(len(cells)):
+        key = 0
+        for bit in range(19, -1, -1):
+            for j in range(cells.shape[1]):
+                key = 2 * key + ((cells[i, j] >> bit) & 1)
+        keys[i] = key
+    return keys
+
+
+@kernel
+def _rank(
+    x: np.ndarray,
+    others: np.ndarray,
+    potential: np.ndarray,
+    weight: float,
+    live: np.ndarray,
+    scores: np.ndarray,
+    values: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """Score the live partners at x, and keep the lowest len(values) of them in order."""
+    last = len(values) - 1
+    for j in range(last + 1):
+        values[j], partners[j] = np.inf, -1
+    worst = np.inf
+    for e in range(len(live)):
+        b, square = live[e], 0.0
+        for j in range(len(x)):
+            square += (x[j] - others[b, j]) ** 2
+        score = weight * square - potential[b]
+        scores[e] = score
+        if score < worst:
+            j = last
+            while j > 0 and score < values[j - 1]:
+                values[j], partners[j] = values[j - 1], partners[j - 1]
+                j -= 1
+            values[j], partners[j] = score, b
+            worst = values[last]
+
+
+@kernel
+def cheapest(
+    points: np.ndarray,
+    order: np.ndarray,
+    others: np.ndarray,
+    potential: np.ndarray,
+    weight: float,
+    values: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """Fill row i of `values` and `partners` with the k cheapest of `others`, for each i in `order`.
+
+    Runs of `order` are split recursively. Within a run's box the difference of two costs is linear, so
+    a partner that loses to k rivals at every corner is dropped. A missing partner is -1, at infinity.
+    """
+    d, k, count = points.shape[1], values.shape[1], len(others)
+    live, scores = np.empty((18, count), np.uint32), np.empty(count)
+    for b in range(count):
+        live[0, b] = b
+    sizes, stack, top = np.empty(18, np.int64), np.empty((18 * FAN, 3), np.int64), 1
+    sizes[0], stack[0, 0], stack[0, 1], stack[0, 2] = count, 0, len(order), 0
+    centre, reach = np.empty(d), np.empty(d)
+    best, rivals = np.empty(k), np.empty(k, np.int32)
+    while top:
+        top -= 1
+        first, stop, depth = stack[top, 0], stack[top, 1], stack[top, 2]
+        alive = live[depth, : sizes[depth]]
+        if stop - first > 2 and len(alive) > 2 * k + 2:
+            for j in range(d):
+                low, high = np.inf, -np.inf
+                for i in range(first, stop):
+                    low, high = min(low, points[order[i], j]), max(high, points[order[i], j])
+                centre[j] = (low + high) / 2
+                reach[j] = 2.000001 * weight * max(high - centre[j], centre[j] - low)
+            _rank(centre, others, potential, weight, alive, scores, best, rivals)
+            kept = 0
+            for e in range(len(alive)):
+                b = alive[e]
+                for n in range(k - 1, -1, -1):
+                    swing = 0.0
+                    for j in range(d):
+                        swing += reach[j] * abs(others[b, j] - others[rivals[n], j])
+                    if scores[e] < np.inf and scores[e] - best[n] <= swing:
+                        live[depth + 1, kept] = b
+                        kept += 1
+                        break
+            sizes[depth + 1], alive = kept, live[depth + 1, :kept]
+            if stop - first > LEAF:
+                for part in range(FAN):
+                    stack[top, 0] = first + (stop - first) * part // FAN
+                    stack[top, 1] = first + (stop - first) * (part + 1) // FAN
+                    stack[top, 2] = depth + 1
+                    top += 1
+                continue
+        for i in range(first, stop):
+            a = order[i]
+            _rank(points[a], others, potential, weight, alive, scores, values[a], partners[a])
+
+
+@kernel
+def cheapest_atoms(
+    rows: np.ndarray,
+    order: np.ndarray,
+    atoms: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    potential: np.ndarray,
+    values: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """For each measure m and row r, the k atoms with the least c_rs − f_s, into [m, r]."""
+    for m in range(len(weights)):
+        first, stop = starts[m], starts[m + 1]
+        cheapest(rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m])
+        for r in range(len(rows)):
+            for j in range(values.shape[2]):
+                if partners[m, r, j] >= 0:
+                    partners[m, r, j] += first
+
+
+@kernel
+def cheapest_rows(
+    rows: np.ndarray,
+    order: np.ndarray,
+    atoms: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    potential: np.ndarray,
+    values: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """For each atom s of measure m, the k rows with the least c_rs − v[m, r], into [s]."""
+    for m in range(len(weights)):
+        cheapest(atoms, order[starts[m] : starts[m + 1]], rows, potential[m], weights[m], values, partners)
+
+
+@kernel
+def squared_lengths(rows: np.ndarray, atoms: np.ndarray, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+    """‖rows[row] − atoms[atom]‖² for each listed arc."""
+    lengths = np.empty(len(row))
+    for e in range(len(row)):
+        square = 0.0
+        for j in range(rows.shape[1]):
+            square += (rows[row[e], j] - atoms[atom[e], j]) ** 2
+        lengths[e] = square
+    return lengths

@@ -1,0 +1,161 @@
+"""Lines 9 to 13 of Algorithm 1 over all arcs, with π̂ kept as compressed columns.
+
+θ = π̂ − d·1ᵀ, so a column's input is w = π̂_old + gain − c/ρ, where gain = 2d − d_old.
+Rows are scanned a tile at a time, and a tile whose best possible w is below the threshold is skipped.
+"""
+
+import numpy as np
+
+from streambary.kernels.jit import kernel, vectorized
+
+TILE = 64
+
+
+@vectorized
+def _narrow(rows: np.ndarray, w: np.ndarray, count: int, mass: float, tau: float) -> tuple[int, float]:
+    """Raise τ to the simplex threshold of the first `count` entries, and keep those above it.
+
+    The threshold of any set of rows is a lower bound on that of all rows.
+    """
+    while count:
+        total = 0.0
+        for e in range(count):
+            total += w[e]
+        tau, kept = max(tau, (total - mass) / count), 0
+        for e in range(count):
+            rows[np.uint64(kept)], w[np.uint64(kept)] = rows[e], w[e]
+            kept += w[e] > tau
+        if kept == count:
+            break
+        count = kept
+    return count, tau
+
+
+@vectorized
+def _ceilings(boxes: np.ndarray, top: np.ndarray, atom: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """The most that gain − c/ρ can be in each tile."""
+    for t in range(len(out)):
+        out[t] = top[t]
+    for j in range(len(atom)):
+        low, high, z = boxes[0, j], boxes[1, j], atom[j]
+        for t in range(len(out)):
+            gap = low[t] - z if low[t] > z else z - high[t] if z > high[t] else 0.0
+            out[t] -= scale * gap * gap
+
+
+@vectorized
+def project_columns(
+    coordinates: np.ndarray,
+    boxes: np.ndarray,
+    atoms: np.ndarray,
+    owner: np.ndarray,
+    scales: np.ndarray,
+    masses: np.ndarray,
+    gain: np.ndarray,
+    tops: np.ndarray,
+    ptr: np.ndarray,
+    row: np.ndarray,
+    value: np.ndarray,
+    out_ptr: np.ndarray,
+    out_row: np.ndarray,
+    out_value: np.ndarray,
+    sums: np.ndarray,
+) -> tuple[int, float]:
+    """Project columns until the output is full. Returns how many are done, and their cost over ρ.
+
+    `coordinates` is (d, R). Column s belongs to measure owner[s] and costs scales[s]·‖ξ − ζ‖². New
+    entries go from out_ptr[0] on, and are added to `sums`. `tops` is each tile's largest gain.
+    """
+    d, size = coordinates.shape
+    rows, w, tile = np.empty(size + 1, np.uint32), np.empty(size + 1), np.empty(TILE)
+    ceiling, spent = np.empty(tops.shape[1]), 0.0
+    for s in range(len(masses)):
+        g, scale, atom = gain[owner[s]], scales[s], atoms[s]
+        old_row, old = row[ptr[s] : ptr[s + 1]], value[ptr[s] : ptr[s + 1]]
+        _ceilings(boxes, tops[owner[s]], atom, scale, ceiling)
+        for e in range(len(old)):
+            w[e] = old[e] + g[old_row[e]]
+            ceiling[old_row[e] // TILE] = np.inf
+        for j in range(d):
+            for e in range(len(old)):
+                w[e] -= scale * (coordinates[j, old_row[e]] - atom[j]) ** 2
+        tau = _narrow(rows, w, len(old), masses[s], -np.inf)[1]
+        tau -= 1e-14 * abs(tau)
+        count, crowd, e = 0, 2 * len(old) + 256, 0
+        for t in range(len(ceiling)):
+            if ceiling[t] <= tau:
+                continue
+            first = t * TILE
+            part = g[first : first + TILE]
+            for i in range(len(part)):
+                tile[i] = part[i]
+            for j in range(d):
+                axis, z = coordinates[j, first : first + TILE], atom[j]
+                for i in range(len(axis)):
+                    tile[i] -= scale * (axis[i] - z) ** 2
+            while e < len(old) and old_row[e] < first + TILE:
+                tile[np.uint64(old_row[e] - first)] += old[e]
+                e += 1
+            above = 0
+            for i in range(len(part)):
+                above += tile[i] > tau
+            if above:
+                for i in range(len(part)):
+                    rows[np.uint64(count)], w[np.uint64(count)] = first + i, tile[i]
+                    count += tile[i] > tau
+                if count > crowd:
+                    count, tau = _narrow(rows, w, count, masses[s], tau)
+                    crowd = 2 * count + 256
+        count, tau = _narrow(rows, w, count, masses[s], tau)
+        if out_ptr[s] + count > len(out_row):
+            return s, spent
+        out_ptr[s + 1] = out_ptr[s] + count
+        new_row, new = out_row[out_ptr[s] : out_ptr[s + 1]], out_value[out_ptr[s] : out_ptr[s + 1]]
+        total = sums[owner[s]]
+        for e in range(count):
+            new_row[e], new[e] = rows[e], w[e] - tau
+            total[rows[e]] += new[e]
+        for j in range(d):
+            for e in range(count):
+                spent += scale * new[e] * (coordinates[j, rows[e]] - atom[j]) ** 2
+    return len(masses), spent
+
+
+@kernel
+def add_rows(ptr: np.ndarray, row: np.ndarray, value: np.ndarray, owner: np.ndarray, sums: np.ndarray) -> None:
+    """Add compressed columns to the row sums of their measures."""
+    for s in range(len(ptr) - 1):
+        total = sums[owner[s]]
+        for e in range(np.uint64(ptr[s]), np.uint64(ptr[s + 1])):
+            total[row[e]] += value[e]
+
+
+@kernel
+def shift_rows(
+    average: np.ndarray, sizes: np.ndarray, old: np.ndarray, stretch: float, sums: np.ndarray, tops: np.ndarray
+) -> np.ndarray:
+    """The new shift d = (p − p^(m))/S. Turns `sums`, the row sums of π̂, into the gain, and fills `tops`.
+
+    The old shift is first multiplied by `stretch`, which keeps the potentials ρd when ρ changes.
+    """
+    shift = np.empty_like(old)
+    for m in range(len(sizes)):
+        share = 1 / sizes[m]
+        for t in range(tops.shape[1]):
+            top = -np.inf
+            for r in range(np.uint64(t * TILE), np.uint64(min((t + 1) * TILE, len(average)))):
+                shift[m, r] = (average[r] - sums[m, r]) * share + stretch * old[m, r]
+                sums[m, r] = 2 * shift[m, r] - stretch * old[m, r]
+                top = max(top, sums[m, r])
+            tops[m, t] = top
+    return shift
+
+
+@kernel
+def sketch(ptr: np.ndarray, row: np.ndarray, value: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Add columns to a count sketch, whose differences have about the norms of the columns' own."""
+    for s in range(len(ptr) - 1):
+        for e in range(ptr[s], ptr[s + 1]):
+            key = (((first + s) << 32) + np.int64(row[e]) + 1) * 6364136223846793005
+            key = (key ^ (key >> 31)) * 2862933555777941757
+            out[(key >> 33) % len(out)] += value[e] if key < 0 else -value[e]

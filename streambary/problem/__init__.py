@@ -1,0 +1,1 @@
+"""What is asked: measures, supports and costs, validated once and then immutable."""

@@ -1,0 +1,80 @@
+"""A block of whole measures, the unit of work, and its costs to a set of rows."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from streambary.kernels import nearest
+from streambary.problem.problem import Problem
+from streambary.problem.support import Support
+
+Span = tuple[int, int]
+
+
+def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: int | None) -> list[int]:
+    """Where blocks start, for about `target` work each. Workers and memory play no part, so that they
+    never change the arithmetic."""
+    count = 2 ** int(max(0, np.ceil(np.log2(work.sum() / target))))
+    middles = (np.cumsum(work) - work / 2) / work.sum()
+    cuts = set(np.searchsorted(middles, np.arange(1, count) / count).tolist()) if count < 2 * len(work) else None
+    bounds, atoms = [0], 0
+    for m, size in enumerate(sizes):
+        if m and (cuts is None or m in cuts or (most_atoms and atoms + size > most_atoms)):
+            bounds.append(m)
+            atoms = 0
+        atoms += size
+    return [*bounds, len(sizes)]
+
+
+def spans(bounds: Sequence[int]) -> list[Span]:
+    return list(itertools.pairwise(bounds))
+
+
+class Block:
+    """Measures first to stop of a problem. Atoms and measures are numbered from 0 within it."""
+
+    def __init__(self, problem: Problem, span: Span) -> None:
+        first, stop = span
+        self.problem, self.span, self.count = problem, span, stop - first
+        self.columns = slice(int(problem.starts[first]), int(problem.starts[stop]))
+        self.starts = problem.starts[first : stop + 1] - self.columns.start
+        self.sizes, self.weights = problem.sizes[first:stop], problem.weights[first:stop]
+        self.atoms, self.masses = problem.atoms[self.columns], problem.masses[self.columns]
+        self.owner = problem.owner[self.columns] - first
+
+    def costs(self, rows: Support) -> Costs:
+        return Costs(self, rows)
+
+
+class Costs:
+    """The weighted costs c_rs between some rows and a block's atoms, computed when asked for."""
+
+    def __init__(self, block: Block, rows: Support) -> None:
+        self.block, self.rows = block, rows
+
+    def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+        block = self.block
+        row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
+        return block.weights[block.owner][atom] * nearest.squared_lengths(self.rows.points, block.atoms, row, atom)
+
+    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r)."""
+        block, shape = self.block, (self.block.count, self.rows.size, k)
+        values, atoms = np.empty(shape), np.empty(shape, np.int32)
+        nearest.cheapest_atoms(
+            self.rows.points, self.rows.order, block.atoms, block.starts, block.weights, f, values, atoms
+        )
+        return values, atoms
+
+    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The k least c_rs − v[m, r] and their rows, each (atoms, k)."""
+        block, shape = self.block, (len(self.block.masses), k)
+        values, rows = np.empty(shape), np.empty(shape, np.int32)
+        order = block.problem.atom_order[block.columns] - block.columns.start
+        nearest.cheapest_rows(
+            self.rows.points, order, block.atoms, block.starts, block.weights, np.ascontiguousarray(v), values, rows
+        )
+        return values, rows

@@ -1,0 +1,118 @@
+"""A discrete measure, and the grid that it may lie on."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.problem.checks import frozen, point_array, real_array, require_finite
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A product of coordinate axes. Its cells are numbered in C order."""
+
+    axes: tuple[np.ndarray, ...]
+    dims: tuple[str, ...]
+
+    @classmethod
+    def of(cls, axes: Any) -> Grid:
+        return cls(tuple(axes), tuple(f"axis_{i}" for i in range(len(axes))))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def points(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """The coordinates of the numbered cells, or of all."""
+        if cells is None:
+            points = np.empty((*self.shape, len(self.axes)))
+            for k, axis in enumerate(np.meshgrid(*self.axes, indexing="ij", sparse=True)):
+                points[..., k] = axis
+            return points.reshape(self.size, -1)
+        index = np.unravel_index(cells, self.shape)
+        return np.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)], axis=1)
+
+    def same(self, other: Grid) -> bool:
+        return self.shape == other.shape and all(map(np.array_equal, self.axes, other.axes))
+
+
+class Measure:
+    """Atoms with masses.
+
+    `points` has the shape (S, d) or (S,), and `masses` (S,); masses are uniform by default.
+    `name` is what error messages and pictures call the measure.
+    """
+
+    def __init__(self, points: Any, masses: Any = None, *, name: str | None = None) -> None:
+        label = name or "the measure"
+        self.name = name
+        self.grid: Grid | None = None
+        self.points = frozen(point_array(points, f"The points of {label}"))
+        count = len(self.points)
+        masses = np.full(count, 1 / count) if masses is None else real_array(masses, f"The masses of {label}")
+        if masses.shape != (count,):
+            raise InputError(
+                f"The masses of {label} have the shape {masses.shape}, for {count} points. "
+                "Give one mass for each point."
+            )
+        _require_mass(masses, label)
+        self.masses = frozen(masses)
+
+    @classmethod
+    def from_grid(cls, array: Any, spacing: Any = 1.0, origin: Any = 0.0, *, name: str | None = None) -> Measure:
+        """A histogram, image or volume. Coordinate i runs along axis i; empty cells are left out.
+
+        `spacing` and `origin` are one number, or one for each axis.
+        """
+        values = real_array(array, f"The grid of {name or 'the measure'}")
+        if values.ndim == 0:
+            raise InputError(f"The grid of {name or 'the measure'} is a single number. Give an array.")
+        steps, firsts = _per_axis(spacing, "spacing", values.ndim), _per_axis(origin, "origin", values.ndim)
+        if not steps.all():
+            raise InputError("spacing must not be 0. Give the distance between neighbouring cells.")
+        axes = [first + step * np.arange(n) for first, step, n in zip(firsts, steps, values.shape, strict=True)]
+        return cls.on_grid(values, Grid.of(axes), name=name)
+
+    @classmethod
+    def on_grid(cls, array: Any, grid: Grid, *, name: str | None = None) -> Measure:
+        """The measure with the masses `array` on the cells of `grid`."""
+        label = name or "the measure"
+        values = real_array(array, f"The grid of {label}")
+        if values.shape != grid.shape:
+            raise InputError(f"The grid of {label} has the shape {values.shape}, its axes {grid.shape}.")
+        _require_mass(values, label)
+        cells = np.flatnonzero(values)
+        measure = cls(grid.points(cells), values.ravel()[cells], name=name)
+        measure.grid = grid
+        return measure
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    def __repr__(self) -> str:
+        where = f"on a {'×'.join(map(str, self.grid.shape))} grid" if self.grid else f"in {self.dimension}-D"
+        return f"<Measure: {len(self.points)} atoms {where}, mass {self.masses.sum():g}>"
+
+
+def _require_mass(masses: np.ndarray, label: str) -> None:
+    require_finite(masses, f"The masses of {label}", signed=False)
+    if not masses.any():
+        raise InputError(f"The masses of {label} are all zero, so it is empty. Give it mass, or leave it out.")
+
+
+def _per_axis(value: Any, what: str, count: int) -> np.ndarray:
+    values = np.atleast_1d(real_array(value, what))
+    if values.shape not in ((1,), (count,)):
+        raise InputError(f"{what} must be one number, or one for each of the {count} axes, not {value!r}.")
+    require_finite(values, what)
+    return np.broadcast_to(values, count)

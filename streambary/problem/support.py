@@ -1,0 +1,128 @@
+"""The candidate points of a barycenter: its rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.kernels.nearest import cheapest, spatial_order
+from streambary.problem.checks import point_array
+from streambary.problem.measure import Grid, Measure
+
+MOST_TUPLES = 200_000
+MOST_DENOMINATOR = 10_000
+
+
+class Support:
+    """Listed points. A grid's are generated from its axes when first needed."""
+
+    def __init__(self, points: np.ndarray | Grid) -> None:
+        self.grid = points if isinstance(points, Grid) else None
+        if isinstance(points, Grid):
+            self.size = points.size
+        else:
+            self.size, self.points = len(points), np.require(points, np.float64, ["C", "W"])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        assert self.grid is not None
+        return self.grid.points()
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """An order in which neighbours are near each other."""
+        return np.arange(self.size) if self.grid and self.size > 1e6 else spatial_order(self.points)
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return self.grid.points(rows) if self.grid else self.points[rows]
+
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """The row nearest to each of some points."""
+        if self.grid:
+            index = [_nearest(axis[:, None], x[:, None]) for axis, x in zip(self.grid.axes, points.T, strict=True)]
+            return np.ravel_multi_index(tuple(index), self.grid.shape)
+        return _nearest(self.points, points)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Support, (self.grid or self.points,)
+
+
+def _nearest(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    points, rows = np.array(points, order="C"), np.require(rows, np.float64, ["C", "W"])
+    values, found = np.empty((len(points), 1)), np.empty((len(points), 1), np.int32)
+    cheapest(points, spatial_order(points), rows, np.zeros(len(rows)), 1.0, values, found)
+    return found[:, 0].astype(np.int64)
+
+
+def common_grid(measures: Sequence[Measure]) -> Grid | None:
+    first = measures[0].grid
+    shared = first and all(m.grid is first or (m.grid and m.grid.same(first)) for m in measures)
+    return first if shared else None
+
+
+def as_support(support: Any, measures: Sequence[Measure]) -> Support | None:
+    """None for free support."""
+    if isinstance(support, str):
+        if support not in ("free", "input"):
+            raise InputError(f'support must be "free", "input" or an (R, d) array of points, not {support!r}.')
+        return None if support == "free" else _input_support(measures)
+    points = point_array(support, "The support")
+    if points.shape[1] != measures[0].dimension:
+        raise InputError(
+            f"The support is {points.shape[1]}-D, but the measures are {measures[0].dimension}-D. "
+            f"Give it the shape (R, {measures[0].dimension})."
+        )
+    return Support(points)
+
+
+def _input_support(measures: Sequence[Measure]) -> Support:
+    grid = common_grid(measures)
+    if grid:
+        return Support(grid)
+    grids = [m.grid for m in measures if m.grid]
+    if len(grids) == len(measures):
+        # Grids of several sizes: one may contain the others.
+        axes = [np.unique(np.concatenate(each)) for each in zip(*(g.axes for g in grids), strict=True)]
+        if all(len(axis) == max(g.shape[k] for g in grids) for k, axis in enumerate(axes)):
+            return Support(Grid(tuple(axes), grids[0].dims))
+    points = np.concatenate([m.points for m in measures])
+    return Support(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
+
+
+def exact_support(clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid | None) -> Support | None:
+    """A list that holds the weighted mean of every tuple of atoms, and so a free barycenter."""
+    lattice = _lattice(grid.axes if grid else list(np.concatenate(clouds).T), weights)
+    tuples = math.prod(len(cloud) for cloud in clouds)
+    if lattice and (grid or lattice.size <= tuples):
+        return Support(Grid(lattice.axes, grid.dims) if grid else lattice)
+    if tuples > MOST_TUPLES:
+        return None
+    origin = clouds[0][0]
+    means = np.zeros((1, len(origin)))
+    for cloud, weight in zip(clouds, weights, strict=True):
+        means = (means[:, None] + weight * (cloud - origin)).reshape(-1, len(origin))
+    return Support(np.unique(means + origin, axis=0))
+
+
+def _lattice(coordinates: Sequence[np.ndarray], weights: np.ndarray) -> Grid | None:
+    """Where atoms lie h apart and the weights are multiples of 1/K, their means lie h/K apart."""
+    fractions = [Fraction(weight).limit_denominator(MOST_DENOMINATOR) for weight in np.unique(weights)]
+    finer = math.lcm(*(fraction.denominator for fraction in fractions))
+    if finer > MOST_DENOMINATOR or np.abs(weights * finer - np.rint(weights * finer)).max() > 1e-9:
+        return None
+    axes = []
+    for values in map(np.unique, coordinates):
+        steps = (values - values[0]) / np.diff(values).min() if len(values) > 1 else np.zeros(1)
+        if steps[-1] * finer > 1e8:
+            return None
+        cells = round(steps[-1])
+        if cells and np.abs(steps * (cells / steps[-1]) - np.rint(steps)).max() > 1e-8:
+            return None
+        axes.append(np.linspace(values[0], values[-1], cells * finer + 1))
+    return Grid.of(axes)

@@ -1,0 +1,1 @@
+"""The one loop that every method runs under: graphs, memory, stopping and checkpoints."""

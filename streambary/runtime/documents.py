@@ -1,0 +1,78 @@
+"""Turn trees of records into the store's documents and back. Only registered records are ever built."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from streambary.errors import StoreError
+from streambary.runtime.refs import Arrays, Ref
+
+if TYPE_CHECKING:
+    from streambary.store import BlockStore
+
+Record = TypeVar("Record", bound=type)
+
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+
+
+def record(name: str) -> Callable[[Record], Record]:
+    """Let a dataclass be stored. The name and the fields are part of the store's format."""
+
+    def register(cls: Record) -> Record:
+        _CLASSES[name], _NAMES[cls] = cls, name
+        return cls
+
+    return register
+
+
+def encode(tree: Any, home: BlockStore) -> dict[str, Any]:
+    """Saves each `Ref` that is not yet stored, and all loose arrays as one block."""
+    loose: Arrays = {}
+
+    def walk(node: Any, path: str) -> Any:
+        if isinstance(node, Ref):
+            return node.save(home)
+        if isinstance(node, np.ndarray):
+            loose[path] = node
+            return {"array": path}
+        if type(node) in _NAMES:
+            fields = {f.name: walk(getattr(node, f.name), f"{path}.{f.name}") for f in dataclasses.fields(node)}
+            return {"record": _NAMES[type(node)], "fields": fields}
+        if isinstance(node, dict):
+            return {"fields": {key: walk(value, f"{path}.{key}") for key, value in node.items()}}
+        if isinstance(node, list | tuple):
+            return [walk(value, f"{path}.{i}") for i, value in enumerate(node)]
+        return node.item() if isinstance(node, np.generic) else node
+
+    fields = {key: walk(value, key) for key, value in tree.items()}
+    return {"fields": fields, "arrays": home.write(loose)}
+
+
+def decode(document: dict[str, Any], home: BlockStore) -> dict[str, Any]:
+    from streambary.store import Stored
+
+    loose = home.read(document["arrays"])
+
+    def walk(node: Any) -> Any:
+        if isinstance(node, Stored):
+            return Ref(None, node, home)
+        if isinstance(node, list):
+            return [walk(value) for value in node]
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            return loose[node["array"]]
+        fields = {key: walk(value) for key, value in node["fields"].items()}
+        if "record" not in node:
+            return fields
+        known = _CLASSES.get(node["record"])
+        if known is None or not fields.keys() <= {f.name for f in dataclasses.fields(known)}:
+            raise StoreError(f"The store holds a {node['record']!r} from a newer release. Upgrade streambary.")
+        return known(**fields)
+
+    return walk(document)  # type: ignore[no-any-return]

@@ -1,0 +1,190 @@
+"""Map a function over blocks, then reduce, as a Dask graph."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from streambary.problem.problem import Problem
+from streambary.runtime import memory
+from streambary.runtime.refs import Ref
+
+if TYPE_CHECKING:
+    from streambary.store import BlockStore
+
+Kept = TypeVar("Kept")
+Sums = tuple[Any, ...]
+Partial = tuple[list[Any], Sums]
+
+
+class Cancelled(Exception):
+    """The step was abandoned. The state before it is untouched."""
+
+
+class Site:
+    """All that a task knows: the problem, and where to put the blocks that it makes."""
+
+    problem: Problem
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Raise `Cancelled` if the step is no longer wanted. Long tasks call this as they go."""
+
+
+class Executor(Site):
+    """Runs tasks in this process's threads. Blocks stay in memory while the cap allows."""
+
+    def __init__(self, problem: Problem, home: Callable[[], BlockStore], cap: int, workers: int) -> None:
+        self.problem, self.home, self.cap, self.workers = problem, home, cap, workers
+        self.cancelled = threading.Event()
+        self.wrote = False
+        self._task = self._driver = 0
+        self._threads = workers
+        self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
+        self._pool = _Threads()
+        self._lock = threading.Lock()
+
+    def expect(self, needs: memory.Needs) -> None:
+        """Say what the coming tasks need, so that room is made for them."""
+        self._task, self._driver = needs.task, needs.driver
+        memory.require_memory(memory.LIBRARIES + memory.MARGIN + needs.driver + needs.task, self.cap)
+        room = self.cap - memory.LIBRARIES - memory.MARGIN - needs.driver
+        self._threads = int(np.clip(room // max(needs.task, 1), 1, self.workers))
+        self._make_room()
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        self.check()
+        ref = Ref(arrays)
+        if self._shortfall() > 0:
+            ref.evict(self.home())
+            self.wrote = True
+        else:
+            with self._lock:
+                self._resident.add(ref)
+        return ref
+
+    def check(self) -> None:
+        if self.cancelled.is_set():
+            raise Cancelled
+
+    def map(self, task: Callable[..., Kept], items: Sequence[Any], *shared: Any) -> list[Kept]:
+        """[task(site, item, *shared) for item in items]."""
+        return self.fold(_keep_all, items, task, *shared)[0]
+
+    def fold(
+        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = 16
+    ) -> tuple[list[Kept], Sums]:
+        """Each task returns something to keep and a tuple of summands. Returns the list and the sums.
+
+        The sums go up a tree of `fan` branches in a fixed order, so they are the same on any executor.
+        """
+        self.check()
+        if len(items) == 1:
+            return leaf(self, task, items[0], shared)
+        from dask.local import get_async
+
+        self._make_room()
+        graph, root = fold_graph(self, task, items, shared, fan)
+        self._pool.grow(self._threads)
+        return get_async(self._pool.submit, self._threads, graph, root)  # type: ignore[no-any-return]
+
+    def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
+        """task(executor, *arguments), where each of its folds is about `seconds` of work in all.
+
+        A cluster runs it on one worker if the folds are too short to spread.
+        """
+        return task(self, *arguments)
+
+    def close(self) -> None:
+        self.cancelled.set()
+        self._pool.stop()
+
+    def _shortfall(self) -> int:
+        wanted = memory.MARGIN + self._driver + self._threads * self._task - self.cap
+        if memory.resident() + wanted <= 0:
+            return 0
+        memory.trim()
+        return memory.resident() + wanted
+
+    def _make_room(self) -> None:
+        short = self._shortfall()
+        if short > 0:
+            with self._lock:
+                oldest = sorted(self._resident, key=lambda ref: ref.used)
+            for ref in oldest:
+                if short > 0 and ref.arrays is not None:
+                    ref.evict(self.home())
+                    short, self.wrote = short - ref.nbytes, True
+            memory.trim()
+
+
+def _keep_all(site: Site, item: Any, task: Callable[..., Any], *shared: Any) -> tuple[Any, Sums]:
+    return task(site, item, *shared), ()
+
+
+def leaf(site: Site, task: Callable[..., tuple[Any, Sums]], item: Any, shared: tuple[Any, ...]) -> Partial:
+    site.check()
+    kept, sums = task(site, item, *shared)
+    return [kept], sums
+
+
+def merge(*partials: Partial) -> Partial:
+    kept = [item for partial in partials for item in partial[0]]
+    columns = zip(*(partial[1] for partial in partials), strict=True)
+    return kept, tuple(sum(column[1:], column[0]) for column in columns)
+
+
+def fold_graph(
+    site: Site, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], fan: int
+) -> tuple[dict[Any, Any], Any]:
+    """The Dask graph of a fold, and the key of its result."""
+    from dask.task_spec import Task, TaskRef
+
+    token = uuid.uuid4().hex
+    level: list[Any] = [(f"block-{token}", i) for i in range(len(items))]
+    graph = {key: Task(key, leaf, site, task, item, shared) for key, item in zip(level, items, strict=True)}
+    while len(level) > 1:
+        groups = [level[i : i + fan] for i in range(0, len(level), fan)]
+        level = [(f"sum-{token}", len(graph) + i) for i in range(len(groups))]
+        graph |= {key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)}
+    return graph, level[0]
+
+
+class _Threads:
+    """Daemon threads. The standard pool would make an interrupted program wait for a long kernel."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._count = 0
+
+    def grow(self, count: int) -> None:
+        while self._count < count:
+            threading.Thread(target=self._serve, daemon=True).start()
+            self._count += 1
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._jobs.put((future, function, arguments))
+        return future
+
+    def stop(self) -> None:
+        for _ in range(self._count):
+            self._jobs.put(None)
+        self._count = 0
+
+    def _serve(self) -> None:
+        while job := self._jobs.get():
+            try:
+                job[0].set_result(job[1](*job[2]))
+            except BaseException as error:
+                job[0].set_exception(error)
+            del job

@@ -1,0 +1,91 @@
+"""The cap on a process's resident memory, and what a method needs of it."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from streambary.errors import ResourceError
+from streambary.units import format_bytes, parse_bytes
+
+# An interpreter with numba, zarr, Dask and POT loaded and the kernels read from their cache.
+LIBRARIES = 290_000_000
+# The store's chunk buffers, and what the allocator has not handed back.
+MARGIN = 40_000_000
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Bytes: on the driver, in one task, and in the blocks of one state."""
+
+    driver: int
+    task: int
+    state: int
+
+    @property
+    def disk(self) -> int:
+        """Two checkpoints, the current state and the next."""
+        return 4 * self.state
+
+
+def resident() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def trim() -> None:
+    """Hand freed pages back to the system, where the C library can."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        count = min(count, max(1, round(int(quota) / int(period))))
+    return count
+
+
+def free_memory(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> int:
+    """What the system has available, or less if a control group above this process says so."""
+    free = int(psutil.virtual_memory().available)
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    free = min(free, int((root / controllers / folder / name).read_text()) - resident())
+    return max(free, 0)
+
+
+def memory_cap(memory: int | str | None) -> int:
+    """By default, what the process holds now and half of what is free."""
+    return max(resident(), LIBRARIES) + free_memory() // 2 if memory is None else parse_bytes(memory)
+
+
+def least_memory(needs: Needs) -> int:
+    return max(resident(), LIBRARIES) + MARGIN + needs.driver + needs.task
+
+
+def require_memory(needed: int, cap: int) -> None:
+    if needed > cap:
+        raise ResourceError(
+            f"This problem needs at least {format_bytes(needed)} of memory, and {format_bytes(cap)} is allowed. "
+            "Raise `memory` (--memory), or use a smaller support or fewer atoms."
+        )
+
+
+def require_disk(needed: int, free: int | None, where: str) -> None:
+    if free is not None and needed > free:
+        raise ResourceError(
+            f"This problem needs about {format_bytes(needed)} of disk, and {format_bytes(free)} is free at "
+            f"{where}. Put `store` (--store) on a larger disk, or use a smaller support."
+        )

@@ -1,0 +1,57 @@
+"""A block of arrays that is in memory, in the store, or both."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from streambary.store import BlockStore, Stored
+
+Arrays = dict[str, np.ndarray]
+
+_clock = itertools.count()
+
+
+class Ref:
+    """Its content never changes, so a task can run twice and a checkpoint can be taken at any time."""
+
+    def __init__(self, arrays: Arrays | None, stored: Stored | None = None, home: BlockStore | None = None) -> None:
+        self.arrays, self.stored, self.home = arrays, stored, home
+        self.nbytes: int = stored.nbytes if stored else sum(a.nbytes for a in (arrays or {}).values())
+        self.used = next(_clock)
+
+    def load(self) -> Arrays:
+        """The arrays, which the caller must not change."""
+        self.used, arrays = next(_clock), self.arrays
+        if arrays is None:
+            assert self.home and self.stored
+            return self.home.read(self.stored)
+        return arrays
+
+    def save(self, home: BlockStore) -> Stored:
+        if self.stored is None:
+            self.stored, self.home = home.write(self.load()), home
+        return self.stored
+
+    def evict(self, home: BlockStore) -> None:
+        self.save(home)
+        self.arrays = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ref, (None if self.stored else self.arrays, self.stored, self.home)
+
+
+def refs_in(tree: Any) -> Iterator[Ref]:
+    """Every `Ref` in nested dataclasses, lists, tuples and dicts."""
+    if isinstance(tree, Ref):
+        yield tree
+    elif dataclasses.is_dataclass(tree):
+        yield from refs_in(vars(tree))
+    elif isinstance(tree, dict | list | tuple):
+        for branch in tree.values() if isinstance(tree, dict) else tree:
+            yield from refs_in(branch)
