@@ -1,0 +1,276 @@
+"""All that is particular to a file system: bytes, listing, syncing, removal and the writer's claim."""
+
+from __future__ import annotations
+
+import errno
+import fcntl
+import os
+import re
+import shutil
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from urllib.parse import unquote, urlsplit
+
+from streambary.errors import StoreError, StoreWriteError
+
+Url = str | os.PathLike[str]
+Buffer = bytes | bytearray | memoryview
+
+PARTIAL = ".streambary.partial"
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+# A journalling file system serves concurrent syncs with one flush.
+_SYNC_THREADS = 8
+
+_claims: set[int] = set()
+
+
+def _drop_inherited_claims() -> None:
+    # A forked worker shares its parent's locks, and would keep a dead writer's claim alive.
+    while _claims:
+        os.close(_claims.pop())
+
+
+os.register_at_fork(after_in_child=_drop_inherited_claims)
+
+
+def open_backend(url: Url) -> LocalBackend:
+    """The backend for a path or a file:// URL. Nothing is read or made."""
+    text = os.fspath(url)
+    if re.match(r"[A-Za-z][A-Za-z0-9+.:-]*://", text):
+        parts = urlsplit(text)
+        if parts.scheme != "file" or parts.netloc not in ("", "localhost"):
+            raise StoreError(
+                f"Cannot keep a store at {text}: only local paths and file:/// URLs are supported. "
+                "Give a folder on a local or shared file system."
+            )
+        text = unquote(parts.path)
+    if not text:
+        raise StoreError("The store's path is empty. Give a folder, such as run.zarr.")
+    return LocalBackend(os.path.abspath(os.path.expanduser(text)))
+
+
+def partial_key(key: str) -> str:
+    """A fresh name beside `key`, for output that is not complete yet."""
+    return f"{key}.{uuid.uuid4().hex}{PARTIAL}"
+
+
+@dataclass(frozen=True)
+class LocalBackend:
+    """A folder, addressed by relative keys. Absence is a return value; other failures are StoreErrors."""
+
+    url: str
+
+    def exists(self, key: str) -> bool:
+        with self._reading(key), suppress(*_ABSENT):
+            os.stat(self._path(key))
+            return True
+        return False
+
+    def children(self, key: str) -> list[str]:
+        with self._reading(key), suppress(*_ABSENT):
+            return sorted(os.listdir(self._path(key)))
+        return []
+
+    def is_file(self, key: str) -> bool:
+        return os.path.isfile(self._path(key))
+
+    def get(self, key: str) -> bytes | None:
+        with self._reading(key), suppress(*_ABSENT), open(self._path(key), "rb") as file:
+            return file.read()
+        return None
+
+    def get_into(self, key: str, head: memoryview, tail_size: int) -> bytes | None:
+        """Fill `head` and return the bytes after it; None unless there are just `tail_size` of them."""
+        with self._reading(key), suppress(*_ABSENT), open(self._path(key), "rb") as file:
+            if file.readinto(head) == head.nbytes and len(tail := file.read(tail_size + 1)) == tail_size:
+                return tail
+        return None
+
+    def free_bytes(self) -> int | None:
+        path = self.url
+        while not os.path.exists(path):
+            path = os.path.dirname(path)
+        try:
+            usage = shutil.disk_usage(path)
+        except OSError:
+            return None
+        # Some network file systems report zero for everything.
+        return usage.free if usage.total else None
+
+    def make_root(self) -> None:
+        made, path = [], self.url
+        while not os.path.exists(path):
+            made.append(path)
+            path = os.path.dirname(path)
+        with self._writing(""):
+            os.makedirs(self.url, exist_ok=True)
+            for path in made:
+                # A parent may be writable yet not readable.
+                with suppress(PermissionError):
+                    _sync(os.path.dirname(path))
+
+    def make_folder(self, key: str) -> None:
+        # No parents: a worker that cannot see the store must fail, not start one of its own.
+        with self._writing(key), suppress(FileExistsError):
+            os.mkdir(self._path(key))
+
+    def put(self, key: str, *parts: Buffer) -> None:
+        """Write a file that nothing refers to yet: neither atomic nor synced."""
+        with self._writing(key), open(self._path(key), "wb") as file:
+            file.writelines(parts)
+
+    def put_atomic(self, key: str, data: bytes) -> None:
+        """Write a file so that even a power cut leaves either the old content or the new."""
+        partial = partial_key(key)
+        with self.removed_on_failure(partial), self._writing(key):
+            self.put(partial, data)
+            _sync(self._path(partial))
+            os.replace(self._path(partial), self._path(key))
+            _sync(os.path.dirname(self._path(key)))
+
+    def replace_folder(self, source: str, key: str) -> None:
+        """Put `source` in place of `key`, which is at every moment whole or absent."""
+        old = partial_key(key)
+        with self._writing(key):
+            with suppress(FileNotFoundError):
+                os.replace(self._path(key), self._path(old))
+            try:
+                os.replace(self._path(source), self._path(key))
+            except OSError:
+                with suppress(OSError):
+                    os.replace(self._path(old), self._path(key))
+                raise
+        self.remove(old)
+
+    def sync(self, keys: Iterable[str]) -> None:
+        """Make these files, and the entries of these folders, survive a power cut."""
+
+        def sync_all(share: list[str]) -> None:
+            for key in share:
+                with self._writing(key):
+                    _sync(self._path(key))
+
+        pending = list(keys)
+        if len(pending) < _SYNC_THREADS:
+            sync_all(pending)
+            return
+        with ThreadPoolExecutor(_SYNC_THREADS) as pool:
+            list(pool.map(sync_all, (pending[start::_SYNC_THREADS] for start in range(_SYNC_THREADS))))
+
+    def remove(self, key: str) -> None:
+        """Delete a file or a tree, if it is there."""
+        path = self._path(key)
+        with self._writing(key), suppress(FileNotFoundError):
+            if os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                os.unlink(path)
+
+    @contextmanager
+    def removed_on_failure(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            # The first failure is the one to report; a sweep takes what stays.
+            with suppress(StoreError):
+                self.remove(key)
+            raise
+
+    @contextmanager
+    def claim(self, key: str, content: bytes) -> Iterator[None]:
+        """Lock the file `key` as the only writer. The system lets go when the process dies."""
+        with self._writing(key):
+            descriptor = os.open(self._path(key), os.O_RDWR | os.O_CREAT, 0o666)
+        _claims.add(descriptor)
+        owner = os.getpid()
+        try:
+            while not self._lock(descriptor, fcntl.LOCK_EX):
+                # Readers probe with a shared lock for an instant. Only a writer keeps shared locks out.
+                if not self._lock(descriptor, fcntl.LOCK_SH):
+                    raise StoreError(
+                        f"Another run is writing to the store at {self.url}. "
+                        "Wait for it to end, stop it, or choose another store."
+                    )
+                fcntl.flock(descriptor, fcntl.LOCK_UN)
+                time.sleep(0.001)
+            with self._writing(key):
+                # In place, because the lock belongs to this very file.
+                if os.pread(descriptor, len(content) + 1, 0) != content:
+                    os.pwrite(descriptor, content, 0)
+                    os.ftruncate(descriptor, len(content))
+                    os.fsync(descriptor)
+            yield
+        finally:
+            if os.getpid() == owner:
+                _claims.discard(descriptor)
+                # A child that is just being started may still hold a copy of the descriptor.
+                with suppress(OSError):
+                    fcntl.flock(descriptor, fcntl.LOCK_UN)
+                os.close(descriptor)
+
+    def is_claimed(self, key: str) -> bool:
+        with self._reading(key), suppress(*_ABSENT), open(self._path(key), "rb") as file:
+            if not self._lock(file.fileno(), fcntl.LOCK_SH):
+                return True
+            fcntl.flock(file, fcntl.LOCK_UN)
+        return False
+
+    def _lock(self, descriptor: int, kind: int) -> bool:
+        try:
+            fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            raise StoreError(
+                f"The file system of {self.url} cannot lock files ({error.strerror}). "
+                "Mount it with flock support, or keep the store elsewhere."
+            ) from error
+        return True
+
+    def _path(self, key: str) -> str:
+        return f"{self.url}/{key}" if key else self.url
+
+    @contextmanager
+    def _reading(self, key: str) -> Iterator[None]:
+        # Not reported as damage: a passing failure must not cost a good checkpoint.
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"Cannot read {self._path(key)}: {error.strerror or error}. "
+                "Check the permissions and the disk, then try again."
+            ) from error
+
+    @contextmanager
+    def _writing(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                mend = "Free some space, or move the store to a larger disk"
+            elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+                mend = "Make the folder writable, or choose another"
+            elif isinstance(error, _ABSENT):
+                mend = "Check that the store's folder exists and that this machine can see it"
+            else:
+                mend = "Check the disk, or move the store to another"
+            raise StoreWriteError(
+                f"Cannot write {self._path(key)}: {error.strerror or error}. "
+                f"{mend}, then run again. Checkpoints already made are intact."
+            ) from error
+
+
+def _sync(path: str) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some network file systems have no sync for folders.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP) or not os.path.isdir(path):
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,86 @@
+"""Blocks: immutable groups of arrays that any thread or process writes and reads without a lock."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambary.store.arrays import EMPTY_GROUP, METADATA, Damage, Field, check_array, read_array, write_array
+from streambary.store.backend import LocalBackend, Url, open_backend
+from streambary.store.layout import BLOCKS, ensure_group
+
+Arrays = dict[str, np.ndarray]
+
+
+class DamagedBlock(Damage):
+    """A block is missing, or is not what its handle says was written."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    """The handle to one block. It names no location, so it stays good when the store moves."""
+
+    name: str
+    fields: tuple[Field, ...]
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the arrays in memory."""
+        return sum(field.nbytes for field in self.fields)
+
+
+def block_key(name: str) -> str:
+    return f"{BLOCKS}/{name}"
+
+
+def check_block(backend: LocalBackend, stored: Stored) -> None:
+    """Raise Damage if reading the block would fail, holding one chunk at a time."""
+    for field in stored.fields:
+        check_array(backend, block_key(stored.name), field)
+
+
+class BlockStore:
+    """The blocks of the store at `url`, a folder that must exist by the time of the first write."""
+
+    def __init__(self, url: Url) -> None:
+        self._backend = open_backend(url)
+
+    def __repr__(self) -> str:
+        return f"BlockStore({self.url!r})"
+
+    @property
+    def url(self) -> str:
+        return self._backend.url
+
+    def write(self, arrays: Mapping[str, np.ndarray]) -> Stored:
+        """Write a new block. It is synced only when a commit names it."""
+        backend, name = self._backend, uuid.uuid4().hex
+        group = block_key(name)
+        ensure_group(backend, BLOCKS)
+        with backend.removed_on_failure(group):
+            backend.make_folder(group)
+            backend.put(f"{group}/{METADATA}", EMPTY_GROUP)
+            fields = tuple(write_array(backend, group, key, array) for key, array in arrays.items())
+        return Stored(name, fields)
+
+    def read(self, stored: Stored) -> Arrays:
+        """The block's arrays, checked, writable and C-contiguous."""
+        group = block_key(stored.name)
+        try:
+            return {field.name: read_array(self._backend, group, field) for field in stored.fields}
+        except Damage as damage:
+            raise DamagedBlock(
+                f"A block of the store at {self.url} is damaged: {damage}. "
+                "Resume from an intact checkpoint, or restore the store from a copy."
+            ) from None
+
+    def delete(self, stored: Stored) -> None:
+        """Delete the block, if it is still there."""
+        self._backend.remove(block_key(stored.name))
+
+    def free_bytes(self) -> int | None:
+        """The room left for the store; None if there is no telling."""
+        return self._backend.free_bytes()
