@@ -49,7 +49,14 @@ def search(
     slack = np.empty(len(atoms))
     while top:
         top, visited = top - 1, visited + 1
-        x, y, z, hx, hy, hz = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3], stack[top, 4], stack[top, 5]
+        x, y, z, hx, hy, hz = (
+            stack[top, 0],
+            stack[top, 1],
+            stack[top, 2],
+            stack[top, 3],
+            stack[top, 4],
+            stack[top, 5],
+        )
         depth = int(stack[top, 6])
         alive, cut = live[depth], cuts[depth]
         centre = mx = my = mz = k0 = k1 = k2 = k3 = k4 = k5 = k6 = k7 = 0.0
@@ -75,12 +82,28 @@ def search(
                 swing = sx * abs(atoms[s, 0] - wx) + sy * abs(atoms[s, 1] - wy) + sz * abs(atoms[s, 2] - wz)
                 slack[e] -= low + swing
                 contested |= slack[e] < 0
-            centre, mx, my, mz = centre + low, mx + weight * (wx - x), my + weight * (wy - y), mz + weight * (wz - z)
-            k0, k1, k2, k3, k4, k5, k6, k7 = k0 + c0, k1 + c1, k2 + c2, k3 + c3, k4 + c4, k5 + c5, k6 + c6, k7 + c7
+            centre, mx, my, mz = (
+                centre + low,
+                mx + weight * (wx - x),
+                my + weight * (wy - y),
+                mz + weight * (wz - z),
+            )
+            k0, k1, k2, k3, k4, k5, k6, k7 = (
+                k0 + c0,
+                k1 + c1,
+                k2 + c2,
+                k3 + c3,
+                k4 + c4,
+                k5 + c5,
+                k6 + c6,
+                k7 + c7,
+            )
         reduced = centre - mx * mx - my * my - mz * mz
         floor = min(min(min(k0, k1), min(k2, k3)), min(min(k4, k5), min(k6, k7)))
         if not contested:  # One tuple wins everywhere here, so Φ is a known paraboloid.
-            floor = reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
+            floor = (
+                reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
+            )
         if floor >= 0:
             continue
         if not contested or depth == DEPTH or hx * hx + hy * hy + hz * hz <= max(accuracy, -0.15 * centre):

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from streambary.kernels.jit import kernel
+from streambary.kernels.jit import inlined, kernel
+
+MOVES = 32
 
 
 @kernel
@@ -17,6 +19,25 @@ def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         order[starts[keys[e] + 1]] = e
         starts[keys[e] + 1] += 1
     return starts[: count + 1], order
+
+
+@kernel
+def distinct(
+    source: np.ndarray, target: np.ndarray, flow: np.ndarray, sources: int, targets: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arcs sorted by source, with the flows of repeated ones added up."""
+    starts, order = group(source, sources)
+    out_source, out_target, out_flow = np.empty_like(source), np.empty_like(target), np.zeros(len(flow))
+    place, n = np.full(targets, -1, np.int64), 0
+    for r in range(sources):
+        first = n
+        for i in range(starts[r], starts[r + 1]):
+            t = target[order[i]]
+            if place[t] < first:
+                place[t], out_source[n], out_target[n] = n, r, t
+                n += 1
+            out_flow[place[t]] += flow[order[i]]
+    return out_source[:n], out_target[:n], out_flow[:n]
 
 
 @kernel
@@ -35,7 +56,7 @@ def pour(
     return flow
 
 
-@kernel
+@inlined
 def _push(keys: np.ndarray, nodes: np.ndarray, size: int, key: float, node: int) -> None:
     while size and keys[(size - 1) // 2] > key:
         keys[size], nodes[size] = keys[(size - 1) // 2], nodes[(size - 1) // 2]
@@ -43,7 +64,7 @@ def _push(keys: np.ndarray, nodes: np.ndarray, size: int, key: float, node: int)
     keys[size], nodes[size] = key, node
 
 
-@kernel
+@inlined
 def _drop_least(keys: np.ndarray, nodes: np.ndarray, size: int) -> None:
     """Remove the root of a heap that will have `size` entries."""
     at = 0
@@ -74,15 +95,20 @@ def balance(
     Arcs come sorted by source, and each source keeps its total. If the flow starts on each source's
     cheapest arcs under `potential`, it stays optimal. Stops after `budget` arc visits. Returns which
     targets are shut in: they hold or touch an excess, and no arc leads out to a lack.
+
+    Paths run over targets alone. A *move* from t to u takes a source off its arc to t and puts it on its
+    arc to u. Each target's cheapest move to each neighbour is kept until its sources change.
     """
     count = len(excess)
     leaving = group(source, sources)[0]
     entering, by_target = group(target, count)
-    shut, distance = np.zeros(count, np.bool_), np.empty(count)
+    # The last `count` places serve a target with more than MOVES neighbours.
+    price, moves = np.empty((MOVES + 1) * count), np.empty(((MOVES + 1) * count, 3), np.int32)
+    known, place = np.full(count, -1, np.int64), np.full(count, -1, np.int64)
+    shut, distance, visit = np.zeros(count, np.bool_), np.empty(count), 0
     reached, settled = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    opened, visit = np.zeros(sources, np.int64), 0
     taken, given, closed = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
-    keys, nodes = np.empty(len(source) + 2), np.empty(len(source) + 2, np.int64)
+    keys, nodes = np.empty(8 * count + len(source)), np.empty(8 * count + len(source), np.int64)
     for root in range(count):
         while excess[root] > dust and not shut[root] and budget > 0:
             visit += 1
@@ -96,23 +122,38 @@ def balance(
                     continue
                 settled[t], closed[done] = visit, t
                 done += 1
-                budget -= entering[t + 1] - entering[t]
-                for i in range(entering[t], entering[t + 1]):
-                    old = by_target[i]
-                    if flow[old] <= 0 or opened[source[old]] == visit:
-                        continue
-                    opened[source[old]], base = visit, here - cost[old] + potential[t]
-                    budget -= leaving[source[old] + 1] - leaving[source[old]]
-                    for new in range(leaving[source[old]], leaving[source[old] + 1]):
-                        u = target[new]
-                        there = max(here, base + cost[new] - potential[u])
-                        if there < length and not shut[u] and (reached[u] != visit or there < distance[u]):
-                            reached[u], distance[u], taken[u], given[u] = visit, there, old, new
-                            if excess[u] < -dust / 4:
-                                end, length = u, there
-                            else:
-                                _push(keys, nodes, size, there, u)
-                                size += 1
+                first, n = MOVES * t, known[t]
+                if n < 0:
+                    first, n = MOVES * count, 0
+                    for i in range(entering[t], entering[t + 1]):
+                        old = by_target[i]
+                        if flow[old] > 0:
+                            budget -= leaving[source[old] + 1] - leaving[source[old]]
+                            for new in range(leaving[source[old]], leaving[source[old] + 1]):
+                                u = target[new]
+                                if place[u] < 0:
+                                    place[u], price[first + n], moves[first + n, 0] = first + n, np.inf, u
+                                    n += 1
+                                if cost[new] - cost[old] < price[place[u]]:
+                                    price[place[u]] = cost[new] - cost[old]
+                                    moves[place[u], 1], moves[place[u], 2] = old, new
+                    for i in range(n):
+                        place[moves[first + i, 0]] = -1
+                        if n <= MOVES:
+                            known[t], price[MOVES * t + i] = n, price[first + i]
+                            for j in range(3):
+                                moves[MOVES * t + i, j] = moves[first + i, j]
+                budget -= n + 8
+                for i in range(first, first + n):
+                    u = moves[i, 0]
+                    there = max(here, here + price[i] + potential[t] - potential[u])
+                    if there < length and (reached[u] != visit or there < distance[u]) and not shut[u]:
+                        reached[u], distance[u], taken[u], given[u] = visit, there, moves[i, 1], moves[i, 2]
+                        if excess[u] < -dust / 4:
+                            end, length = u, there
+                        elif size < len(keys):
+                            _push(keys, nodes, size, there, u)
+                            size += 1
             if end < 0:
                 for i in range(done):
                     shut[closed[i]] = True
@@ -124,8 +165,12 @@ def balance(
                 amount, t = min(amount, flow[taken[t]]), target[taken[t]]
             excess[root], excess[end], t = excess[root] - amount, excess[end] + amount, end
             while t != root:
-                flow[taken[t]] -= amount
+                if flow[given[t]] == 0:
+                    known[t] = -1
                 flow[given[t]] += amount
+                flow[taken[t]] -= amount
+                if flow[taken[t]] == 0:
+                    known[target[taken[t]]] = -1
                 t = target[taken[t]]
     return shut
 

@@ -26,3 +26,8 @@ def kernel(function: Kernel) -> Kernel:
 def vectorized(function: Kernel) -> Kernel:
     """Sums may be reordered."""
     return _compile(function, fastmath=_FAST)
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A few lines in a kernel's innermost loop, where a call would cost more than they do."""
+    return _compile(function, inline="always")

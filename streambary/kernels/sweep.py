@@ -6,7 +6,7 @@ Rows are scanned a tile at a time, and a tile whose best possible w is below the
 
 import numpy as np
 
-from streambary.kernels.jit import kernel, vectorized
+from streambary.kernels.jit import inlined, kernel, vectorized
 
 TILE = 64
 
@@ -122,7 +122,9 @@ def project_columns(
 
 
 @kernel
-def add_rows(ptr: np.ndarray, row: np.ndarray, value: np.ndarray, owner: np.ndarray, sums: np.ndarray) -> None:
+def add_rows(
+    ptr: np.ndarray, row: np.ndarray, value: np.ndarray, owner: np.ndarray, sums: np.ndarray
+) -> None:
     """Add compressed columns to the row sums of their measures."""
     for s in range(len(ptr) - 1):
         total = sums[owner[s]]
@@ -132,7 +134,12 @@ def add_rows(ptr: np.ndarray, row: np.ndarray, value: np.ndarray, owner: np.ndar
 
 @kernel
 def shift_rows(
-    average: np.ndarray, sizes: np.ndarray, old: np.ndarray, stretch: float, sums: np.ndarray, tops: np.ndarray
+    average: np.ndarray,
+    sizes: np.ndarray,
+    old: np.ndarray,
+    stretch: float,
+    sums: np.ndarray,
+    tops: np.ndarray,
 ) -> np.ndarray:
     """The new shift d = (p − p^(m))/S. Turns `sums`, the row sums of π̂, into the gain, and fills `tops`.
 
@@ -152,10 +159,40 @@ def shift_rows(
 
 
 @kernel
+def pool(sums: np.ndarray, sizes: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Σ_m p^(m)/S_m, from the row sums of π̂ and the shifts."""
+    pooled = np.zeros(sums.shape[1])
+    for m in range(len(sizes)):
+        share, total, d = 1 / sizes[m], sums[m], shift[m]
+        for r in range(len(pooled)):
+            pooled[r] += total[r] * share - d[r]
+    return pooled
+
+
+@inlined
+def _tally(out: np.ndarray, column: int, row: int, value: float) -> None:
+    key = ((column << 32) + row + 1) * 6364136223846793005
+    key = (key ^ (key >> 31)) * 2862933555777941757
+    out[(key >> 33) & (len(out) - 1)] += value if key < 0 else -value
+
+
+@kernel
 def sketch(ptr: np.ndarray, row: np.ndarray, value: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Add columns to a count sketch, whose differences have about the norms of the columns' own."""
+    """Add columns to a count sketch. Two sketches are about as far apart as what they were made of."""
     for s in range(len(ptr) - 1):
         for e in range(ptr[s], ptr[s + 1]):
-            key = (((first + s) << 32) + np.int64(row[e]) + 1) * 6364136223846793005
-            key = (key ^ (key >> 31)) * 2862933555777941757
-            out[(key >> 33) % len(out)] += value[e] if key < 0 else -value[e]
+            _tally(out, first + s, np.int64(row[e]), value[e])
+
+
+@kernel
+def sketch_rows(v: np.ndarray, sizes: np.ndarray, first: int, out: np.ndarray) -> None:
+    """The same for row potentials, each of which stands for S_m arcs."""
+    for m in range(len(sizes)):
+        for r in range(v.shape[1]):
+            _tally(out, first + m, r, v[m, r] * np.sqrt(sizes[m]))
+
+
+def tiles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates axis by axis, (d, R), and each tile's lower and upper corner, (2, d, tiles)."""
+    coordinates, firsts = np.ascontiguousarray(points.T), np.arange(0, len(points), TILE)
+    return coordinates, np.stack([f.reduceat(coordinates, firsts, axis=1) for f in (np.minimum, np.maximum)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,7 +19,9 @@ def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: i
     never change the arithmetic."""
     count = 2 ** int(max(0, np.ceil(np.log2(work.sum() / target))))
     middles = (np.cumsum(work) - work / 2) / work.sum()
-    cuts = set(np.searchsorted(middles, np.arange(1, count) / count).tolist()) if count < 2 * len(work) else None
+    cuts = (
+        set(np.searchsorted(middles, np.arange(1, count) / count).tolist()) if count < 2 * len(work) else None
+    )
     bounds, atoms = [0], 0
     for m, size in enumerate(sizes):
         if m and (cuts is None or m in cuts or (most_atoms and atoms + size > most_atoms)):
@@ -31,6 +33,18 @@ def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: i
 
 def spans(bounds: Sequence[int]) -> list[Span]:
     return list(itertools.pairwise(bounds))
+
+
+def split(problem: Problem, bounds: Sequence[int], values: np.ndarray) -> list[tuple[Span, np.ndarray]]:
+    """Each block with its part of a vector over the atoms."""
+    return [((a, b), values[problem.starts[a] : problem.starts[b]]) for a, b in spans(bounds)]
+
+
+def locate(problem: Problem, bounds: Sequence[int], m: int) -> tuple[int, slice]:
+    """The block that holds measure m, and the place of its atoms there."""
+    index = int(np.searchsorted(bounds, m, side="right")) - 1
+    offset = problem.starts[bounds[index]]
+    return index, slice(int(problem.starts[m] - offset), int(problem.starts[m + 1] - offset))
 
 
 class Block:
@@ -45,6 +59,13 @@ class Block:
         self.atoms, self.masses = problem.atoms[self.columns], problem.masses[self.columns]
         self.owner = problem.owner[self.columns] - first
 
+    def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
+        """Smaller blocks of `count` measures, each with its atoms' place in this one."""
+        for first in range(0, self.count, count):
+            stop = min(first + count, self.count)
+            part = Block(self.problem, (self.span[0] + first, self.span[0] + stop))
+            yield part, slice(int(self.starts[first]), int(self.starts[stop]))
+
     def costs(self, rows: Support) -> Costs:
         return Costs(self, rows)
 
@@ -58,7 +79,9 @@ class Costs:
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block = self.block
         row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
-        return block.weights[block.owner][atom] * nearest.squared_lengths(self.rows.points, block.atoms, row, atom)
+        return block.weights[block.owner][atom] * nearest.squared_lengths(
+            self.rows.points, block.atoms, row, atom
+        )
 
     def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r)."""
@@ -75,6 +98,13 @@ class Costs:
         values, rows = np.empty(shape), np.empty(shape, np.int32)
         order = block.problem.atom_order[block.columns] - block.columns.start
         nearest.cheapest_rows(
-            self.rows.points, order, block.atoms, block.starts, block.weights, np.ascontiguousarray(v), values, rows
+            self.rows.points,
+            order,
+            block.atoms,
+            block.starts,
+            block.weights,
+            np.ascontiguousarray(v),
+            values,
+            rows,
         )
         return values, rows

@@ -46,7 +46,9 @@ def point_array(values: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} is empty. Give at least one point.")
     require_finite(points, what)
     if np.abs(points).max() > 1e75:
-        raise InputError(f"{what} reach {np.abs(points).max():g}, which overflows when squared. Rescale them.")
+        raise InputError(
+            f"{what} reach {np.abs(points).max():g}, which overflows when squared. Rescale them."
+        )
     return points
 
 

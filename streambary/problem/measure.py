@@ -68,7 +68,9 @@ class Measure:
         self.masses = frozen(masses)
 
     @classmethod
-    def from_grid(cls, array: Any, spacing: Any = 1.0, origin: Any = 0.0, *, name: str | None = None) -> Measure:
+    def from_grid(
+        cls, array: Any, spacing: Any = 1.0, origin: Any = 0.0, *, name: str | None = None
+    ) -> Measure:
         """A histogram, image or volume. Coordinate i runs along axis i; empty cells are left out.
 
         `spacing` and `origin` are one number, or one for each axis.
@@ -79,7 +81,9 @@ class Measure:
         steps, firsts = _per_axis(spacing, "spacing", values.ndim), _per_axis(origin, "origin", values.ndim)
         if not steps.all():
             raise InputError("spacing must not be 0. Give the distance between neighbouring cells.")
-        axes = [first + step * np.arange(n) for first, step, n in zip(firsts, steps, values.shape, strict=True)]
+        axes = [
+            first + step * np.arange(n) for first, step, n in zip(firsts, steps, values.shape, strict=True)
+        ]
         return cls.on_grid(values, Grid.of(axes), name=name)
 
     @classmethod
@@ -107,7 +111,9 @@ class Measure:
 def _require_mass(masses: np.ndarray, label: str) -> None:
     require_finite(masses, f"The masses of {label}", signed=False)
     if not masses.any():
-        raise InputError(f"The masses of {label} are all zero, so it is empty. Give it mass, or leave it out.")
+        raise InputError(
+            f"The masses of {label} are all zero, so it is empty. Give it mass, or leave it out."
+        )
 
 
 def _per_axis(value: Any, what: str, count: int) -> np.ndarray:

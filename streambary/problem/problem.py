@@ -70,13 +70,17 @@ class Problem:
     @cached_property
     def scale(self) -> float:
         """A typical cost: the objective of a single atom at the mean."""
-        return float((self.weights[self.owner] * self.masses * ((self.atoms - self.mean) ** 2).sum(axis=1)).sum())
+        return float(
+            (self.weights[self.owner] * self.masses * ((self.atoms - self.mean) ** 2).sum(axis=1)).sum()
+        )
 
     def on_exact_list(self) -> Problem | None:
         """The same problem with free space replaced by a list that loses nothing, if there is one."""
         if self.support is not None:
             return self
-        support = exact_support([self.atoms[self.span(m)] for m in range(self.count)], self.weights, self.grid)
+        support = exact_support(
+            [self.atoms[self.span(m)] for m in range(self.count)], self.weights, self.grid
+        )
         if support is None:
             return None
         listed = copy.copy(self)
@@ -102,7 +106,9 @@ def unit(values: np.ndarray) -> np.ndarray:
 def as_weights(weights: Any, count: int) -> np.ndarray:
     values = np.ones(count) if weights is None else real_array(weights, "The weights")
     if values.shape != (count,):
-        raise InputError(f"There are {values.size} weights for {count} measures. Give one for each, in a flat list.")
+        raise InputError(
+            f"There are {values.size} weights for {count} measures. Give one for each, in a flat list."
+        )
     require_finite(values, "The weights", signed=False)
     if not values.any():
         raise InputError("The weights are all zero. Give at least one measure a weight above zero.")

@@ -23,7 +23,9 @@ def as_measures(measures: Any) -> list[Measure]:
     elif isinstance(measures, Iterable) and not isinstance(measures, Mapping):
         found = list(measures)
     else:
-        raise InputError(f"measures must be a list of Measure or a stack of grids, not {type(measures).__name__}.")
+        raise InputError(
+            f"measures must be a list of Measure or a stack of grids, not {type(measures).__name__}."
+        )
     if not found:
         raise InputError("There are no measures. Give at least one.")
     for m, measure in enumerate(found):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.kernels import sweep
 from streambary.kernels.nearest import cheapest, spatial_order
 from streambary.problem.checks import point_array
 from streambary.problem.measure import Grid, Measure
@@ -39,13 +40,19 @@ class Support:
         """An order in which neighbours are near each other."""
         return np.arange(self.size) if self.grid and self.size > 1e6 else spatial_order(self.points)
 
+    @cached_property
+    def tiles(self) -> tuple[np.ndarray, np.ndarray]:
+        return sweep.tiles(self.points)
+
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self.grid.points(rows) if self.grid else self.points[rows]
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """The row nearest to each of some points."""
         if self.grid:
-            index = [_nearest(axis[:, None], x[:, None]) for axis, x in zip(self.grid.axes, points.T, strict=True)]
+            index = [
+                _nearest(axis[:, None], x[:, None]) for axis, x in zip(self.grid.axes, points.T, strict=True)
+            ]
             return np.ravel_multi_index(tuple(index), self.grid.shape)
         return _nearest(self.points, points)
 
@@ -70,7 +77,9 @@ def as_support(support: Any, measures: Sequence[Measure]) -> Support | None:
     """None for free support."""
     if isinstance(support, str):
         if support not in ("free", "input"):
-            raise InputError(f'support must be "free", "input" or an (R, d) array of points, not {support!r}.')
+            raise InputError(
+                f'support must be "free", "input" or an (R, d) array of points, not {support!r}.'
+            )
         return None if support == "free" else _input_support(measures)
     points = point_array(support, "The support")
     if points.shape[1] != measures[0].dimension:

@@ -41,7 +41,9 @@ def encode(tree: Any, home: BlockStore) -> dict[str, Any]:
             loose[path] = node
             return {"array": path}
         if type(node) in _NAMES:
-            fields = {f.name: walk(getattr(node, f.name), f"{path}.{f.name}") for f in dataclasses.fields(node)}
+            fields = {
+                f.name: walk(getattr(node, f.name), f"{path}.{f.name}") for f in dataclasses.fields(node)
+            }
             return {"record": _NAMES[type(node)], "fields": fields}
         if isinstance(node, dict):
             return {"fields": {key: walk(value, f"{path}.{key}") for key, value in node.items()}}
@@ -72,7 +74,9 @@ def decode(document: dict[str, Any], home: BlockStore) -> dict[str, Any]:
             return fields
         known = _CLASSES.get(node["record"])
         if known is None or not fields.keys() <= {f.name for f in dataclasses.fields(known)}:
-            raise StoreError(f"The store holds a {node['record']!r} from a newer release. Upgrade streambary.")
+            raise StoreError(
+                f"The store holds a {node['record']!r} from a newer release. Upgrade streambary."
+            )
         return known(**fields)
 
     return walk(document)  # type: ignore[no-any-return]

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import queue
 import threading
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -15,6 +13,7 @@ import numpy as np
 from streambary.problem.problem import Problem
 from streambary.runtime import memory
 from streambary.runtime.refs import Ref
+from streambary.runtime.threads import Threads
 
 if TYPE_CHECKING:
     from streambary.store import BlockStore
@@ -50,15 +49,14 @@ class Executor(Site):
         self._task = self._driver = 0
         self._threads = workers
         self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
-        self._pool = _Threads()
+        self._pool = Threads()
         self._lock = threading.Lock()
 
     def expect(self, needs: memory.Needs) -> None:
         """Say what the coming tasks need, so that room is made for them."""
         self._task, self._driver = needs.task, needs.driver
         memory.require_memory(memory.LIBRARIES + memory.MARGIN + needs.driver + needs.task, self.cap)
-        room = self.cap - memory.LIBRARIES - memory.MARGIN - needs.driver
-        self._threads = int(np.clip(room // max(needs.task, 1), 1, self.workers))
+        self._threads = memory.threads_within(needs, self.cap, self.workers)
         self._make_room()
 
     def put(self, **arrays: np.ndarray) -> Ref:
@@ -103,6 +101,12 @@ class Executor(Site):
         A cluster runs it on one worker if the folds are too short to spread.
         """
         return task(self, *arguments)
+
+    def release(self, refs: Sequence[Ref]) -> None:
+        """Delete blocks that were made and replaced within one step, which no checkpoint can name."""
+        for ref in refs:
+            if ref.stored and ref.home:
+                ref.home.delete(ref.stored)
 
     def close(self) -> None:
         self.cancelled.set()
@@ -155,36 +159,7 @@ def fold_graph(
     while len(level) > 1:
         groups = [level[i : i + fan] for i in range(0, len(level), fan)]
         level = [(f"sum-{token}", len(graph) + i) for i in range(len(groups))]
-        graph |= {key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)}
+        graph |= {
+            key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)
+        }
     return graph, level[0]
-
-
-class _Threads:
-    """Daemon threads. The standard pool would make an interrupted program wait for a long kernel."""
-
-    def __init__(self) -> None:
-        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._count = 0
-
-    def grow(self, count: int) -> None:
-        while self._count < count:
-            threading.Thread(target=self._serve, daemon=True).start()
-            self._count += 1
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        self._jobs.put((future, function, arguments))
-        return future
-
-    def stop(self) -> None:
-        for _ in range(self._count):
-            self._jobs.put(None)
-        self._count = 0
-
-    def _serve(self) -> None:
-        while job := self._jobs.get():
-            try:
-                job[0].set_result(job[1](*job[2]))
-            except BaseException as error:
-                job[0].set_exception(error)
-            del job

@@ -89,3 +89,17 @@ def require_disk(needed: int, free: int | None, where: str) -> None:
             f"This problem needs about {format_bytes(needed)} of disk, and {format_bytes(free)} is free at "
             f"{where}. Put `store` (--store) on a larger disk, or use a smaller support."
         )
+
+
+def threads_within(needs: Needs, cap: int, workers: int) -> int:
+    """How many tasks can run at once."""
+    return max(1, min(workers, (cap - LIBRARIES - MARGIN - needs.driver) // max(needs.task, 1)))
+
+
+def unstreamed_memory(needs: Needs, cap: int, workers: int) -> int:
+    """The peak if the current state and the next both stay in memory."""
+    return least_memory(needs) + (threads_within(needs, cap, workers) - 1) * needs.task + 2 * needs.state
+
+
+def streams(needs: Needs, cap: int, workers: int) -> bool:
+    return unstreamed_memory(needs, cap, workers) > cap

@@ -20,7 +20,9 @@ _clock = itertools.count()
 class Ref:
     """Its content never changes, so a task can run twice and a checkpoint can be taken at any time."""
 
-    def __init__(self, arrays: Arrays | None, stored: Stored | None = None, home: BlockStore | None = None) -> None:
+    def __init__(
+        self, arrays: Arrays | None, stored: Stored | None = None, home: BlockStore | None = None
+    ) -> None:
         self.arrays, self.stored, self.home = arrays, stored, home
         self.nbytes: int = stored.nbytes if stored else sum(a.nbytes for a in (arrays or {}).values())
         self.used = next(_clock)

@@ -1,0 +1,223 @@
+"""The public functions."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from streambary.errors import InputError
+from streambary.methods import as_method
+from streambary.methods.base import Method
+from streambary.methods.transport import transport
+from streambary.problem.checks import whole
+from streambary.problem.measure import Measure
+from streambary.problem.problem import Problem, unit
+from streambary.result import Result
+from streambary.runtime import memory as limits
+from streambary.runtime import session
+from streambary.runtime.checkpoint import Checkpoint
+from streambary.runtime.job import Job
+from streambary.runtime.report import Report
+from streambary.runtime.session import Settings
+from streambary.store import DamagedBlock, RunStore
+
+Store = str | os.PathLike[str]
+Callback = Callable[[Report], Any]
+
+
+def barycenter(
+    measures: Any,
+    *,
+    weights: Any = None,
+    support: Any = "free",
+    method: str | Method = "mam",
+    tol: float = session.TOL,
+    max_iter: int | None = None,
+    max_time: float | str | None = None,
+    store: Store | None = None,
+    checkpoint_every: float | str = session.EVERY,
+    memory: int | str | None = None,
+    workers: int | None = None,
+    block_size: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimize Σ_m α_m W₂²(μ, ν_m) over μ, and prove how close the answer is.
+
+    measures: a sequence of `Measure`, or a NumPy, Dask, zarr or xarray stack of grids, (M, ...).
+        Each is scaled to mass 1.
+    weights: α, (M,), scaled to add up to 1. A measure of weight zero plays no part.
+    support: "free" for anywhere, "input" for the inputs' grid or atoms, or points (R, d).
+    method: a name, or a configured method such as `FullMAM(rho=50)`.
+    tol: stop at this certified gap, (objective − lower_bound)/objective.
+    max_iter, max_time: stop at this iteration of the run, or after this long in this call.
+    store: where checkpoints go, every `checkpoint_every` seconds. The same call again resumes.
+    memory: a cap on peak resident memory, such as "2GB". Blocks that do not fit stream through the store.
+    workers: threads; all cores by default. Neither these nor `memory` change the answer.
+    block_size: at most this many atoms in a block, though a block holds whole measures.
+    progress: show a progress line on standard error; by default in a terminal or a notebook.
+    callback: called with a `Report` after each step. Returning True stops the run.
+    """
+    settings = Settings.checked(
+        tol=session.TOL if tol is None else tol,
+        max_iter=max_iter,
+        max_time=max_time,
+        checkpoint_every=checkpoint_every,
+        cap=memory,
+        workers=workers,
+        progress=progress,
+        callback=callback,
+    )
+    job = _job(measures, weights=weights, support=support, method=method, block_size=block_size, seed=seed)
+    return session.solve(job, None if store is None else session.store_url(store), settings)
+
+
+def resume(
+    store: Store,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    memory: int | str | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Go on with a run from its store alone.
+
+    `tol` and `checkpoint_every` default to the run's own. Limits and resources belong to one call.
+    """
+    settings = Settings.checked(
+        tol=tol,
+        max_iter=max_iter,
+        max_time=max_time,
+        checkpoint_every=checkpoint_every,
+        cap=memory,
+        workers=workers,
+        progress=progress,
+        callback=callback,
+    )
+    return session.go_on(session.store_url(store), settings)
+
+
+def open_run(store: Store) -> Result:
+    """The result at a store's last checkpoint, read-only. The run may be going on."""
+    reader = RunStore.reader(session.store_url(store))
+    job = Job.load(reader)
+
+    def read(check: bool) -> Result:
+        active = reader.writer_active()
+        found = Checkpoint.latest(reader, check) or session.outset(job)
+        if found.status == "running" and not active:
+            found = replace(found, status="interrupted")
+        elif active and found.status not in ("converged", "stalled", "diverged"):
+            found = replace(found, status="running")
+        return Result(job, found, reader.url)
+
+    # A block is missing if the writer has moved on. Only a full check can tell that from damage.
+    for check in (False, False, False, True, True, True):
+        try:
+            return read(check)
+        except DamagedBlock:
+            continue
+    return read(True)
+
+
+def evaluate(measure: Measure | Result, measures: Any, weights: Any = None) -> float:
+    """The exact Σ_m α_m W₂²(measure, ν_m), with every measure scaled to mass 1."""
+    if not isinstance(measure, Measure | Result):
+        raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
+    problem, used = Problem.build(measures, weights=weights), measure.masses > 0
+    if measure.points.shape[1] != problem.dimension:
+        raise InputError(
+            f"The candidate is {measure.points.shape[1]}-D, but the measures are {problem.dimension}-D. "
+            "Give points of one dimension."
+        )
+    points, masses = measure.points[used], unit(measure.masses)[used]
+    plans = (
+        transport(points, masses, problem.atoms[s], problem.masses[s])
+        for s in map(problem.span, range(problem.count))
+    )
+    return float(sum(weight * plan.cost for weight, plan in zip(problem.weights, plans, strict=True)))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Sizes, and bytes. `rows` is the listed support or exact lattice, if there is one.
+
+    `memory` is the expected peak, and `least_memory` the smallest cap under which the run starts.
+    `disk` is what a store will take. `streams` says whether blocks will pass through it.
+    """
+
+    method: str
+    measures: int
+    atoms: int
+    dimension: int
+    rows: int | None
+    plain_theta_bytes: int | None
+    least_memory: int
+    memory: int
+    allowed_memory: int
+    disk: int
+    streams: bool
+    fits: bool
+
+
+def estimate(
+    measures: Any,
+    *,
+    weights: Any = None,
+    support: Any = "free",
+    method: str | Method = "mam",
+    memory: int | str | None = None,
+    workers: int | None = None,
+    block_size: int | None = None,
+    store: Store | None = None,
+) -> Estimate:
+    """What `barycenter` would need with these options, without solving."""
+    job = _job(measures, weights=weights, support=support, method=method, block_size=block_size)
+    problem, needs = job.problem, job.solver.needs()
+    cap, threads = limits.memory_cap(memory), session.thread_count(workers)
+    listed, least = problem.on_exact_list(), limits.least_memory(needs)
+    free = session.free_disk(None if store is None else session.store_url(store))[0]
+    return Estimate(
+        method=job.method.name,
+        measures=len(problem.inputs),
+        atoms=len(problem.masses),
+        dimension=problem.dimension,
+        rows=listed and listed.rows.size,
+        plain_theta_bytes=listed and 8 * listed.rows.size * len(problem.masses),
+        least_memory=least,
+        memory=max(least, min(cap, limits.unstreamed_memory(needs, cap, threads))),
+        allowed_memory=cap,
+        disk=needs.disk,
+        streams=limits.streams(needs, cap, threads),
+        fits=least <= cap and (free is None or needs.disk <= free),
+    )
+
+
+def fingerprint(measures: Any, **options: Any) -> str:
+    """A hash of all that the answer depends on. Takes the problem's options of `barycenter`."""
+    return hashlib.sha256("".join(_job(measures, **options).digests.values()).encode()).hexdigest()
+
+
+def _job(
+    measures: Any,
+    *,
+    weights: Any = None,
+    support: Any = "free",
+    method: str | Method = "mam",
+    block_size: int | None = None,
+    seed: int = 0,
+) -> Job:
+    return Job(
+        Problem.build(measures, weights=weights, support=support),
+        as_method(method),
+        None if block_size is None else whole(block_size, "block_size"),
+        whole(seed, "seed", least=0),
+    )

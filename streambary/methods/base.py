@@ -1,0 +1,162 @@
+"""What a method gives the runtime: how to start, take a step, and bound the optimum."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.problem.block import locate
+from streambary.problem.problem import Problem
+from streambary.runtime.documents import record
+from streambary.runtime.executor import Executor
+from streambary.runtime.memory import Needs
+from streambary.runtime.refs import Ref
+
+# Rounding the masses to float64 moves the optimum by about this share of a typical cost.
+RESOLUTION = 1e-14
+
+
+@record("answer")
+@dataclass(frozen=True)
+class Answer:
+    """A barycenter, feasible plans for it, and their cost.
+
+    `rows` numbers the points within a listed support. plans[i] holds the arrays row, atom and mass for
+    measures bounds[i] to bounds[i + 1]. With no plans there is one point, which takes everything.
+    """
+
+    points: np.ndarray
+    masses: np.ndarray
+    objective: float
+    rows: np.ndarray | None = None
+    bounds: list[int] = field(default_factory=list)
+    plans: list[Ref] = field(default_factory=list)
+
+    def plan(self, problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries of measure m's plan: places in `points`, its own atoms, and masses."""
+        if not self.plans:
+            size = problem.sizes[m]
+            return np.zeros(size, np.int32), np.arange(size), problem.masses[problem.span(m)]
+        index, columns = locate(problem, self.bounds, m)
+        entries = self.plans[index].load()
+        own = (entries["atom"] >= columns.start) & (entries["atom"] < columns.stop)
+        return entries["row"][own], entries["atom"][own] - columns.start, entries["mass"][own]
+
+
+@record("standing")
+@dataclass(frozen=True)
+class Standing:
+    """Where a run stands. `state` is the method's own, and None before the start.
+
+    `notes` are the history's entries for this step. `halt` is a status that ends the run.
+    """
+
+    answer: Answer
+    lower_bound: float | None = 0.0
+    state: Any = None
+    iterations: int = 0
+    notes: dict[str, float] = field(default_factory=dict)
+    halt: str | None = None
+
+    def improved(self, answer: Answer | None = None, lower: float | None = None) -> Standing:
+        """Keeps the better of each bound."""
+        best = answer if answer and answer.objective < self.answer.objective else self.answer
+        bounds = [bound for bound in (self.lower_bound, lower) if bound is not None]
+        return replace(self, answer=best, lower_bound=max(bounds, default=None))
+
+    def gap(self, scale: float) -> float | None:
+        objective = self.answer.objective
+        if self.lower_bound is None:
+            return None
+        return 0.0 if objective <= RESOLUTION * scale else max(objective - self.lower_bound, 0.0) / objective
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The tolerance, and how many more iterations a step may take."""
+
+    tol: float
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Theta:
+    """Some columns of θ, as a sparse part less a shift for each row."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    shift: np.ndarray | None = None
+
+
+class Solver(ABC):
+    """A method bound to a problem. It keeps no state: all of that is in the `Standing`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def needs(self) -> Needs:
+        """Memory and disk, before any work."""
+
+    @abstractmethod
+    def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        """The first state."""
+
+    @abstractmethod
+    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        """Some iterations, short enough to stop between. Their number must not depend on the clock."""
+
+    def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        """Bring the bounds up to date before an early stop, leaving the state as it is."""
+        return standing
+
+    def error(self, standing: Standing) -> float | None:
+        """What `tol` is compared with."""
+        return standing.gap(self.problem.scale)
+
+    def theta_points(self, standing: Standing) -> np.ndarray:
+        """The points of θ's rows."""
+        return self.problem.rows.points
+
+    def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
+        """Columns first to stop of θ^(m), numbered from 0."""
+        raise InputError('This method has no θ. Use plan(m), or the method "mam" or "mam-full".')
+
+    def outset(self) -> Standing:
+        """An answer that costs nothing to find, so that every stop has one: a single point."""
+        problem = self.problem
+        rows = None if problem.support is None else problem.support.nearest(problem.mean[None])
+        point = problem.mean[None] if rows is None else problem.rows.take(rows)
+        cost = problem.weights[problem.owner] * problem.masses * ((problem.atoms - point) ** 2).sum(axis=1)
+        return Standing(Answer(point, np.ones(1), rounded_up(cost.sum()), rows))
+
+
+class Method(ABC):
+    """A method's settings. Subclasses are frozen dataclasses."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def solver(self, problem: Problem, block_size: int | None) -> Solver:
+        """Refuses a problem that the method cannot serve."""
+
+
+def rounded_up(cost: float) -> float:
+    """A sum of costs, raised past its rounding error."""
+    return float(cost) * (1 + 1e-14)
+
+
+def dual_value(masses: np.ndarray, f: np.ndarray) -> float:
+    """Σ q·f for dual feasible potentials, lowered past the rounding error of finding them."""
+    terms = masses * f
+    return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Without BLAS, whose sums depend on its number of threads."""
+    return float((a * b).sum())

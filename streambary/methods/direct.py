@@ -1,0 +1,148 @@
+"""Free-support problems with a direct answer: one dimension, one measure, or two."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, dual_value, rounded_up
+from streambary.methods.transport import DENSE, DUST, transport
+from streambary.problem.block import Block, Span, cut_blocks, spans
+from streambary.problem.problem import Problem
+from streambary.problem.support import Support
+from streambary.runtime.executor import Executor, Site, Sums
+from streambary.runtime.memory import Needs
+from streambary.runtime.refs import Ref
+
+# Arcs that the pairwise bound may spend on exact transport. Other pairs count their means' distance.
+PAIR_ARCS = 300_000_000
+
+
+def applies(problem: Problem) -> bool:
+    if problem.support is not None:
+        return False
+    pair = problem.count == 2 and (problem.dimension > 3 or int(problem.sizes.prod()) <= DENSE)
+    return pair or problem.count == 1 or problem.dimension == 1
+
+
+class Direct(Solver):
+    """The optimal tuples of atoms are known, and the barycenter is their weighted means."""
+
+    def needs(self) -> Needs:
+        problem = self.problem
+        atoms, pair = len(problem.masses), problem.count == 2 and problem.dimension > 1
+        task = 70 * min(DENSE, int(problem.sizes.prod())) if pair else 0
+        return Needs(
+            60 * atoms * problem.dimension, task + 100 * max(atoms, 100_000), 16 * atoms * problem.count
+        )
+
+    def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        problem, lower = self.problem, None
+        if problem.count == 1:
+            masses, picks = problem.masses, np.arange(len(problem.masses))[None]
+        elif problem.dimension == 1:
+            masses, picks = _quantile_steps(problem), None
+        else:
+            masses, picks, lower = run.map(_pair, [(0, 1)])[0]
+        bounds = cut_blocks(np.full(problem.count, float(len(masses))), 100_000, problem.sizes, None)
+        origin = problem.atoms[_tuples(problem, 0, masses, picks)]
+        points = origin + run.fold(_offsets, spans(bounds), masses, picks, origin)[1][0]
+        plans, (cost, drift) = run.fold(_plans, spans(bounds), masses, picks, points)
+        if lower is None:  # The tuples are optimal, so only rounding separates the bounds.
+            lower = max(
+                0.0, (cost - dot(masses, (drift**2).sum(axis=1))) * (1 - 1e-13) - 4 * DUST * problem.scale
+            )
+        answer = Answer(points, masses, rounded_up(cost), None, bounds, plans)
+        return Standing(answer, max(lower, 0.0), state="direct", halt="stalled")
+
+    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        return replace(standing, halt="stalled")
+
+    def theta_points(self, standing: Standing) -> np.ndarray:
+        return standing.answer.points
+
+    def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
+        row, atom, mass = standing.answer.plan(self.problem, m)
+        own = (atom >= first) & (atom < stop)
+        return Theta(row[own], atom[own] - first, mass[own])
+
+
+def _levels(problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """A measure's atoms from left to right, and its distribution function there."""
+    order = np.argsort(problem.atoms[problem.span(m), 0], kind="stable")
+    levels = np.cumsum(problem.masses[problem.span(m)][order], dtype=np.longdouble)
+    return order + problem.starts[m], (levels / levels[-1]).astype(np.float64)
+
+
+def _quantile_steps(problem: Problem) -> np.ndarray:
+    """The masses between the levels at which any measure's quantile jumps."""
+    levels = np.unique(np.concatenate([_levels(problem, m)[1] for m in range(problem.count)]))
+    return np.diff(levels[np.append(np.diff(levels) > 2 * DUST, True)], prepend=0.0)
+
+
+def _tuples(problem: Problem, m: int, masses: np.ndarray, picks: np.ndarray | None) -> np.ndarray:
+    """Measure m's atom in each tuple."""
+    if picks is not None:
+        return picks[m]  # type: ignore[no-any-return]
+    order, levels = _levels(problem, m)
+    middles = (np.cumsum(masses, dtype=np.longdouble) - masses / 2).astype(np.float64)
+    return order[np.searchsorted(levels, middles).clip(max=len(order) - 1)]
+
+
+def _offsets(
+    site: Site, span: Span, masses: np.ndarray, picks: np.ndarray | None, origin: np.ndarray
+) -> tuple[None, Sums]:
+    problem = site.problem
+    steps = (
+        problem.weights[m] * (problem.atoms[_tuples(problem, m, masses, picks)] - origin)
+        for m in range(*span)
+    )
+    return None, (sum(steps),)
+
+
+def _plans(
+    site: Site, span: Span, masses: np.ndarray, picks: np.ndarray | None, points: np.ndarray
+) -> tuple[Ref, Sums]:
+    block = Block(site.problem, span)
+    atom = (
+        np.concatenate([_tuples(site.problem, m, masses, picks) for m in range(*span)]) - block.columns.start
+    )
+    row, mass = np.tile(np.arange(len(masses), dtype=np.int32), block.count), np.tile(masses, block.count)
+    cost = dot(mass, block.costs(Support(points)).at(row, atom))
+    drift = _offsets(site, span, masses, picks, points)[1][0]
+    return site.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift)
+
+
+def _pair(site: Site, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
+    """The optimal plan between two measures as masses and tuples, and a proven bound on α_m α_n W₂²."""
+    problem = site.problem
+    left, right = map(problem.span, pair)
+    plan = transport(problem.atoms[left], problem.masses[left], problem.atoms[right], problem.masses[right])
+    weight = problem.weights[pair[1]]
+    f = weight * plan.potential
+    v = Block(problem, (pair[1], pair[1] + 1)).costs(Support(problem.atoms[left])).best_atoms(f)[0].ravel()
+    lower = dual_value(np.concatenate([problem.masses[left], problem.masses[right]]), np.concatenate([v, f]))
+    picks = np.stack([plan.row + left.start, plan.column + right.start])
+    return plan.mass, picks, problem.weights[pair[0]] * lower
+
+
+def pairwise_bound(run: Executor) -> float:
+    """Σ_{m<n} α_m α_n W₂²(ν_m, ν_n), which is at most the optimum in any dimension."""
+    problem = run.problem
+    reach = max(1, int(PAIR_ARCS / (problem.count * (problem.sizes.mean() ** 2 + 30_000))))
+    bounds = cut_blocks(np.ones(problem.count), max(1, problem.count / 16), problem.sizes, None)
+    return float(run.fold(_pairs, spans(bounds), reach)[1][0])
+
+
+def _pairs(site: Site, span: Span, reach: int) -> tuple[None, Sums]:
+    problem, total = site.problem, 0.0
+    means = np.add.reduceat(problem.masses[:, None] * (problem.atoms - problem.mean), problem.starts[:-1])
+    for m in range(*span):
+        rest = slice(m + 1 + reach, None)
+        apart = dot(problem.weights[rest], ((means[rest] - means[m]) ** 2).sum(axis=1))
+        total += problem.weights[m] * apart * (1 - 1e-12)
+        for n in range(m + 1, min(m + 1 + reach, problem.count)):
+            site.check()
+            total += _pair(site, (m, n))[2]
+    return None, (total,)

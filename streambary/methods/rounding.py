@@ -1,0 +1,201 @@
+"""Feasible plans for a given barycenter: the proof of the upper bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambary.kernels import flow
+from streambary.methods.base import Answer, dot, rounded_up
+from streambary.methods.transport import DUST
+from streambary.problem.block import Costs
+from streambary.problem.support import Support
+from streambary.runtime.executor import Site, Sums
+from streambary.runtime.refs import Ref
+
+# Arc visits that one repair may take. Past them, what is left is matched in order, at a higher cost.
+BUDGET = 400_000_000
+# Rows of plans that are repaired together, and the bytes that each takes.
+CELLS = 20_000
+CELL_BYTES = 450
+# A barycenter with more points than this is thinned first, which bounds the repair's memory.
+MOST_POINTS = 300_000
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rows of a block's plans, numbered measure by measure, or its atoms.
+
+    partners(potentials, k) gives each member's k cheapest members of the other side, with their prices.
+    """
+
+    masses: np.ndarray
+    starts: np.ndarray
+    partners: Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+
+
+def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
+    """Plans (row, atom, mass) of a block with row sums p and column sums q.
+
+    `hint` is a nearly feasible plan sorted by atom, and f nearly optimal potentials. The larger side gets
+    its masses at once, and the other side's errors then move along shortest paths of cheap arcs.
+    """
+    parts = []
+    for part, columns in costs.block.parts(max(1, CELLS // len(p))):
+        own = None
+        if hint is not None:
+            first, stop = np.searchsorted(hint[1], [columns.start, columns.stop])
+            own = (hint[0][first:stop], hint[1][first:stop] - columns.start, hint[2][first:stop])
+        row, atom, mass = _feasible_part(site, part.costs(costs.rows), p, f[columns], own)
+        parts.append((row, atom + columns.start, mass))
+    return _joined(*parts)
+
+
+def _feasible_part(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
+    block, size = costs.block, costs.rows.size
+
+    def from_cells(potential: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        values, atoms = costs.best_atoms(potential, k)
+        return values.reshape(-1, k), atoms.reshape(-1, k)
+
+    def from_atoms(potential: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        values, rows = costs.best_rows(potential.reshape(-1, size), k)
+        return values, np.where(rows < 0, -1, rows + size * block.owner[:, None])
+
+    cells = _Side(np.tile(p, block.count), np.arange(block.count + 1) * size, from_cells)
+    atoms = _Side(block.masses, block.starts, from_atoms)
+    arcs = None if hint is None else (block.owner[hint[1]] * size + hint[0], hint[1], hint[2])
+    if len(cells.masses) >= len(f):
+        cell, atom, mass = _repair(site, cells, atoms, lambda c, a: costs.at(c % size, a), f.copy(), arcs)
+    else:
+        v, arcs = from_cells(f, 1)[0].ravel(), arcs and (arcs[1], arcs[0], arcs[2])
+        atom, cell, mass = _repair(site, atoms, cells, lambda a, c: costs.at(c % size, a), v, arcs)
+    return cell % size, atom, mass
+
+
+def _repair(
+    site: Site,
+    sources: _Side,
+    targets: _Side,
+    cost: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    potential: np.ndarray,
+    hint: Entries | None,
+) -> Entries:
+    values, near = sources.partners(potential, 3)
+    far = targets.partners(values[:, 0].copy(), 3)[1]
+    supply = sources.masses.copy()
+    parts = [
+        _empty(np.nonzero(near >= 0)[0], near[near >= 0]),
+        _empty(far[far >= 0], np.nonzero(far >= 0)[0]),
+    ]
+    if hint is not None:
+        held = np.bincount(hint[0], hint[2], len(supply))
+        parts.append((hint[0], hint[1], hint[2] / held[hint[0]] * supply[hint[0]]))
+        supply[held > 0] = 0
+    arcs = _joined(*parts, (np.arange(len(supply)), near[:, 0], supply))
+    del values, near, parts
+    for _ in range(5):
+        site.check()
+        source, target, mass = arcs = flow.distinct(*arcs, len(supply), len(potential))
+        excess = np.bincount(target, mass, len(potential)) - targets.masses
+        shut = flow.balance(
+            source, target, cost(source, target), mass, potential, excess, len(supply), DUST, BUDGET
+        )
+        if excess[shut].sum() <= 4 * DUST * np.count_nonzero(shut):
+            break
+        # Open the cheapest ways out for what is shut in, and the cheapest ways in for what lacks.
+        inside = np.zeros(len(supply), bool)
+        inside[source[shut[target] & (mass > 0)]] = True
+        out = sources.partners(np.where(shut, -np.inf, potential), 1)[1][:, 0]
+        level = np.where(inside, sources.partners(potential, 1)[0][:, 0], -np.inf)
+        into = targets.partners(level, 1)[1][:, 0]
+        leave, enter = np.flatnonzero(inside & (out >= 0)), np.flatnonzero(~shut & (into >= 0))
+        arcs = _joined(arcs, _empty(leave, out[leave]), _empty(into[enter], enter))
+    return _completed(arcs, sources, targets, far[:, 0])
+
+
+def _empty(source: np.ndarray, target: np.ndarray) -> Entries:
+    return source, target, np.zeros(len(source))
+
+
+def _joined(*parts: Entries) -> Entries:
+    source, target, mass = zip(*parts, strict=True)
+    return (
+        np.concatenate(source, dtype=np.int32),
+        np.concatenate(target, dtype=np.int32),
+        np.concatenate(mass),
+    )
+
+
+def _completed(arcs: Entries, sources: _Side, targets: _Side, homes: np.ndarray) -> Entries:
+    """Take what overfull targets hold too much, and hand it to those that lack, in order."""
+    source, target, mass = arcs
+    want = targets.masses
+    held = np.bincount(target, mass, len(want))
+    over = np.where(held - want > 8 * DUST, 1 - want / np.maximum(held, DUST), 0.0)
+    if over.any():
+        freed = np.bincount(source, mass * over[target], len(sources.masses))
+        rest = flow.staircase(freed, sources.starts, np.maximum(want - held, 0), targets.starts, 0.0)
+        source, target, mass = _joined((source, target, mass * (1 - over[target])), rest)
+        held = np.bincount(target, mass, len(want))
+    # What remains is rounding error. Even a target lighter than that gets its mass.
+    empty = np.flatnonzero(held == 0)
+    source, target, mass = (a[mass > 0] for a in (source, target, mass))
+    return _joined((source, target, mass * (want[target] / held[target])), (homes[empty], empty, want[empty]))
+
+
+def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
+    """Keep a block's feasible plans. Sums: their cost, and in free space the pull on each row."""
+    row, atom, mass = entries
+    block, sums = costs.block, [dot(mass, costs.at(row, atom))]
+    if site.problem.support is None:
+        share = block.weights[block.owner[atom]] * mass
+        steps = block.atoms[atom] - costs.rows.points[row]
+        sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))
+    return site.put(row=row.astype(np.int32), atom=atom.astype(np.int32), mass=mass), tuple(sums)
+
+
+def assemble(
+    rows: Support,
+    numbers: np.ndarray | None,
+    p: np.ndarray,
+    bounds: Sequence[int],
+    plans: list[Ref],
+    sums: Sums,
+) -> Answer:
+    """The answer of a fold over `plan_task`. In free space each point moves to the mean of its atoms."""
+    points, cost = rows.points, sums[0]
+    if len(sums) > 1:
+        move = sums[1] / p[:, None]
+        moved = points + move
+        saved = dot(p, (move**2 - (move - (moved - points)) ** 2).sum(axis=1))
+        # Subtraction would lose the digits of a cost that nearly vanishes.
+        if saved < 0.5 * cost:
+            points, cost = moved, cost - saved
+    return Answer(points, p, rounded_up(cost), numbers, list(bounds), plans)
+
+
+def carried(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose mass is more than rounding error, and their masses, scaled to add up to 1."""
+    rows = np.flatnonzero(p > 1e-15 * p.max())
+    if len(rows) <= MOST_POINTS:
+        return rows, p[rows] / p[rows].sum()
+    running = np.cumsum(p[rows])
+    marks = (np.arange(MOST_POINTS) + 0.5) * (running[-1] / MOST_POINTS)
+    picked, counts = np.unique(np.searchsorted(running, marks), return_counts=True)
+    return rows[picked], counts / MOST_POINTS
+
+
+def places(rows: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` rows its place in `rows`, or -1."""
+    place = np.full(size, -1, np.int32)
+    place[rows] = np.arange(len(rows))
+    return place
+
+
+def atoms_of(ptr: np.ndarray) -> np.ndarray:
+    """The column of each entry of compressed columns."""
+    return np.repeat(np.arange(len(ptr) - 1, dtype=np.int32), np.diff(ptr))

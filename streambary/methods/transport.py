@@ -1,0 +1,91 @@
+"""Exact transport between two weighted point sets."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambary.errors import StreambaryError
+from streambary.kernels import flow
+
+DUST = 2e-16
+# Below this many arcs our own kernel is done long before POT is imported.
+SMALL = 2_500
+# Above this many, POT computes costs as it goes.
+DENSE = 4_000_000
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The plan's entries, sorted by row, its cost, and the potentials of its columns."""
+
+    row: np.ndarray
+    column: np.ndarray
+    mass: np.ndarray
+    cost: float
+    potential: np.ndarray
+
+
+def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By differences, which stay accurate far from the origin."""
+    cost = np.zeros((len(x), len(y)))
+    for a, b in zip(x.T, y.T, strict=True):
+        cost += np.subtract.outer(a, b) ** 2
+    return cost
+
+
+def transport(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:
+    """The optimal plan between masses a on x and b on y, both of total 1, under the squared distance."""
+    if x.shape[1] == 1:
+        return _along_line(x[:, 0], a, y[:, 0], b)
+    if len(x) * len(y) <= DENSE:
+        return transport_matrix(squared_distances(x, y), a, b)
+    from ot.lp import emd2_lazy
+
+    size = max(np.abs(x - x[0]).max(), np.abs(y - x[0]).max()) or 1.0
+    log = emd2_lazy(
+        (x - x[0]) / size, (y - x[0]) / size, a, b, numItermax=2**62, log=True, return_matrix=True
+    )[1]
+    _require_optimal(log)
+    plan = log["G"].tocsr().tocoo()
+    cost = (plan.data * ((x[plan.row] - y[plan.col]) ** 2).sum(axis=1)).sum()
+    return Transport(plan.row, plan.col, plan.data, float(cost), log["v"] * size**2)
+
+
+def transport_matrix(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> Transport:
+    if cost.size <= SMALL:
+        row, column = (index.ravel() for index in np.indices(cost.shape, np.int32))
+        potential, costs = np.zeros(len(b)), cost.flatten()
+        mass = flow.pour(row, column, costs, potential, np.array(a))
+        flow.balance(row, column, costs, mass, potential, np.bincount(column, mass) - b, len(a), DUST, 2**62)
+        plan = mass.reshape(cost.shape)
+    else:
+        from ot import emd
+
+        size = cost.max() or 1.0  # POT's tolerances are absolute.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="ot")
+            plan, log = emd(a, b, cost / size, numItermax=2**62, log=True)
+        _require_optimal(log)
+        potential = log["v"] * size
+    row, column = np.nonzero(plan > 0)
+    mass = plan[row, column]
+    return Transport(row, column, mass, float((mass * cost[row, column]).sum()), potential)
+
+
+def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:
+    """In one dimension the optimal plan keeps the order."""
+    left, right = np.argsort(x, kind="stable"), np.argsort(y, kind="stable")
+    i, j, mass = flow.staircase(a[left], np.array([0, len(a)]), b[right], np.array([0, len(b)]), 0.0)
+    # Neighbouring columns tie at the row that holds the mass between them.
+    border = x[left][np.searchsorted(np.cumsum(a[left]), np.cumsum(b[right])[:-1]).clip(max=len(a) - 1)]
+    potential = np.zeros(len(y))
+    potential[right[1:]] = np.cumsum((border - y[right[1:]]) ** 2 - (border - y[right[:-1]]) ** 2)
+    order = np.argsort(left[i], kind="stable")
+    row, column, mass = left[i][order], right[j][order], mass[order]
+    return Transport(row, column, mass, float((mass * (x[row] - y[column]) ** 2).sum()), potential)
+
+
+def _require_optimal(log: dict[str, object]) -> None:
+    if log["warning"]:
+        raise StreambaryError(f"POT could not solve a transport problem: {log['warning']}")

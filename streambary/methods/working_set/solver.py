@@ -1,0 +1,206 @@
+"""Rounds of MAM on a sparse pattern, with pricing between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streambary.methods import direct, rounding
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
+from streambary.methods.rough import rough_barycenter, rough_bytes
+from streambary.methods.tuning import first_rho
+from streambary.methods.working_set import pattern, pricing
+from streambary.methods.working_set.pattern import Pooling, Readings, Renewal
+from streambary.methods.working_set.steering import Steering, round_length
+from streambary.problem.block import cut_blocks, locate, split
+from streambary.problem.problem import Problem
+from streambary.problem.support import Support
+from streambary.runtime.documents import record
+from streambary.runtime.executor import Executor
+from streambary.runtime.memory import Needs
+
+BLOCK_ARCS = 300_000
+STEP_ARCS = 100_000_000
+# With this few arcs in all, keeping every one is quicker than choosing.
+FULL_PATTERN = 10_000
+
+
+@record("working-set")
+@dataclass(frozen=True)
+class State:
+    """During a round the blocks are `Moving` and there is a `pooling`. Between rounds they are `Settled`,
+    and `entering` holds the new rows. `rows` numbers the points within a listed support."""
+
+    bounds: list[int]
+    blocks: list[Any]
+    points: np.ndarray
+    rows: np.ndarray | None
+    average: np.ndarray
+    steering: Steering
+    pooling: Pooling | None = None
+    entering: np.ndarray | None = None
+    arcs: int = 0
+    done: int = 0
+    length: int = 0
+
+
+class WorkingSet(Solver):
+    def __init__(self, problem: Problem, block_size: int | None) -> None:
+        super().__init__(problem)
+        atoms, self.listed = len(problem.masses), problem.support.size if problem.support else 0
+        self.complete = 0 < self.listed * atoms <= FULL_PATTERN
+        self.exact = bool(self.listed) or problem.dimension <= 3
+        # A vertex has fewer rows than there are atoms; the pattern settles at two or three times that.
+        self.rows = min(3 * atoms, self.listed or 3 * atoms)
+        work = np.maximum(1.5 * self.rows + 3 * problem.sizes, self.listed / 2)
+        self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
+
+    def needs(self) -> Needs:
+        return self._needs(self.bounds, self.rows)
+
+    def _needs(self, bounds: list[int], rows: int) -> Needs:
+        problem, d = self.problem, self.problem.dimension
+        atoms, widest = len(problem.masses), int(np.diff(bounds).max())
+        cells = widest * rows + 3 * int(np.diff(problem.starts[bounds]).max())
+        repair = 40 * cells + rounding.CELL_BYTES * min(
+            cells, max(rounding.CELLS, rows + int(problem.sizes.max()))
+        )
+        task = max(130 * cells, repair, rough_bytes(problem), (32 * widest + 90) * self.listed, 200 * atoms)
+        driver = (200 + 80 * d) * (atoms + rows) + (48 + 8 * d) * self.listed
+        return Needs(driver, task, 60 * (problem.count * rows + 3 * atoms))
+
+    def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        problem, bounds = self.problem, self.bounds
+        rough = rough_barycenter(run, bounds)
+        items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
+        blocks = run.map(pattern.first_pattern, items, Support(rough.points))
+        steering = Steering(rho=first_rho(problem), excess=0.0)
+        state = State(bounds, blocks, rough.points, rough.rows, rough.masses, steering)
+        standing = replace(standing, state=state).improved(rough.answer(run, bounds))
+        if not self.exact:
+            standing = standing.improved(lower=direct.pairwise_bound(run))
+        return standing if standing.gap(problem.scale) == 0 else self._price(run, standing, rough.f)
+
+    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        state: State = standing.state if standing.state.pooling else self._renew(run, standing)
+        count = min(state.length - state.done, goal.iterations, max(1, STEP_ARCS // state.arcs))
+        stop = state.done + count
+        blocks, average = run.together(
+            pattern.advance, 3e-9 * state.arcs, state.blocks, state.average, state.pooling, state.done, stop
+        )
+        state = replace(state, blocks=blocks, average=average, done=stop)
+        standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
+        return self._close_round(run, standing, goal) if stop == state.length else standing
+
+    def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        if standing.state.pooling:
+            closed = self._close_round(run, standing, goal, repair=True)
+            return replace(closed, state=standing.state, halt=None)
+        fresh = standing.state.steering.repaired == standing.iterations
+        return standing if fresh else standing.improved(self._repair(run, standing.state))
+
+    def _close_round(self, run: Executor, standing: Standing, goal: Goal, repair: bool = False) -> Standing:
+        problem, state = self.problem, standing.state
+        kept, sums = run.fold(pattern.settle, state.blocks, state.average, state.steering.rho)
+        f, readings = np.concatenate([f for _, f in kept]), Readings(*sums)
+        # A row whose measures disagree by more than its mass holds only noise.
+        solid = 2 * readings.mass**2 >= readings.square
+        mass = np.where(solid, readings.mass, 0) if readings.mass[solid].sum() > 0.9 else readings.mass
+        state = replace(state, blocks=[block for block, _ in kept], average=mass, pooling=None)
+        standing = self._price(run, replace(standing, state=state), f)
+        # The Lagrangian: its error is the product of the primal and dual ones.
+        estimate, steering = dot(problem.masses, f) + readings.slackness, state.steering
+        lower = standing.lower_bound or 0.0
+        if repair or not self.exact or steering.wants_repair(estimate, lower, goal.tol, standing.iterations):
+            standing = standing.improved(self._repair(run, state))
+            steering = replace(
+                steering, excess=standing.answer.objective - estimate, repaired=standing.iterations
+            )
+        objective = standing.answer.objective
+        least = 0.02 * (objective - lower) if self.exact else 0.1 * min(goal.tol, 1e-4) * objective
+        steering = steering.retuned(readings, objective, estimate).watched(objective - lower, least)
+        patience = 25 if self.exact and objective - lower > 1e-12 * objective else 6
+        spread = readings.energy - dot(readings.pooled, readings.pooled) / (1 / problem.sizes).sum()
+        return replace(
+            standing,
+            state=replace(standing.state, steering=steering),
+            notes={"dist_B": max(spread, 0) ** 0.5, "rho": state.steering.rho},
+            halt="stalled" if steering.quiet >= patience else None,
+        )
+
+    def _resolution(self, standing: Standing) -> float:
+        """The size of the costs that still matter."""
+        objective = standing.answer.objective
+        gap = objective - (standing.lower_bound or 0.0)
+        return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
+
+    def _price(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
+        state, resolution = standing.state, self._resolution(standing)
+        if self.listed:
+            prices = pricing.price_list(run, state.bounds, f)
+        elif self.exact:
+            prices = pricing.price_space(run, f, 0.05 * resolution, resolution**0.5)
+        else:
+            prices = pricing.price_locally(
+                run, state.bounds, f, state.points[state.average > 0], standing.iterations
+            )
+        order, half = np.argsort(prices.reduced, kind="stable"), len(f) // 2 + 1
+        if len(order) > 2 * half:  # The best points crowd together, so half are drawn from the rest.
+            order = order[np.r_[:half, np.linspace(half, len(order) - 1, half).astype(int)]]
+        return replace(standing, state=replace(state, entering=prices.entering[order])).improved(
+            lower=prices.lower
+        )
+
+    def _renew(self, run: Executor, standing: Standing) -> State:
+        problem, state, objective = self.problem, standing.state, standing.answer.objective
+        loaded, rho, resolution = state.average > 0, state.steering.rho, self._resolution(standing)
+        if self.listed:
+            entering = np.arange(self.listed) if self.complete else state.entering
+            rows, place = np.unique(np.concatenate([state.rows[loaded], entering]), return_inverse=True)
+            points = problem.rows.take(rows)
+        else:
+            points, rows = np.concatenate([state.points[loaded], state.entering]), None
+            # Points this close are one: the same tuple's mean, summed in another order.
+            keys = np.rint((points - problem.mean) / (1e-7 * objective**0.5) + 0.123)
+            _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            points = points[first]
+        moved = np.full(len(loaded), -1)
+        moved[loaded] = place.ravel()[: np.count_nonzero(loaded)]
+        precise = resolution < 1e-6 * max(objective, problem.scale) or state.steering.quiet > 6
+        renewal = Renewal(
+            Support(points), moved, loaded, resolution * problem.count, rho, precise, self.complete
+        )
+        run.expect(self._needs(state.bounds, len(points)))
+        blocks, (pooled, total, bias, arcs) = run.fold(pattern.rebuild, state.blocks, renewal)
+        pooling = Pooling(total.astype(pooled.dtype), (bias / rho).astype(pooled.dtype))
+        length = round_length(standing.iterations)
+        average = pooling.average(pooled)
+        return State(
+            state.bounds, blocks, points, rows, average, state.steering, pooling, arcs=arcs, length=length
+        )
+
+    def _repair(self, run: Executor, state: State) -> Answer:
+        used, p = rounding.carried(state.average)
+        rows, place = Support(state.points[used]), rounding.places(used, len(state.average))
+        plans, sums = run.fold(pattern.round_plans, state.blocks, rows, place, p)
+        return rounding.assemble(
+            rows, None if state.rows is None else state.rows[used], p, state.bounds, plans, sums
+        )
+
+    def theta_points(self, standing: Standing) -> np.ndarray:
+        return self.problem.rows.points if self.listed else standing.state.points
+
+    def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
+        state = standing.state
+        index, columns = locate(self.problem, state.bounds, m)
+        block = state.blocks[index]
+        arcs = block.arcs.load()
+        ptr = arcs["ptr"][columns.start + first : columns.start + stop + 1]
+        own = slice(ptr[0], ptr[-1])
+        value = (block.iterate.load()["theta"] if state.pooling else arcs["plan"])[own]
+        v = (block.origin.load() if state.pooling else arcs)["v"][m - block.span[0]]
+        row = arcs["row"][own]
+        value = value - v[row] / state.steering.rho
+        return Theta(row if state.rows is None else state.rows[row], rounding.atoms_of(ptr), value)

@@ -1,0 +1,51 @@
+"""The choices between rounds: ρ, the round's length, when to certify, and when to give up."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streambary.methods.tuning import retuned
+from streambary.methods.working_set.pattern import Readings
+from streambary.runtime.documents import record
+
+# A repair of the plans costs about as much as 500 steps.
+REPAIR_EVERY = 1500
+
+
+@record("steering")
+@dataclass(frozen=True)
+class Steering:
+    """`excess` is how far the last repaired plans cost above the estimated optimum, at iteration
+    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago."""
+
+    rho: float
+    excess: float
+    rounds: int = 0
+    repaired: int = 0
+    mark: float = np.inf
+    quiet: int = 0
+
+    def wants_repair(self, estimate: float, lower: float, tol: float, iterations: int) -> bool:
+        """When the gap might now be met, and otherwise now and then."""
+        hoped = estimate - lower + self.excess * (max(self.repaired, 50) / iterations) ** 2
+        return hoped <= tol * estimate or iterations - self.repaired >= min(
+            REPAIR_EVERY, 2 * self.repaired + 200
+        )
+
+    def retuned(self, readings: Readings, objective: float, estimate: float) -> "Steering":
+        errors = abs(objective - estimate), readings.slackness
+        rho = retuned(self.rho, readings.primal_move, readings.dual_move, *errors)
+        return replace(self, rho=rho, rounds=self.rounds + 1)
+
+    def watched(self, gap: float, least: float) -> "Steering":
+        """Count the rounds in which the gap has not fallen by `least`."""
+        return (
+            replace(self, mark=gap, quiet=0)
+            if gap < self.mark - least
+            else replace(self, quiet=self.quiet + 1)
+        )
+
+
+def round_length(iterations: int) -> int:
+    """Short while pricing changes much, then a fixed share of all steps so far."""
+    return int(np.clip(0.2 * iterations, 100, 20_000))

@@ -1,0 +1,209 @@
+"""What a run gives back."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streambary.errors import InputError, StoreError
+from streambary.methods.transport import transport
+from streambary.problem.problem import unit
+from streambary.runtime.checkpoint import Checkpoint
+from streambary.runtime.job import Job
+from streambary.store import DamagedBlock
+
+if TYPE_CHECKING:
+    import scipy.sparse
+    import xarray
+    from matplotlib.figure import Figure
+
+# Plans this small are read at once, so that they outlive their checkpoint.
+HELD_BYTES = 20_000_000
+THETA_CHUNK = 4_000_000
+
+
+class Result:
+    """A barycenter with its proof: lower_bound ≤ optimum ≤ objective.
+
+    `objective` is the cost of feasible plans for exactly `points` and `masses`. On a listed support
+    those are every point in the order given; on free support, the atoms with mass.
+    """
+
+    def __init__(self, job: Job, checkpoint: Checkpoint, store: str | None, keep: object = None) -> None:
+        self._solver, self._checkpoint, self._keep = job.solver, checkpoint, keep
+        self._problem, self._standing = job.solver.problem, checkpoint.standing
+        problem, standing = self._problem, self._standing
+        self.measures, self.weights, self.grid = problem.inputs, problem.given_weights, problem.grid
+        self.method, self.store = job.method.name, store
+        self.status, self.seconds, self.iterations = (
+            checkpoint.status,
+            checkpoint.seconds,
+            standing.iterations,
+        )
+        self.objective = float(standing.answer.objective)
+        self.lower_bound = (
+            None if standing.lower_bound is None else float(min(standing.lower_bound, self.objective))
+        )
+        gap = standing.gap(problem.scale)
+        self.gap = None if gap is None else float(gap)
+        if sum(plan.nbytes for plan in standing.answer.plans) <= HELD_BYTES:
+            for plan in standing.answer.plans:
+                plan.arrays = plan.load()
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return (self._standing.answer.points if self._problem.free else self._problem.rows.points).copy()
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        answer = self._standing.answer
+        if self._problem.free:
+            return answer.masses.copy()
+        return np.bincount(self._rows(np.arange(len(answer.masses))), answer.masses, self._problem.rows.size)
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether `points` are exactly the cells of the inputs' grid, in C order."""
+        grid = None if self._problem.free else self._problem.rows.grid
+        return bool(grid and self.grid and grid.same(self.grid))
+
+    @property
+    def history(self) -> xarray.Dataset:
+        """Time, both bounds and the method's own figures, against the iteration."""
+        import xarray
+
+        table = dict(zip(self._checkpoint.columns, self._checkpoint.history, strict=True))
+        iterations = table.pop("iteration").astype(np.int64)
+        return xarray.Dataset(
+            {name: ("iteration", row) for name, row in table.items()}, {"iteration": iterations}
+        )
+
+    def plan(self, m: int) -> scipy.sparse.csr_array:
+        """The feasible plan to measure m: `points` by its atoms, in the order given."""
+        import scipy.sparse
+
+        m, place = self._locate(m)
+        measure, answer = self.measures[m], self._standing.answer
+        used = np.flatnonzero(measure.masses)
+        if place is None:  # With no weight it took no part, so any optimal plan will do.
+            found = transport(
+                answer.points, unit(answer.masses), measure.points[used], unit(measure.masses)[used]
+            )
+            row, atom, mass = found.row, found.column, found.mass
+        else:
+            row, atom, mass = self._read(answer.plan, self._problem, place)
+        return scipy.sparse.csr_array(
+            (mass, (self._rows(row), used[atom])), (len(self.masses), len(measure.masses))
+        )
+
+    def theta(self, m: int) -> xarray.DataArray:
+        """MAM's θ^(m), lazy and chunked, with the rows' coordinates along "point".
+
+        Atoms without mass have columns of zeros. So have, for "mam", the arcs outside its pattern.
+        """
+        import dask.array
+        import xarray
+
+        m, place = self._locate(m)
+        if place is None or self._standing.state is None:
+            cause = f"Measure {m} has weight zero" if place is None else "The run has not started"
+            raise InputError(f"{cause}, so there is no θ. Use plan({m}).")
+        points, masses = self._solver.theta_points(self._standing), self.measures[m].masses
+        before = np.concatenate([[0], np.cumsum(masses > 0)])
+
+        def columns(block_info: dict[Any, Any]) -> np.ndarray:
+            first, stop = block_info[None]["array-location"][1]
+            values, used = np.zeros((len(points), stop - first)), np.flatnonzero(masses[first:stop])
+            if len(used):
+                part = self._read(self._solver.theta, self._standing, place, before[first], before[stop])
+                values[part.row, used[part.column]] = part.value
+                if part.shift is not None:
+                    values[:, used] -= part.shift[:, None]
+            return values
+
+        chunks = dask.array.core.normalize_chunks(
+            (-1, max(1, THETA_CHUNK // len(points))), (len(points), len(masses))
+        )
+        name = f"theta-{os.urandom(8).hex()}"
+        array = dask.array.map_blocks(columns, chunks=chunks, meta=np.empty((0, 0)), name=name, token=None)
+        coords = {f"x{k}": ("point", axis) for k, axis in enumerate(points.T)}
+        return xarray.DataArray(array, dims=("point", "atom"), coords=coords, name="theta")
+
+    def to_grid(self) -> np.ndarray:
+        """The masses on the inputs' grid. An atom between cells is shared linearly among them."""
+        if self.grid is None:
+            raise InputError("The measures share no grid. Use points and masses, or to_xarray().")
+        if self.on_grid:
+            return self.masses.reshape(self.grid.shape).copy()
+        answer, values = self._standing.answer, np.zeros(self.grid.shape)
+        sides = [_neighbours(axis, x) for axis, x in zip(self.grid.axes, answer.points.T, strict=True)]
+        for corner in itertools.product(*sides):
+            cells, shares = zip(*corner, strict=True)
+            np.add.at(values, cells, answer.masses * np.prod(shares, axis=0))
+        return values
+
+    def variables(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        return {"points": (("point", "axis"), self.points), "masses": (("point",), self.masses)}
+
+    def to_xarray(self) -> xarray.Dataset:
+        import xarray
+
+        return xarray.Dataset(
+            self.variables(), attrs={k: v for k, v in self.summary().items() if v is not None}
+        )
+
+    def summary(self) -> dict[str, Any]:
+        figures = {
+            name: getattr(self, name) for name in ("status", "objective", "lower_bound", "gap", "iterations")
+        }
+        atoms = int(np.count_nonzero(self._standing.answer.masses))
+        return figures | {"atoms": atoms, "seconds": self.seconds, "method": self.method, "store": self.store}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the barycenter in the format that the extension names."""
+        from streambary.formats import write_result
+
+        write_result(self, path)
+
+    def plot(self) -> Figure:
+        from streambary.plot import plot_result
+
+        return plot_result(self)
+
+    def __repr__(self) -> str:
+        gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"
+        return (
+            f"<Result of {self.method}: {self.status}, objective {self.objective:.9g}, {gap}, "
+            f"{self.summary()['atoms']:,} atoms, {self.iterations:,} iterations>"
+        )
+
+    def _rows(self, places: np.ndarray) -> np.ndarray:
+        rows = self._standing.answer.rows
+        return places if self._problem.free or rows is None else rows[places]
+
+    def _locate(self, m: int) -> tuple[int, int | None]:
+        """A measure's number from 0, and its place among those with weight."""
+        count = len(self.measures)
+        if not isinstance(m, int | np.integer) or not -count <= m < count:
+            raise InputError(f"There is no measure {m!r}. They are numbered from 0 to {count - 1}.")
+        m = operator.index(m) % count
+        return m, int(np.searchsorted(self._problem.kept, m)) if self.weights[m] else None
+
+    def _read(self, reader: Any, *arguments: Any) -> Any:
+        try:
+            return reader(*arguments)
+        except DamagedBlock as error:
+            raise StoreError(f"{error} If the run has gone on since, call open_run again.") from None
+
+
+def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The cells on either side of each x, and their shares."""
+    order = np.argsort(axis, kind="stable")
+    place = np.interp(x, axis[order], np.arange(len(axis)))
+    low = np.floor(place).astype(np.int64)
+    return [(order[low], 1 - (place - low)), (order[np.minimum(low + 1, len(axis) - 1)], place - low)]

@@ -1,0 +1,170 @@
+"""One call's work on a job: check the resources, open the store, run the loop, and save the result."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from streambary.errors import InputError
+from streambary.problem.checks import number, whole
+from streambary.result import Result
+from streambary.runtime import memory
+from streambary.runtime.checkpoint import Checkpoint
+from streambary.runtime.executor import Executor
+from streambary.runtime.job import Job
+from streambary.runtime.loop import Loop, Stopping
+from streambary.runtime.report import Report
+from streambary.runtime.signals import stop_requests
+from streambary.runtime.workspace import Workspace
+from streambary.store import RunStore
+from streambary.units import parse_seconds
+
+TOL = 1e-4
+EVERY = 60.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What may change from one call to the next. `tol` and `every` are None for the run's own."""
+
+    tol: float | None
+    every: float | None
+    stopping: Stopping
+    cap: int
+    workers: int
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        tol: float | None,
+        max_iter: int | None,
+        max_time: float | str | None,
+        checkpoint_every: float | str | None,
+        cap: int | str | None,
+        workers: int | None,
+        progress: bool | None,
+        callback: Callable[[Report], Any] | None,
+    ) -> Settings:
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function of one report, not {callback!r}.")
+        stopping = Stopping(
+            time.monotonic(),
+            None if max_iter is None else whole(max_iter, "max_iter", least=0),
+            None if max_time is None else parse_seconds(max_time),
+            callback,
+        )
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return cls(
+            None if tol is None else number(tol, "tol", zero=True),
+            None if checkpoint_every is None else parse_seconds(checkpoint_every),
+            stopping,
+            memory.memory_cap(cap),
+            thread_count(workers),
+            watched if progress is None else bool(progress),
+        )
+
+
+def thread_count(workers: int | None) -> int:
+    return memory.cores() if workers is None else whole(workers, "workers")
+
+
+def store_url(store: Any) -> str:
+    if not isinstance(store, str | os.PathLike) or not os.fspath(store):
+        raise InputError(f"store must be a path or a URL, not {store!r}.")
+    return os.fspath(store)
+
+
+def free_disk(url: str | None) -> tuple[int | None, str]:
+    """The free bytes where a store would go, and that place."""
+    if url and "://" in url:
+        return None, url
+    path = Path(url or tempfile.gettempdir()).expanduser().absolute()
+    folder = next(p for p in (path, *path.parents) if os.path.exists(p))
+    return shutil.disk_usage(folder).free, str(folder)
+
+
+def solve(job: Job, url: str | None, settings: Settings) -> Result:
+    """Start a job, or go on with it if the store holds it already."""
+    needs = job.solver.needs()
+    memory.require_memory(memory.least_memory(needs), settings.cap)
+    streams = memory.streams(needs, settings.cap, settings.workers)
+    if (url and not os.path.exists(url)) or (not url and streams):
+        memory.require_disk(needs.disk, *free_disk(url))
+    with RunStore.writer(url) if url else contextlib.nullcontext() as store:
+        if store and store.problem:
+            job.require_same(Job.load(store), store.url)
+        elif store:
+            memory.require_disk(needs.disk, *free_disk(url))
+            job.save(store)
+        return _run(job, store, settings)
+
+
+def go_on(url: str, settings: Settings) -> Result:
+    with RunStore.writer(url, create=False) as store:
+        job = Job.load(store)
+        memory.require_memory(memory.least_memory(job.solver.needs()), settings.cap)
+        return _run(job, store, settings)
+
+
+def outset(job: Job) -> Checkpoint:
+    return Checkpoint(job.solver.outset(), TOL, EVERY)
+
+
+def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
+    solver, workspace = job.solver, Workspace(store)
+    with stop_requests(saving=store is not None) as request, contextlib.ExitStack() as stack:
+        found = Checkpoint.latest(store) if store else None
+        first = found or outset(job)
+        first = replace(
+            first,
+            tol=first.tol if settings.tol is None else settings.tol,
+            every=first.every if settings.every is None else settings.every,
+        )
+        if found is None:  # So that `resume` knows the tolerance, however early the run is killed.
+            workspace.commit(first)
+        else:
+            workspace.sweep(first)
+        executor = Executor(solver.problem, workspace.home, settings.cap, settings.workers)
+        stack.callback(executor.close)
+        executor.expect(solver.needs())
+        loop = Loop(
+            solver,
+            executor,
+            workspace,
+            settings.stopping,
+            request,
+            _display(stack, settings, first.tol),
+            first,
+        )
+        before = found and (
+            found.standing.iterations,
+            found.standing.answer.objective,
+            found.status,
+            found.tol,
+        )
+        del found, first
+        last = loop.run()
+        if before != (last.standing.iterations, last.standing.answer.objective, last.status, last.tol):
+            workspace.commit(last)
+        result = Result(job, last, store and store.url, workspace)
+        if store:
+            store.publish(result.variables(), result.summary() | {"store": None})
+        return result
+
+
+def _display(stack: contextlib.ExitStack, settings: Settings, tol: float) -> Callable[[Report], None]:
+    if not settings.progress:
+        return lambda report: None
+    from streambary.progress import Display
+
+    return stack.enter_context(Display(tol)).update

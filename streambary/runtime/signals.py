@@ -1,0 +1,27 @@
+"""Turn Ctrl-C and a scheduler's warnings into a request to stop."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass
+class Request:
+    stop: bool = False
+
+
+@contextmanager
+def stop_requests(saving: bool) -> Iterator[Request]:
+    """Only the main thread can catch signals. A run with nothing to save leaves SIGTERM alone."""
+    request, before = Request(), {}
+    names = ("SIGINT", "SIGTERM", "SIGUSR1") if saving else ("SIGINT",)
+    if threading.current_thread() is threading.main_thread():
+        for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+            before[number] = signal.signal(number, lambda *_: setattr(request, "stop", True))
+    try:
+        yield request
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,46 @@
+"""Where a run's blocks go: the user's store, or a temporary folder made when it is first needed."""
+
+from __future__ import annotations
+
+import contextlib
+import shutil
+import tempfile
+import threading
+import weakref
+from typing import Any
+
+from streambary.runtime.checkpoint import Checkpoint
+from streambary.runtime.refs import refs_in
+from streambary.store import BlockStore, RunStore
+
+
+class Workspace:
+    """A temporary folder lasts as long as this object, which the result keeps."""
+
+    def __init__(self, store: RunStore | None) -> None:
+        self.store = store
+        self._scratch: RunStore | None = None
+        self._lock = threading.Lock()
+
+    def home(self) -> BlockStore:
+        with self._lock:
+            if self.store is None and self._scratch is None:
+                stack, folder = contextlib.ExitStack(), tempfile.mkdtemp(prefix="streambary-")
+                stack.callback(shutil.rmtree, folder, ignore_errors=True)
+                weakref.finalize(self, stack.close)
+                self._scratch = stack.enter_context(RunStore.writer(folder))
+            target = self.store or self._scratch
+        assert target is not None
+        return target.blocks
+
+    def commit(self, checkpoint: Checkpoint) -> bool:
+        """False if there is no store."""
+        if self.store:
+            checkpoint.commit(self.store)
+        self.sweep(checkpoint)
+        return self.store is not None
+
+    def sweep(self, live: Any) -> None:
+        """Delete the blocks that neither `live` nor a kept checkpoint names."""
+        if target := self.store or self._scratch:
+            target.sweep(ref.stored for ref in refs_in(live) if ref.stored)
