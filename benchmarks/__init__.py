@@ -1,0 +1,1 @@
+"""Benchmarks of streambary. Run `python -m benchmarks --help` from the checkout."""
