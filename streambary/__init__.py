@@ -44,6 +44,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("datasets", "formats"):
+        return import_module(f"streambary.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"streambary.{module}"), name)

@@ -149,6 +149,9 @@ def balance(
                     there = max(here, here + price[i] + potential[t] - potential[u])
                     if there < length and (reached[u] != visit or there < distance[u]) and not shut[u]:
                         reached[u], distance[u], taken[u], given[u] = visit, there, moves[i, 1], moves[i, 2]
+                        if t != root and given[t] == taken[u]:
+                            # Through t in name only. Its flow there would limit the path, yet never run out.
+                            taken[u] = taken[t]
                         if excess[u] < -dust / 4:
                             end, length = u, there
                         elif size < len(keys):

@@ -12,7 +12,7 @@ from streambary.kernels.jit import kernel, vectorized
 @vectorized
 def threshold(w: np.ndarray, mass: float, guess: float) -> float:
     """The τ with Σ max(w − τ, 0) = mass, by Newton's method from any guess."""
-    zero, tau, before = w.dtype.type(0), w.dtype.type(guess), -1
+    zero, tau, before = w.dtype.type(0), w.dtype.type(guess), np.int32(-1)
     for attempt in range(100):
         total, count = zero, np.int32(0)
         for e in range(len(w)):
@@ -28,7 +28,7 @@ def threshold(w: np.ndarray, mass: float, guess: float) -> float:
             top = w[0]
             for e in range(len(w)):
                 top = max(top, w[e])
-            tau, before = w.dtype.type(top - mass), -1
+            tau, before = w.dtype.type(top - mass), np.int32(-1)
     return tau
 
 

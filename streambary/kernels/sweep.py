@@ -170,7 +170,7 @@ def pool(sums: np.ndarray, sizes: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _tally(out: np.ndarray, column: int, row: int, value: float) -> None:
+def _tally(out: np.ndarray, column: int, row: int | np.int64, value: float) -> None:
     key = ((column << 32) + row + 1) * 6364136223846793005
     key = (key ^ (key >> 31)) * 2862933555777941757
     out[(key >> 33) & (len(out) - 1)] += value if key < 0 else -value

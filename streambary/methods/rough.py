@@ -1,6 +1,7 @@
 """A rough barycenter with exact plans to it, from which the exact methods start."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ PASSES = 3
 
 @dataclass(frozen=True)
 class Rough:
-    """`plans` hold each block's compressed columns: ptr, row, plan. `rows` numbers the points in a listed support."""
+    """`plans` hold each block's compressed columns: ptr, row, plan.
+    `rows` numbers the points in a listed support."""
 
     points: np.ndarray
     masses: np.ndarray
@@ -78,9 +80,7 @@ def _first_guess(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([np.bincount(run, masses * x) / merged for x in points.T], axis=1), merged
 
 
-def _couple(
-    site: Site, span: Span, points: np.ndarray, masses: np.ndarray, keep: bool
-) -> tuple[tuple[Ref, np.ndarray] | None, Sums]:
+def _couple(site: Site, span: Span, points: np.ndarray, masses: np.ndarray, keep: bool) -> tuple[Any, Sums]:
     block, pull, entries, f = Block(site.problem, span), np.zeros_like(points), [], []
     for weight, first, stop in zip(block.weights, block.starts[:-1], block.starts[1:], strict=True):
         site.check()

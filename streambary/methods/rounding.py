@@ -150,7 +150,8 @@ def _completed(arcs: Entries, sources: _Side, targets: _Side, homes: np.ndarray)
 def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
     """Keep a block's feasible plans. Sums: their cost, and in free space the pull on each row."""
     row, atom, mass = entries
-    block, sums = costs.block, [dot(mass, costs.at(row, atom))]
+    block = costs.block
+    sums: list[float | np.ndarray] = [dot(mass, costs.at(row, atom))]
     if site.problem.support is None:
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]

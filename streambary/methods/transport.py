@@ -68,9 +68,8 @@ def transport_matrix(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> Transpor
             plan, log = emd(a, b, cost / size, numItermax=2**62, log=True)
         _require_optimal(log)
         potential = log["v"] * size
-    row, column = np.nonzero(plan > 0)
-    mass = plan[row, column]
-    return Transport(row, column, mass, float((mass * cost[row, column]).sum()), potential)
+    used = np.nonzero(plan > 0)
+    return Transport(used[0], used[1], plan[used], float((plan[used] * cost[used]).sum()), potential)
 
 
 def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:

@@ -30,7 +30,7 @@ class Problem:
         self.grid = common_grid(inputs)
         self.kept = np.flatnonzero(weights)
         self.weights = weights[self.kept]
-        used = [inputs[m] for m in self.kept]
+        used = [inputs[m] for m in self.kept.tolist()]
         self.atoms = np.concatenate([m.points[m.masses > 0] for m in used])
         self.masses = np.concatenate([unit(m.masses)[m.masses > 0] for m in used])
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])

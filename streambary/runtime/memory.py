@@ -78,8 +78,8 @@ def least_memory(needs: Needs) -> int:
 def require_memory(needed: int, cap: int) -> None:
     if needed > cap:
         raise ResourceError(
-            f"This problem needs at least {format_bytes(needed)} of memory, and {format_bytes(cap)} is allowed. "
-            "Raise `memory` (--memory), or use a smaller support or fewer atoms."
+            f"This problem needs at least {format_bytes(needed)} of memory, and {format_bytes(cap)} is "
+            "allowed. Raise `memory` (--memory), or use a smaller support or fewer atoms."
         )
 
 

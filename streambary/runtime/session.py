@@ -156,7 +156,7 @@ def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
         last = loop.run()
         if before != (last.standing.iterations, last.standing.answer.objective, last.status, last.tol):
             workspace.commit(last)
-        result = Result(job, last, store and store.url, workspace)
+        result = Result(job, last, store.url if store else None, workspace)
         if store:
             store.publish(result.variables(), result.summary() | {"store": None})
         return result

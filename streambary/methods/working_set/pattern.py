@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     del old, order
     atom = atoms_of(ptr)
     cell = block.owner[atom] * size + row
-    kind = np.float64 if renewal.precise else np.float32
+    kind: Any = np.float64 if renewal.precise else np.float32
     # Less the potentials, costs are small where it matters, so that single precision is enough.
     cost = ((costs.at(row, atom) - f[atom] - v.ravel()[cell]) / renewal.rho).astype(kind)
     share = (1 / np.bincount(cell, minlength=v.size)).astype(kind).reshape(v.shape)
