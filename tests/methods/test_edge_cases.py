@@ -103,3 +103,10 @@ def test_few_points_for_many_atoms(method):
     assert_proof(
         solved(measures, method, support=support), measures, None, fixed_optimum(measures, None, support)
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_light_atoms_do_not_hold_back_the_bound(method, seed):
+    random = np.random.default_rng(seed)
+    measures = [sb.Measure(random.normal(size=(7, 2)), np.logspace(0, -12, 7)) for _ in range(3)]
+    assert_proof(solved(measures, method), measures, None, free_optimum(measures))

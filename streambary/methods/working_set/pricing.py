@@ -26,6 +26,15 @@ class Prices:
     reduced: np.ndarray
 
 
+def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
+    """Lower the potentials of light atoms, at a cost to the bound of `allowance` at most.
+
+    Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
+    """
+    typical = (problem.sizes / len(f))[problem.owner]
+    return f - allowance * np.maximum(1 / (len(f) * np.maximum(problem.masses, 1e-30)) - 3 * typical, 0)  # type: ignore[no-any-return]
+
+
 def price_list(run: Executor, bounds: list[int], f: np.ndarray) -> Prices:
     lower, total, wanted = listed_bound(run, bounds, f)
     entering = np.union1d(np.flatnonzero(total < 0), wanted)

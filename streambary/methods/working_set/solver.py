@@ -138,6 +138,7 @@ class WorkingSet(Solver):
 
     def _price(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
         state, resolution = standing.state, self._resolution(standing)
+        f = pricing.discounted(self.problem, f, 0.4 * resolution)
         if self.listed:
             prices = pricing.price_list(run, state.bounds, f)
         elif self.exact:
