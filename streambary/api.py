@@ -41,6 +41,7 @@ def barycenter(
     checkpoint_every: float | str = session.EVERY,
     memory: int | str | None = None,
     workers: int | None = None,
+    client: Any = None,
     block_size: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -58,6 +59,7 @@ def barycenter(
     store: where checkpoints go, every `checkpoint_every` seconds. The same call again resumes.
     memory: a cap on peak resident memory, such as "2GB". Blocks that do not fit stream through the store.
     workers: threads; all cores by default. Neither these nor `memory` change the answer.
+    client: a `distributed.Client`, or a scheduler's address or file. Its workers must see the store.
     block_size: at most this many atoms in a block, though a block holds whole measures.
     progress: show a progress line on standard error; by default in a terminal or a notebook.
     callback: called with a `Report` after each step. Returning True stops the run.
@@ -69,6 +71,7 @@ def barycenter(
         checkpoint_every=checkpoint_every,
         cap=memory,
         workers=workers,
+        client=client,
         progress=progress,
         callback=callback,
     )
@@ -85,6 +88,7 @@ def resume(
     checkpoint_every: float | str | None = None,
     memory: int | str | None = None,
     workers: int | None = None,
+    client: Any = None,
     progress: bool | None = None,
     callback: Callback | None = None,
 ) -> Result:
@@ -99,6 +103,7 @@ def resume(
         checkpoint_every=checkpoint_every,
         cap=memory,
         workers=workers,
+        client=client,
         progress=progress,
         callback=callback,
     )

@@ -69,8 +69,11 @@ Memory = Annotated[
     Option("--memory", metavar="SIZE", help="A cap on peak memory, like 2GB. Default: half of what is free."),
 ]
 Workers = Annotated[int | None, Option("--workers", metavar="N", help="Threads to use. Default: all cores.")]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS|FILE", help="Run on this Dask scheduler's workers.")
+]
 BlockSize = Annotated[
-    int | None, Option("--block-size", metavar="N", help="Atoms in a block. Default: chosen to fit --memory.")
+    int | None, Option("--block-size", metavar="N", help="At most this many atoms in a block of work.")
 ]
 
 # Output

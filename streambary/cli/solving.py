@@ -31,6 +31,7 @@ def solve(
     checkpoint_every: options.CheckpointEvery = None,
     memory: options.Memory = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     block_size: options.BlockSize = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -44,7 +45,7 @@ def solve(
       streambary solve clouds.csv --weights 1,2,1 -o barycenter.csv
       streambary solve images.npy --support input --memory 2GB --max-time 2h
     """
-    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers)
+    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers, scheduler)
     reads = inputs if support in parsing.NAMED_SUPPORTS else [*inputs, support]
     parsing.check_output(output, store=store, reads=reads)
     problem: dict[str, Any] = {
@@ -71,7 +72,7 @@ def solve(
         **problem,
         **limits,
     )
-    again = _resume_command(store, output, checkpoint_every, memory, workers)
+    again = _resume_command(store, output, checkpoint_every, memory, workers, scheduler)
     _finish(result, output, again, as_json=as_json, progress=progress)
 
 
@@ -84,6 +85,7 @@ def resume(
     checkpoint_every: options.CheckpointEvery = None,
     memory: options.Memory = None,
     workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     progress: options.Progress = True,
 ) -> None:
@@ -93,10 +95,10 @@ def resume(
     Example:
       streambary resume run.zarr --tol 1e-5 -o barycenter.csv
     """
-    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers)
+    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers, scheduler)
     parsing.check_output(output, store=store)
     result = sb.resume(store, tol=tol, progress=progress, **limits)
-    again = _resume_command(store, output, checkpoint_every, memory, workers)
+    again = _resume_command(store, output, checkpoint_every, memory, workers, scheduler)
     _finish(result, output, again, as_json=as_json, progress=progress)
 
 
@@ -113,7 +115,7 @@ def demo(
     """Solve generated nested ellipses, and draw the answer."""
     from streambary.datasets import nested_ellipses
 
-    limits = _limits(None, max_time, None, memory, workers)
+    limits = _limits(None, max_time, None, memory, workers, None)
     parsing.check_output(output, store=None)
     measures = [sb.Measure.from_grid(image) for image in nested_ellipses(seed=seed)]
     if progress:
@@ -128,6 +130,7 @@ def _limits(
     checkpoint_every: str | None,
     memory: str | None,
     workers: int | None,
+    scheduler: str | None,
 ) -> dict[str, Any]:
     """The limits that were given. The others are left out, so that their defaults stay in the API."""
     limits = {
@@ -136,16 +139,28 @@ def _limits(
         "checkpoint_every": parsing.flag("--checkpoint-every", checkpoint_every, parse_seconds),
         "memory": parsing.flag("--memory", memory, parse_bytes),
         "workers": workers,
+        "client": scheduler,
     }
     return {name: value for name, value in limits.items() if value is not None}
 
 
 def _resume_command(
-    store: str, output: str | None, checkpoint_every: str | None, memory: str | None, workers: int | None
+    store: str,
+    output: str | None,
+    checkpoint_every: str | None,
+    memory: str | None,
+    workers: int | None,
+    scheduler: str | None,
 ) -> str:
     """The same output and resources, without the limits that stopped the run."""
     words = ["streambary", "resume", f"./{store}" if store.startswith("-") else store]
-    flags = {"-o": output, "--checkpoint-every": checkpoint_every, "--memory": memory, "--workers": workers}
+    flags = {
+        "-o": output,
+        "--checkpoint-every": checkpoint_every,
+        "--memory": memory,
+        "--workers": workers,
+        "--scheduler": scheduler,
+    }
     for name, value in flags.items():
         if value is not None:
             words += [name, str(value)]

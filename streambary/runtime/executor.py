@@ -22,6 +22,8 @@ Kept = TypeVar("Kept")
 Sums = tuple[Any, ...]
 Partial = tuple[list[Any], Sums]
 
+GROUPS = ("streambary-block", "streambary-sum")
+
 
 class Cancelled(Exception):
     """The step was abandoned. The state before it is untouched."""
@@ -54,10 +56,21 @@ class Executor(Site):
 
     def expect(self, needs: memory.Needs) -> None:
         """Say what the coming tasks need, so that room is made for them."""
-        self._task, self._driver = needs.task, needs.driver
         memory.require_memory(memory.LIBRARIES + memory.MARGIN + needs.driver + needs.task, self.cap)
+        self.reserve(needs)
+
+    def reserve(self, needs: memory.Needs) -> None:
+        self._task, self._driver = needs.task, needs.driver
         self._threads = memory.threads_within(needs, self.cap, self.workers)
         self._make_room()
+
+    def hold(self, refs: Sequence[Ref]) -> None:
+        """Keep stored blocks in memory, as far as they fit."""
+        for ref in refs:
+            if ref.arrays is None and self._shortfall() + 2 * ref.nbytes < 0:
+                ref.arrays = ref.load()
+                with self._lock:
+                    self._resident.add(ref)
 
     def put(self, **arrays: np.ndarray) -> Ref:
         self.check()
@@ -113,10 +126,10 @@ class Executor(Site):
         self._pool.stop()
 
     def _shortfall(self) -> int:
+        """The bytes by which the coming tasks would pass the cap. Negative if there is room."""
         wanted = memory.MARGIN + self._driver + self._threads * self._task - self.cap
-        if memory.resident() + wanted <= 0:
-            return 0
-        memory.trim()
+        if memory.resident() + wanted > 0:
+            memory.trim()
         return memory.resident() + wanted
 
     def _make_room(self) -> None:
@@ -154,11 +167,11 @@ def fold_graph(
     from dask.task_spec import Task, TaskRef
 
     token = uuid.uuid4().hex
-    level: list[Any] = [(f"block-{token}", i) for i in range(len(items))]
+    level: list[Any] = [(GROUPS[0], token, i) for i in range(len(items))]
     graph = {key: Task(key, leaf, site, task, item, shared) for key, item in zip(level, items, strict=True)}
     while len(level) > 1:
         groups = [level[i : i + fan] for i in range(0, len(level), fan)]
-        level = [(f"sum-{token}", len(graph) + i) for i in range(len(groups))]
+        level = [(GROUPS[1], token, len(graph) + i) for i in range(len(groups))]
         graph |= {
             key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)
         }

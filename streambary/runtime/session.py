@@ -22,7 +22,7 @@ from streambary.runtime.executor import Executor
 from streambary.runtime.job import Job
 from streambary.runtime.loop import Loop, Stopping
 from streambary.runtime.report import Report
-from streambary.runtime.signals import stop_requests
+from streambary.runtime.signals import Request, stop_requests
 from streambary.runtime.workspace import Workspace
 from streambary.store import RunStore
 from streambary.units import parse_seconds
@@ -41,6 +41,8 @@ class Settings:
     cap: int
     workers: int
     progress: bool
+    client: Any
+    given_cap: int | None
 
     @classmethod
     def checked(
@@ -52,11 +54,16 @@ class Settings:
         checkpoint_every: float | str | None,
         cap: int | str | None,
         workers: int | None,
+        client: Any,
         progress: bool | None,
         callback: Callable[[Report], Any] | None,
     ) -> Settings:
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of one report, not {callback!r}.")
+        if client is not None and workers is not None:
+            raise InputError(
+                "workers counts threads in this process, and a cluster has its own. Give only one."
+            )
         stopping = Stopping(
             time.monotonic(),
             None if max_iter is None else whole(max_iter, "max_iter", least=0),
@@ -71,6 +78,8 @@ class Settings:
             memory.memory_cap(cap),
             thread_count(workers),
             watched if progress is None else bool(progress),
+            client,
+            None if cap is None else memory.memory_cap(cap),
         )
 
 
@@ -134,7 +143,7 @@ def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
             workspace.commit(first)
         else:
             workspace.sweep(first)
-        executor = Executor(solver.problem, workspace.home, settings.cap, settings.workers)
+        executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
         executor.expect(solver.needs())
         loop = Loop(
@@ -160,6 +169,19 @@ def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
         if store:
             store.publish(result.variables(), result.summary() | {"store": None})
         return result
+
+
+def _executor(
+    stack: contextlib.ExitStack, job: Job, workspace: Workspace, settings: Settings, request: Request
+) -> Executor:
+    if settings.client is None:
+        return Executor(job.solver.problem, workspace.home, settings.cap, settings.workers)
+    from streambary.runtime import cluster
+
+    client, shared = stack.enter_context(cluster.connect(settings.client)), workspace.opened()
+    if shared.problem is None:
+        job.save(shared)
+    return cluster.Cluster(job.solver.problem, shared.blocks, settings.given_cap, client, request)
 
 
 def _display(stack: contextlib.ExitStack, settings: Settings, tol: float) -> Callable[[Report], None]:

@@ -23,6 +23,9 @@ class Workspace:
         self._lock = threading.Lock()
 
     def home(self) -> BlockStore:
+        return self.opened().blocks
+
+    def opened(self) -> RunStore:
         with self._lock:
             if self.store is None and self._scratch is None:
                 stack, folder = contextlib.ExitStack(), tempfile.mkdtemp(prefix="streambary-")
@@ -31,7 +34,7 @@ class Workspace:
                 self._scratch = stack.enter_context(RunStore.writer(folder))
             target = self.store or self._scratch
         assert target is not None
-        return target.blocks
+        return target
 
     def commit(self, checkpoint: Checkpoint) -> bool:
         """False if there is no store."""

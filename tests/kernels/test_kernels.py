@@ -6,8 +6,8 @@ import numpy as np
 import ot
 from hypothesis import given
 from hypothesis import strategies as st
-from references import project_columns, shares, squared
 
+from references import project_columns, shares, squared
 from streambary.kernels import boxes, flow, nearest, pattern
 from streambary.methods import transport
 

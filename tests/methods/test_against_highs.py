@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from references import assert_proof, fixed_optimum, free_optimum, random_measures
 
 import streambary as sb
+from references import assert_proof, fixed_optimum, free_optimum, random_measures
 
 SEEDS = st.integers(0, 10**6)
 TOLERANCES = {"mam": 1e-8, "mam-full": 1e-4}

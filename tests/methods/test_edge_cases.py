@@ -1,9 +1,9 @@
 import numpy as np
 import ot
 import pytest
-from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares
 
 import streambary as sb
+from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares
 
 pytestmark = pytest.mark.parametrize("method", ["mam", "mam-full"])
 

@@ -1,9 +1,9 @@
 """Published optima, and ones found by HiGHS, of real data sets."""
 
 import pytest
-from references import assert_proof
 
 import streambary as sb
+from references import assert_proof
 
 
 @pytest.mark.parametrize(

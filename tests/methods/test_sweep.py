@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from references import algorithm_one, random_measures
 
 import streambary as sb
+from references import algorithm_one, random_measures
 
 
 @pytest.mark.parametrize("block_size", [None, 1, 3, 11])

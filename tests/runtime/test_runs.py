@@ -3,9 +3,9 @@ import shutil
 import numpy as np
 import pytest
 import xarray
-from references import assert_proof
 
 import streambary as sb
+from references import assert_proof
 from streambary.runtime import memory
 from streambary.runtime.executor import Executor
 

@@ -103,20 +103,23 @@ def iterate(
     return Columns(old.span, cuts, pieces, site.put(d=shift)), (pooled, rho * spent)
 
 
-def survey(site: Site, columns: Columns, rho: float) -> tuple[np.ndarray, Sums]:
-    """f, the c-transform of v = ρd.
-
-    Sums: Σ (row sums of π̂)/S, Σ v, Σ‖row sums‖²/S, Σ v·(row sums), and sketches of π̂ and v.
-    """
+def survey_duals(site: Site, columns: Columns, rho: float) -> tuple[np.ndarray, Sums]:
+    """f, the c-transform of v = ρd. Sums: Σ v, Σ v·(row sums of π̂), and a sketch of v."""
     block, support = Block(site.problem, columns.span), site.problem.rows
-    v, sums = rho * columns.shifts(support.size), columns.row_sums(block, support.size)
+    v, marks = rho * columns.shifts(support.size), np.zeros(SKETCH)
     f = block.costs(support).best_rows(v)[0][:, 0]
-    primal, dual = np.zeros(SKETCH), np.zeros(SKETCH)
+    sweep.sketch_rows(v, block.sizes, block.span[0], marks)
+    return f, (v.sum(axis=0), dot(v, columns.row_sums(block, support.size)), marks)
+
+
+def survey_plans(site: Site, columns: Columns) -> tuple[None, Sums]:
+    """Sums: Σ (row sums of π̂)/S, Σ ‖row sums‖²/S, and a sketch of π̂."""
+    block, marks = Block(site.problem, columns.span), np.zeros(SKETCH)
     for own, piece in columns.each():
-        sweep.sketch(piece["ptr"], piece["row"], piece["plan"], block.columns.start + own.start, primal)
-    sweep.sketch_rows(v, block.sizes, block.span[0], dual)
+        sweep.sketch(piece["ptr"], piece["row"], piece["plan"], block.columns.start + own.start, marks)
+    sums = columns.row_sums(block, site.problem.rows.size)
     even = sums / block.sizes[:, None]
-    return f, (even.sum(axis=0), v.sum(axis=0), dot(even, sums), dot(v, sums), primal, dual)
+    return None, (even.sum(axis=0), dot(even, sums), marks)
 
 
 def round_plans(

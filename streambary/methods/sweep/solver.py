@@ -75,7 +75,7 @@ class Sweep(Solver):
         points = min(size, rounding.MOST_POINTS)
         repair = rounding.CELL_BYTES * (max(points, min(cells, rounding.CELLS)) + int(problem.sizes.max()))
         task = max(40 * cells + 12 * size + 24 * entries, repair + 8 * size, rough_bytes(problem))
-        driver = 8 * size * (2 * problem.dimension + 4 + 2 * len(self.bounds).bit_length()) + 100 * atoms
+        driver = 8 * size * (2 * problem.dimension + 3 + len(self.bounds).bit_length()) + 100 * atoms
         # π̂ is taken to have as many entries as the shifts, and four for each atom.
         return Needs(driver, task, 12 * (size * problem.count + 4 * atoms))
 
@@ -110,14 +110,16 @@ class Sweep(Solver):
     def _certify(self, run: Executor, standing: Standing) -> Standing:
         """Bound the optimum by the current iterate."""
         problem, state, iterations = self.problem, standing.state, standing.iterations
-        parts, (pooled, drift, energy, paid, *marks) = run.fold(
-            columns.survey, state.blocks, state.rho, fan=2
-        )
-        f, total = np.concatenate(parts), (1 / problem.sizes).sum()
-        lower = dual_value(problem.masses, f) + drift.min()  # Σ_m v^m is zero but for rounding.
+        parts, (drift, paid, dual_marks) = run.fold(columns.survey_duals, state.blocks, state.rho, fan=2)
+        lower = (
+            dual_value(problem.masses, np.concatenate(parts)) + drift.min()
+        )  # Σ v is zero but for rounding.
+        del drift
+        pooled, energy, primal_marks = run.fold(columns.survey_plans, state.blocks, fan=2)[1]
+        total, marks = (1 / problem.sizes).sum(), np.array([primal_marks, dual_marks])
         used, p = rounding.carried(pooled / total)
         distance = max(energy - dot(pooled, pooled) / total, 0.0) ** 0.5
-        del pooled, drift
+        del pooled
         rows, items = Support(problem.rows.take(used)), list(zip(state.blocks, parts, strict=True))
         plans, sums = run.fold(columns.round_plans, items, rows, rounding.places(used, self.size), p)
         answer = rounding.assemble(rows, used, p, state.bounds, plans, sums)
@@ -129,14 +131,14 @@ class Sweep(Solver):
             state = replace(state, mark=gap, progressed=iterations)
         rho = state.rho
         if self.rho is None and state.marks is not None:
-            moves = ((np.array(marks) - state.marks) ** 2).sum(axis=1)
+            moves = ((marks - state.marks) ** 2).sum(axis=1)
             rho = retuned(
                 rho, moves[0], moves[1], abs(answer.objective - lagrangian), abs(lagrangian - lower)
             )
         due = iterations + int(np.clip(iterations // 4, FIRST_CHECK, 2000))
         return replace(
             standing,
-            state=replace(state, next_rho=rho, due=due, checked=iterations, marks=np.array(marks)),
+            state=replace(state, next_rho=rho, due=due, checked=iterations, marks=marks),
             notes={"dist_B": distance, "rho": state.rho},
             halt="stalled" if iterations > 4 * state.progressed + 20_000 else None,
         )

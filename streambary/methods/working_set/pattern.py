@@ -120,6 +120,7 @@ def advance(
     if len(blocks) == 1:  # Nothing to wait for between steps.
         blocks, (pooled,) = run.fold(_steps, blocks, average, pooling, first, stop)
         return blocks, pooling.average(pooled)
+    run.hold([block.arcs for block in blocks])
     for k in range(first, stop):
         spent = [block.iterate for block in blocks if k > first]
         blocks, (pooled,) = run.fold(_steps, blocks, average, None, k, k + 1)

@@ -1,0 +1,117 @@
+"""The workers' side of a run on dask.distributed."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import streambary
+from streambary.errors import InputError
+from streambary.problem.problem import Problem
+from streambary.runtime import memory
+from streambary.runtime.executor import Executor, Site
+from streambary.runtime.job import Job
+from streambary.runtime.refs import Ref, refs_in
+from streambary.store import BlockStore, RunStore
+
+_loading = threading.Lock()
+_gate = threading.Condition()
+_running = 0
+
+
+@dataclass(frozen=True)
+class RemoteSite(Site):
+    """A few bytes, from which any worker, even one that joins later, loads the problem itself."""
+
+    home: BlockStore
+    token: str
+    version: str
+    cap: int | None
+    needs: memory.Needs | None = None
+
+    def needing(self, needs: memory.Needs) -> RemoteSite:
+        return replace(self, needs=needs)
+
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        with _loading:
+            return _problem(self.home.url, self.token)
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        return Ref(None, self.home.write(arrays), self.home)
+
+    def check(self) -> None:
+        if streambary.__version__ != self.version:
+            raise InputError(
+                f"A worker has streambary {streambary.__version__}, and the driver {self.version}."
+            )
+
+    def allowed(self) -> int:
+        """The run's cap, or the share of its own limit at which Dask would pause this worker."""
+        from distributed import get_worker
+
+        limit = get_worker().memory_manager.memory_limit
+        return min(self.cap or 1 << 62, int(0.8 * limit) if limit else 1 << 62)
+
+
+@dataclass(frozen=True)
+class Parked:
+    """An array argument that travels through the store."""
+
+    ref: Ref
+
+
+@functools.lru_cache(maxsize=1)
+def _problem(url: str, token: str) -> Problem:
+    return Job.load(RunStore.reader(url)).solver.problem
+
+
+@contextlib.contextmanager
+def _slot(site: RemoteSite) -> Iterator[None]:
+    """Let no more tasks run at once than the worker's memory holds."""
+    global _running
+    slots = memory.threads_within(site.needs, site.allowed(), 1 << 30) if site.needs else 1
+    with _gate:
+        _gate.wait_for(lambda: _running < slots)
+        _running += 1
+    try:
+        yield
+    finally:
+        with _gate:
+            _running -= 1
+            _gate.notify_all()
+
+
+def run_task(site: RemoteSite, item: Any, task: Callable[..., Any], *shared: Any) -> Any:
+    with _slot(site):
+        return task(site, item, *(a.ref.load()["array"] if isinstance(a, Parked) else a for a in shared))
+
+
+def run_together(site: RemoteSite, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Many short folds in one task, with the blocks between them in memory as far as they fit."""
+    site.check()
+    with _slot(site):
+        local, given = Executor(site.problem, lambda: site.home, site.allowed(), 1), list(refs_in(arguments))
+        try:
+            if site.needs:
+                local.reserve(site.needs)
+            local.hold(given)
+            result = task(local, *arguments)
+            for ref in refs_in(result):
+                ref.evict(site.home)
+            return result
+        finally:
+            local.close()
+            for ref in given:
+                ref.evict(site.home)
+
+
+def probe(site: RemoteSite, ref: Ref) -> Ref:
+    site.check()
+    return site.put(**ref.load())

@@ -1,0 +1,156 @@
+"""Real worker processes on loopback."""
+
+import gc
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import streambary as sb
+from streambary.methods import METHODS
+
+IMAGES = sb.datasets.nested_ellipses(4, 16, seed=2)
+OPTIONS = {"support": "input", "tol": 1e-12, "block_size": 50}
+
+
+def local_cluster(workers):
+    return LocalCluster(
+        workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def spread(monkeypatch):
+    """Every fold goes over the workers, as a large problem's would."""
+    monkeypatch.setattr("streambary.runtime.cluster.SHORT_FOLD", 0)
+    monkeypatch.setattr("streambary.runtime.cluster.LARGE_ARGUMENT", 100)
+
+
+def same(a, b):
+    assert (a.status, a.iterations, a.objective, a.lower_bound) == (
+        b.status,
+        b.iterations,
+        b.objective,
+        b.lower_bound,
+    )
+    np.testing.assert_array_equal(a.masses, b.masses)
+    np.testing.assert_array_equal(a.plan(1).toarray(), b.plan(1).toarray())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_gives_the_in_process_answer(client, method):
+    options = OPTIONS | {"method": method, "max_iter": 25}
+    same(sb.barycenter(IMAGES, client=client, **options), sb.barycenter(IMAGES, **options))
+
+
+@pytest.mark.parametrize("method", ["mam", "mam-full"])
+def test_spread_folds_and_free_support(client, spread, method, tmp_path):
+    options = OPTIONS | {"method": method, "support": "free", "max_iter": 4}
+    same(
+        sb.barycenter(IMAGES, client=client, store=tmp_path / "run", **options),
+        sb.barycenter(IMAGES, **options),
+    )
+
+
+def test_a_killed_and_an_added_worker_change_nothing(client, spread):
+    before = set(client.run(os.getpid).values())
+    killer = threading.Timer(0.3, os.kill, (min(before), signal.SIGKILL))
+
+    def disturb(report):
+        if report.iterations == 0:
+            killer.start()  # In the middle of a step. Its nanny then adds a new worker.
+        elif report.iterations == 100:
+            killer.join()
+            while len(set(client.run(os.getpid, on_error="ignore").values()) - {min(before)}) < 2:
+                time.sleep(0.2)
+
+    options = OPTIONS | {"max_iter": 110}
+    same(sb.barycenter(IMAGES, client=client, callback=disturb, **options), sb.barycenter(IMAGES, **options))
+    assert set(client.run(os.getpid).values()) != before
+
+
+def test_the_scheduler_keeps_nothing_from_a_step(client, spread):
+    def census():
+        gc.collect()
+        return sum(type(o).__name__ in ("TaskGroup", "TaskState", "TaskPrefix") for o in gc.get_objects())
+
+    counts = []
+    sb.barycenter(IMAGES, client=client, max_iter=110, callback=lambda r: counts.append(census()), **OPTIONS)
+    assert counts[-1] <= counts[0] + 30
+
+
+def test_another_version_is_reported_first(client, tmp_path):
+    def set_version(version):
+        import streambary
+
+        streambary.__version__ = version
+
+    address = next(iter(client.nthreads()))
+    client.run(set_version, "0.0.1", workers=[address])
+    try:
+        with pytest.raises(sb.InputError, match=rf"{address}.*0\.0\.1"):
+            sb.barycenter(IMAGES, client=client, store=tmp_path / "run")
+    finally:
+        client.run(set_version, sb.__version__)
+    assert sb.open_run(tmp_path / "run").iterations == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_store_that_workers_cannot_see_is_reported_first(client, tmp_path, monkeypatch):
+    # The same path names another folder in each process.
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os.path, "realpath", lambda path, **_: os.fspath(path))
+    with pytest.raises(sb.StoreError, match="cannot read and write the store"):
+        sb.barycenter(IMAGES, client=client, store="/proc/self/cwd/run")
+
+
+def test_the_command_takes_a_scheduler_file(client, tmp_path):
+    np.save(tmp_path / "in.npy", IMAGES)
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
+    command = [
+        sys.executable,
+        "-m",
+        "streambary",
+        "solve",
+        "in.npy",
+        "--scheduler",
+        "scheduler.json",
+        "--json",
+    ]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["objective"] == sb.barycenter(IMAGES).objective
+
+
+@pytest.mark.parametrize("lost", ["workers", "scheduler"])
+def test_a_lost_cluster_leaves_a_resumable_store(tmp_path, lost):
+    options = OPTIONS | {"max_iter": 400, "store": tmp_path / "run"}
+    with local_cluster(1) as cluster, Client(cluster, set_as_default=False, timeout=2) as client:
+
+        def lose(report):
+            if report.iterations == 100 and lost == "workers":
+                cluster.scale(0)
+                cluster.sync(cluster._correct_state)
+            elif report.iterations == 100:
+                cluster.sync(cluster.scheduler.close)
+
+        with (
+            dask.config.set({"streambary.worker-timeout": 1}),
+            pytest.warns(UserWarning, match="can be resumed"),
+        ):
+            stopped = sb.barycenter(IMAGES, client=client, callback=lose, **options)
+    assert stopped.status == "interrupted" and stopped.iterations == 100
+    same(sb.barycenter(IMAGES, **options), sb.barycenter(IMAGES, **options | {"store": None}))
