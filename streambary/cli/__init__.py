@@ -24,6 +24,7 @@ for command in (
     solving.solve,
     solving.resume,
     inspecting.status,
+    inspecting.verify,
     inspecting.export,
     inspecting.estimate,
     inspecting.evaluate,

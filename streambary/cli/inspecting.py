@@ -1,16 +1,78 @@
-"""The commands that solve nothing: status, export, estimate and evaluate."""
+"""The commands that solve nothing: status, verify, export, estimate and evaluate."""
 
+import warnings
 from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import typer
 
 import streambary as sb
 from streambary.cli import options, parsing
+from streambary.cli.failures import FAILED
 from streambary.cli.printing import note, print_json, print_summary, print_table
 from streambary.units import format_bytes, parse_bytes
+
+if TYPE_CHECKING:
+    from streambary.store import RunStore
+
+_OUTLOOKS = {
+    "latest": "The run can resume from its latest checkpoint.",
+    "earlier": "The run can resume from an earlier generation, and will repeat the work since.",
+    "start": "The run has no checkpoint yet, and can resume from its start.",
+    None: "The run cannot resume from this store. Restore it from a copy, or solve again.",
+}
 
 
 def status(store: options.Run, as_json: options.Json = False) -> None:
     """Show a run's last checkpoint, also while it goes on."""
     print_summary(sb.open_run(store).summary(), as_json=as_json)
+
+
+def verify(store: options.Run, as_json: options.Json = False) -> None:
+    """Check a whole store, and name each damaged object.
+
+    Changes nothing, and may be used while a run goes on. Exit status: 0 sound, 1 damaged, 2 not a store.
+    """
+    from streambary.runtime.session import store_url
+    from streambary.store import RunStore
+
+    reader = RunStore.reader(store_url(store))
+    damage = reader.verify()
+    origin = _resumes_from(reader, damage)
+    if as_json:
+        print_json(
+            {
+                "store": reader.url,
+                "sound": not damage,
+                "damage": damage,
+                "resumable": origin is not None,
+                "resumes_from": origin,
+            }
+        )
+    else:
+        verdict = f"The store at {reader.url} is {'damaged:' if damage else 'sound.'}"
+        print("\n".join([verdict, *(f"  {text}" for text in damage), _OUTLOOKS[origin]]))
+    if damage:
+        raise typer.Exit(FAILED)
+
+
+def _resumes_from(reader: "RunStore", damage: list[str]) -> str | None:
+    """Make the same choice of checkpoint as `resume` would."""
+    from streambary.store.arrays import Damage
+
+    if any(text.startswith("problem:") for text in damage) or reader.problem is None:
+        return None
+    try:
+        with warnings.catch_warnings(record=True) as fallbacks:
+            warnings.simplefilter("always")
+            found = reader.latest(check=bool(damage))
+    except Damage:
+        return None
+    if found is None:
+        return "start"
+    # A lost pointer also draws a warning, but costs no generation.
+    skipped = fallbacks and any(text.startswith("generation") for text in damage)
+    return "earlier" if skipped else "latest"
 
 
 def export(
