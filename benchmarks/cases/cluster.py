@@ -1,0 +1,93 @@
+"""dask.distributed on loopback: the gain from a second worker, the traffic of a step, and leaks."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases.beyond_ram import digits
+from benchmarks.harness import Bench, case, show
+
+TIMED = range(2, 7)
+
+
+@case("cluster")
+def two_workers(bench: Bench) -> None:
+    """An iteration of mam-full on 40 digits and their lattice, with one worker process and with two."""
+    path = bench.stack("mnist-threes.npy", digits)
+    sides = [
+        bench.measure(time_steps, path, count, bench.scratch / f"{count}", warm_up=False).value
+        for count in (1, 2)
+    ]
+    for count, side in enumerate(sides, 1):
+        traffic = f"{side['tasks']:.0f} tasks, {side['moved'] / 1e6:.0f} MB between workers, {side['written'] / 1e6:.0f} MB written"
+        show(f"{count} worker(s)", f"{side['seconds']:.2f} s an iteration, {traffic}")
+    show("one / two", f"{sides[0]['seconds'] / sides[1]['seconds']:.2f}×")
+
+
+@case("scheduler")
+def flat_scheduler(bench: Bench) -> None:
+    """The scheduler's resident memory over 1,000 iterations, each a graph of its own."""
+    sizes = bench.measure(watch_scheduler, warm_up=False).value
+    show("MB at each 200 iterations", ", ".join(f"{size / 1e6:.1f}" for size in sizes))
+
+
+def local_cluster(workers: int) -> Any:
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+    )
+
+
+def _counters(dask_worker: Any) -> list[float]:
+    import psutil
+
+    written = psutil.Process().io_counters().write_chars
+    return [dask_worker.state.executed_count, dask_worker.transfer_incoming_bytes_total, written]
+
+
+def time_steps(path: str, workers: int, store: str) -> dict[str, float]:
+    from distributed import Client
+
+    import streambary as sb
+
+    marks = []
+    with local_cluster(workers) as cluster, Client(cluster) as client:
+
+        def note(report: Any) -> bool:
+            if report.iterations in (TIMED[0], TIMED[-1]):
+                marks.append([time.perf_counter(), *np.sum(list(client.run(_counters).values()), axis=0)])
+            return bool(report.iterations >= TIMED[-1])
+
+        sb.barycenter(np.load(path)[:40], method="mam-full", client=client, store=store, callback=note)
+    return dict(
+        zip(
+            ("seconds", "tasks", "moved", "written"),
+            np.subtract(*marks[::-1]) / (len(TIMED) - 1),
+            strict=True,
+        )
+    )
+
+
+def watch_scheduler() -> list[int]:
+    """The scheduler shares this process with the driver, so the figure covers both."""
+    import psutil
+    from distributed import Client
+
+    import streambary as sb
+    from streambary.runtime import cluster as runtime
+
+    runtime.SHORT_FOLD, sizes = 0, {}
+    with local_cluster(2) as cluster, Client(cluster) as client:
+        sb.barycenter(
+            sb.datasets.nested_ellipses(3, 40),
+            method="mam-full",
+            tol=0,
+            max_iter=1000,
+            client=client,
+            callback=lambda report: sizes.setdefault(
+                report.iterations // 200, psutil.Process().memory_info().rss
+            ),
+        )
+    return list(sizes.values())
