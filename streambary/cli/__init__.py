@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import streambary
-from streambary.cli import inspecting, solving
+from streambary.cli import inspecting, solving, submitting
 from streambary.cli.failures import guarded
 
 app = typer.Typer(
@@ -31,6 +31,7 @@ for command in (
     solving.demo,
 ):
     app.command()(guarded(command))
+app.command(context_settings=submitting.PASS_THROUGH)(guarded(submitting.submit))
 
 
 def _show_version(asked: bool) -> None:
