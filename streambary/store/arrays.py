@@ -18,7 +18,7 @@ import google_crc32c
 import numpy as np
 
 from streambary.errors import InputError, StoreError
-from streambary.store.backend import LocalBackend
+from streambary.store.backend import Backend
 
 CHUNK_BYTES = 4 * 2**20
 METADATA = "zarr.json"
@@ -93,7 +93,7 @@ EMPTY_GROUP = to_json(group_metadata())
 
 
 def write_array(
-    backend: LocalBackend, group: str, name: str, array: np.ndarray, dims: Sequence[str] | None = None
+    backend: Backend, group: str, name: str, array: np.ndarray, dims: Sequence[str] | None = None
 ) -> Field:
     if not isinstance(name, str) or not re.fullmatch(r"(?!__|zarr\.json$)\w[\w.-]*", name):
         raise InputError(
@@ -118,14 +118,14 @@ def write_array(
     return replace(field, crc32c=total)
 
 
-def read_array(backend: LocalBackend, group: str, field: Field) -> np.ndarray:
+def read_array(backend: Backend, group: str, field: Field) -> np.ndarray:
     array = np.empty(field.shape, np.dtype(field.dtype).newbyteorder("<"))
     check_array(backend, group, field, into=_bytes_of(array))
     return array.astype(field.dtype, copy=False)
 
 
 def check_array(
-    backend: LocalBackend,
+    backend: Backend,
     group: str,
     field: Field,
     *,

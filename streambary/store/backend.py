@@ -13,10 +13,15 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
 from urllib.parse import unquote, urlsplit
 
 from streambary.errors import StoreError, StoreWriteError
 
+if TYPE_CHECKING:
+    from streambary.store.s3 import S3Backend
+
+Backend: TypeAlias = "LocalBackend | S3Backend"
 Url = str | os.PathLike[str]
 Buffer = bytes | bytearray | memoryview
 
@@ -37,15 +42,24 @@ def _drop_inherited_claims() -> None:
 os.register_at_fork(after_in_child=_drop_inherited_claims)
 
 
-def open_backend(url: Url) -> LocalBackend:
-    """The backend for a path or a file:// URL. Nothing is read or made."""
+def open_backend(url: Url) -> Backend:
+    """The backend for a path, a file:// URL or an s3:// URL. Nothing is read or made."""
     text = os.fspath(url)
+    if text.lower().startswith("s3://"):
+        from streambary.store.s3 import S3Backend
+
+        return S3Backend(text)
+    if text.lower().startswith("s3:/"):
+        raise StoreError(
+            f"{text} is an S3 address that lost a slash, as in a pathlib.Path. "
+            "Give s3://bucket/prefix as a string."
+        )
     if re.match(r"[A-Za-z][A-Za-z0-9+.:-]*://", text):
         parts = urlsplit(text)
         if parts.scheme != "file" or parts.netloc not in ("", "localhost"):
             raise StoreError(
-                f"Cannot keep a store at {text}: only local paths and file:/// URLs are supported. "
-                "Give a folder on a local or shared file system."
+                f"Cannot keep a store at {text}: only local paths, file:/// and s3:// URLs are supported, "
+                f"not this {text.partition('://')[0]}:// URL. Give a folder or s3://bucket/prefix."
             )
         text = unquote(parts.path)
     if not text:

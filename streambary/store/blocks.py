@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambary.store.arrays import EMPTY_GROUP, METADATA, Damage, Field, check_array, read_array, write_array
-from streambary.store.backend import LocalBackend, Url, open_backend
+from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.layout import BLOCKS, ensure_group
 
 Arrays = dict[str, np.ndarray]
@@ -36,7 +37,7 @@ def block_key(name: str) -> str:
     return f"{BLOCKS}/{name}"
 
 
-def check_block(backend: LocalBackend, stored: Stored) -> None:
+def check_block(backend: Backend, stored: Stored) -> None:
     """Raise Damage if reading the block would fail, holding one chunk at a time."""
     for field in stored.fields:
         check_array(backend, block_key(stored.name), field)
@@ -45,8 +46,8 @@ def check_block(backend: LocalBackend, stored: Stored) -> None:
 class BlockStore:
     """The blocks of the store at `url`, a folder that must exist by the time of the first write."""
 
-    def __init__(self, url: Url) -> None:
-        self._backend = open_backend(url)
+    def __init__(self, url: Url | Backend) -> None:
+        self._backend = open_backend(url) if isinstance(url, str | os.PathLike) else url
 
     def __repr__(self) -> str:
         return f"BlockStore({self.url!r})"

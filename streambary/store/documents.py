@@ -13,7 +13,7 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.store.arrays import Damage, Field, to_json
-from streambary.store.backend import LocalBackend
+from streambary.store.backend import Backend
 from streambary.store.blocks import Stored
 from streambary.store.layout import metadata_key
 
@@ -37,7 +37,7 @@ def seal(document: Document) -> bytes:
     return _wrap(to_json(_encode(document)))
 
 
-def read_document(backend: LocalBackend, group: str) -> Document:
+def read_document(backend: Backend, group: str) -> Document:
     key = metadata_key(group)
     data = backend.get(key)
     if data is None:

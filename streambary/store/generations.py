@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from streambary.errors import StoreError
 from streambary.store.arrays import Damage
-from streambary.store.backend import LocalBackend
+from streambary.store.backend import Backend
 from streambary.store.documents import Document, blocks_in, read_document, seal
 from streambary.store.layout import CHECKPOINTS, metadata_key
 
@@ -18,7 +18,7 @@ _NAME = re.compile(r"\d{8,}-[0-9a-f]{32}")
 class Generations:
     """Every list of generations here is newest first."""
 
-    def __init__(self, backend: LocalBackend) -> None:
+    def __init__(self, backend: Backend) -> None:
         self._backend = backend
 
     def present(self) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from streambary.errors import StoreError
 from streambary.store.arrays import EMPTY_GROUP, METADATA, from_json, group_metadata, to_json
-from streambary.store.backend import PARTIAL, LocalBackend
+from streambary.store.backend import PARTIAL, Backend
 
 FORMAT_VERSION = 1
 
@@ -19,7 +19,7 @@ def metadata_key(group: str) -> str:
     return f"{group}/{METADATA}"
 
 
-def is_marked(backend: LocalBackend) -> bool:
+def is_marked(backend: Backend) -> bool:
     """True for a store of ours, False where one may be started; StoreError for anything else."""
     # Listed first: a writer that is starting now adds its marker before any other entry.
     entries = [name for name in backend.children("") if not name.endswith(PARTIAL)]
@@ -42,18 +42,18 @@ def is_marked(backend: LocalBackend) -> bool:
     return True
 
 
-def mark(backend: LocalBackend) -> None:
+def mark(backend: Backend) -> None:
     backend.make_root()
     backend.put_atomic(METADATA, to_json(group_metadata({"streambary": {"format": FORMAT_VERSION}})))
 
 
-def is_created(backend: LocalBackend) -> bool:
+def is_created(backend: Backend) -> bool:
     """Whether the creation ever finished. Checkpoints prove that it did, even if the problem is lost."""
     later = [name for name in backend.children(CHECKPOINTS) if not name.startswith(METADATA)]
     return bool(later) or backend.exists(metadata_key(PROBLEM))
 
 
-def require_store(backend: LocalBackend) -> None:
+def require_store(backend: Backend) -> None:
     if not is_marked(backend):
         raise StoreError(f"There is no store at {backend.url}. Check the path, or start a run there.")
     if not is_created(backend):
@@ -63,7 +63,7 @@ def require_store(backend: LocalBackend) -> None:
         )
 
 
-def ensure_group(backend: LocalBackend, group: str) -> None:
+def ensure_group(backend: Backend, group: str) -> None:
     if not backend.exists(metadata_key(group)):
         backend.make_folder(group)
         backend.put_atomic(metadata_key(group), EMPTY_GROUP)

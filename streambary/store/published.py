@@ -18,7 +18,7 @@ from streambary.store.arrays import (
     to_json,
     write_array,
 )
-from streambary.store.backend import LocalBackend, partial_key
+from streambary.store.backend import Backend, partial_key
 from streambary.store.blocks import Stored
 from streambary.store.documents import read_document, seal
 from streambary.store.layout import RESULT, metadata_key
@@ -29,7 +29,7 @@ Variables = Mapping[str, tuple[Sequence[str], np.ndarray]]
 _CHECKSUMS = "_checksums"
 
 
-def publish(backend: LocalBackend, variables: Variables, attrs: Mapping[str, Any]) -> None:
+def publish(backend: Backend, variables: Variables, attrs: Mapping[str, Any]) -> None:
     draft = partial_key(RESULT)
     with backend.removed_on_failure(draft):
         backend.make_folder(draft)
@@ -55,7 +55,7 @@ def publish(backend: LocalBackend, variables: Variables, attrs: Mapping[str, Any
         backend.replace_folder(draft, RESULT)
 
 
-def check_published(backend: LocalBackend) -> None:
+def check_published(backend: Backend) -> None:
     """Raise Damage unless the result is as written, or absent."""
     if not backend.exists(RESULT):
         return

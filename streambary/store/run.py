@@ -10,7 +10,7 @@ from typing import Any
 from streambary.errors import StoreError
 from streambary.store import layout
 from streambary.store.arrays import EMPTY_GROUP, METADATA, Damage, group_keys
-from streambary.store.backend import LocalBackend, Url, open_backend
+from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.blocks import BlockStore, DamagedBlock, Stored, block_key, check_block
 from streambary.store.documents import Document, blocks_in, read_document, seal
 from streambary.store.generations import Generations
@@ -25,9 +25,9 @@ _ATTEMPTS = 100
 class RunStore:
     """Open one with `RunStore.reader(url)` or `with RunStore.writer(url)`."""
 
-    def __init__(self, backend: LocalBackend) -> None:
+    def __init__(self, backend: Backend) -> None:
         self.url = backend.url
-        self.blocks = BlockStore(backend.url)
+        self.blocks = BlockStore(backend)
         self._backend = backend
         self._generations = Generations(backend)
         self._writable = False

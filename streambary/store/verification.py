@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import cache, partial
 
 from streambary.store.arrays import Damage, from_json, group_metadata
-from streambary.store.backend import LocalBackend
+from streambary.store.backend import Backend
 from streambary.store.blocks import Stored, block_key, check_block
 from streambary.store.documents import Document, blocks_in, read_document
 from streambary.store.generations import Generations
@@ -14,7 +14,7 @@ from streambary.store.layout import BLOCKS, PROBLEM, is_created, metadata_key
 from streambary.store.published import check_published
 
 
-def verify(backend: LocalBackend) -> list[str]:
+def verify(backend: Backend) -> list[str]:
     @cache
     def block_faults(stored: Stored) -> list[str]:
         return _faults(_check_group, backend, block_key(stored.name)) + _faults(check_block, backend, stored)
@@ -43,7 +43,7 @@ def verify(backend: LocalBackend) -> list[str]:
     return findings
 
 
-def _check_group(backend: LocalBackend, group: str) -> None:
+def _check_group(backend: Backend, group: str) -> None:
     if from_json(backend.get(metadata_key(group))) != group_metadata():
         raise Damage(f"{metadata_key(group)} is missing or altered")
 
