@@ -186,6 +186,6 @@ def _finish(
         return
     if result.status == "stalled":
         note("The gap stopped shrinking above --tol. The result is usable, and its bounds hold.")
-    if again is not None:
+    elif again is not None:
         note(f"Stopped early ({result.status.replace('_', ' ')}). To go on, run:\n  {again}")
     raise typer.Exit(STOPPED_EARLY)

@@ -51,6 +51,7 @@ class Loop:
         self.stopping, self.request, self.show = stopping, request, show
         self.now, self.earlier = replace(first, status="running"), first.seconds
         self.saved_at = time.monotonic() if first.standing.state is not None else None
+        self.certified = first.status.endswith("_limit")
         self.thread = Threads()
 
     def run(self) -> Checkpoint:
@@ -86,7 +87,9 @@ class Loop:
                     self.saved_at = time.monotonic()
             elif self.executor.wrote:
                 self.workspace.sweep(self.now)
-        if status.endswith("_limit") and not self._advance(self.solver.finish, "certifying"):
+        # Certifying one state twice could move the bounds, and the same call must give the same result.
+        due = status.endswith("_limit") and (stepped or not self.certified)
+        if due and not self._advance(self.solver.finish, "certifying"):
             return "interrupted"
         return "converged" if self._converged() else status
 

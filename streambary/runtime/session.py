@@ -109,29 +109,32 @@ def solve(job: Job, url: str | None, settings: Settings) -> Result:
     streams = memory.streams(needs, settings.cap, settings.workers)
     if (url and not os.path.exists(url)) or (not url and streams):
         memory.require_disk(needs.disk, *free_disk(url))
-    with RunStore.writer(url) if url else contextlib.nullcontext() as store:
+    with (
+        stop_requests(saving=bool(url)) as request,
+        RunStore.writer(url) if url else contextlib.nullcontext() as store,
+    ):
         if store and store.problem:
             job.require_same(Job.load(store), store.url)
         elif store:
             memory.require_disk(needs.disk, *free_disk(url))
             job.save(store)
-        return _run(job, store, settings)
+        return _run(job, store, settings, request)
 
 
 def go_on(url: str, settings: Settings) -> Result:
-    with RunStore.writer(url, create=False) as store:
+    with stop_requests(saving=True) as request, RunStore.writer(url, create=False) as store:
         job = Job.load(store)
         memory.require_memory(memory.least_memory(job.solver.needs()), settings.cap)
-        return _run(job, store, settings)
+        return _run(job, store, settings, request)
 
 
 def outset(job: Job) -> Checkpoint:
     return Checkpoint(job.solver.outset(), TOL, EVERY)
 
 
-def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
+def _run(job: Job, store: RunStore | None, settings: Settings, request: Request) -> Result:
     solver, workspace = job.solver, Workspace(store)
-    with stop_requests(saving=store is not None) as request, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         found = Checkpoint.latest(store) if store else None
         first = found or outset(job)
         first = replace(
@@ -139,10 +142,10 @@ def _run(job: Job, store: RunStore | None, settings: Settings) -> Result:
             tol=first.tol if settings.tol is None else settings.tol,
             every=first.every if settings.every is None else settings.every,
         )
-        if found is None:  # So that `resume` knows the tolerance, however early the run is killed.
-            workspace.commit(first)
-        else:
-            workspace.sweep(first)
+        workspace.sweep(first)  # Before any write: a dead run's litter may be what fills the disk.
+        # So that `resume` and `status` know the tolerance, however early the run is killed.
+        if found is None or found.tol != first.tol:
+            workspace.commit(replace(first, status="running"))
         executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
         executor.expect(solver.needs())

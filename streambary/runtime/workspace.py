@@ -9,6 +9,7 @@ import threading
 import weakref
 from typing import Any
 
+from streambary.errors import StoreError, StoreWriteError
 from streambary.runtime.checkpoint import Checkpoint
 from streambary.runtime.refs import refs_in
 from streambary.store import BlockStore, RunStore
@@ -39,7 +40,13 @@ class Workspace:
     def commit(self, checkpoint: Checkpoint) -> bool:
         """False if there is no store."""
         if self.store:
-            checkpoint.commit(self.store)
+            try:
+                checkpoint.commit(self.store)
+            except StoreWriteError:
+                # The run ends here, and half a checkpoint would keep a full disk full.
+                with contextlib.suppress(StoreError):
+                    self.sweep(None)
+                raise
         self.sweep(checkpoint)
         return self.store is not None
 

@@ -1,0 +1,48 @@
+"""Stores that earlier versions wrote must open and resume. storage/frozen/make.py adds new ones."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import streambary as sb
+from references import assert_proof, fixed_optimum, free_optimum
+from streambary.store import FORMAT_VERSION, RunStore
+
+FROZEN = Path(__file__).parents[2] / "storage" / "frozen"
+STORES = [f"v{v}/{method}.zarr" for v in range(1, FORMAT_VERSION + 1) for method in ("mam", "mam-full")]
+
+pytestmark = [pytest.mark.parametrize("name", STORES), pytest.mark.filterwarnings("error:The store at")]
+
+
+def test_a_frozen_store_opens_whole_and_resumes_to_the_optimum(tmp_path, name):
+    store = shutil.copytree(FROZEN / name, tmp_path / "run.zarr")
+    record = json.loads((FROZEN / name).with_suffix(".json").read_text())
+    assert RunStore.reader(store).verify() == []
+    half = sb.open_run(store)
+    for figure in ("status", "method", "iterations", "objective", "lower_bound"):
+        assert getattr(half, figure) == record[figure]
+    assert half.gap > 1e-4 and half.history.iteration[-1] == half.iterations
+    assert (
+        half.masses.tolist() == record["masses"] == xarray.open_zarr(store / "result").masses.values.tolist()
+    )
+    measures, weights = half.measures, half.weights
+    assert all(np.isfinite(half.theta(m).values).all() for m in range(len(measures)))
+    free = half.method == "mam"
+    optimum = free_optimum(measures, weights) if free else fixed_optimum(measures, weights, half.points)
+    assert_proof(half, measures, weights, optimum)
+
+    result = sb.resume(store)
+    assert result.status == "converged" and result.objective == pytest.approx(optimum, rel=2e-8)
+    assert_proof(result, measures, weights, optimum)
+    assert RunStore.reader(store).verify() == []
+
+
+def test_a_frozen_store_is_small_and_names_no_path(name):
+    files = [path for path in (FROZEN / name).rglob("*") if path.is_file()]
+    assert 0 < sum(path.stat().st_size for path in files) < 100_000
+    assert not [path for path in files if path.suffix == ".json" and re.search(r'"/\w', path.read_text())]
