@@ -73,7 +73,9 @@ def _solve(plan: Plan, watch: Watch, flags: list[str], arguments: list[str]) -> 
     if plan.max_time is not None:
         seconds = min(seconds, plan.max_time)
     # Of a repeated flag the last counts, so the user's arguments override the first group only.
-    defaults = ["--memory", str(int(SOLVER_SHARE * allocation.memory)), "--workers", str(allocation.cores)]
+    defaults = ["--memory", str(int(SOLVER_SHARE * allocation.memory))]
+    if not flags and not any(word.partition("=")[0] == "--scheduler" for word in arguments):
+        defaults += ["--workers", str(allocation.cores)]
     fixed = [*flags, "--json", "--max-time", f"{seconds:.3f}"]
     end = arguments.index("--") if "--" in arguments else len(arguments)
     words = [*defaults, *arguments[:end], *fixed, *arguments[end:]]

@@ -69,6 +69,8 @@ def submit(
     given = _solve_parameters(context)
     if jobs and given.get("scheduler"):
         raise InputError("--jobs starts a scheduler of its own. Leave out --jobs or --scheduler.")
+    if jobs and given.get("workers"):
+        raise InputError("With --jobs, --cores sets each worker's threads. Leave out --workers.")
     max_time = parsing.flag("--max-time", given.get("max_time"), parse_seconds)
     script = render(Plan(allocation, jobs, max_resubmits, max_time), context.args, os.getcwd())
     if dry_run:
