@@ -1,9 +1,11 @@
 """Problems larger than the memory that they are allowed, and how well `estimate` foresees them."""
 
+import contextlib
 import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -64,10 +66,10 @@ def killed_sweep(bench: Bench) -> None:
 
 @case("beyond-pattern")
 def capped_pattern(bench: Bench) -> None:
-    """mam to 1.2e-3 on 60 digits with free support, in memory and under a cap."""
+    """mam to 3e-4 on 60 digits with free support, in memory and under a cap."""
     path, sides = bench.stack("mnist-threes.npy", digits), []
     for label, cap in (("no cap", None), (f"memory={PATTERN_CAP / 1e6:.0f}MB", PATTERN_CAP)):
-        options = {"tol": 1.2e-3, "memory": cap, "checkpoint_every": 10}
+        options = {"tol": 3e-4, "memory": cap, "checkpoint_every": 10}
         sides.append(bench.measure(run_job, path, 60, bench.scratch / "run.zarr", options, warm_up=False))
         report(label, sides[-1])
     if sides[1].peak > PATTERN_CAP or sides[0].value["objective"] != sides[1].value["objective"]:
@@ -85,7 +87,7 @@ def scaling(bench: Bench) -> None:
     zarr.create_array(path, data=nested_ellipses(100), chunks=(1, 60, 60))
     for method, limit in (("mam", {"tol": 1e-3}), ("mam-full", {"max_iter": 20})):
         for count, side in ((10, 120), (100, 120), (10, 380)):
-            options = {"method": method, "support": side, "checkpoint_every": 0.5, **limit}
+            options = {"method": method, "support": side, "checkpoint_every": 0.1, **limit}
             run = bench.measure(run_job, path, count, bench.scratch / "run.zarr", options, warm_up=False)
             report(f"{method}, M {count}, R {side**2:,}", run)
 
@@ -94,8 +96,8 @@ def report(label: str, run: Measured) -> None:
     found = run.value
     show(
         label,
-        f"{run} (estimate {found['memory'] / 1e6:.0f}), disk {found['disk_used'] / 1e6:.0f} MB "
-        f"(estimate {found['disk'] / 1e6:.0f}), iteration {found['iterations']}, gap {found['gap']:.1e}",
+        f"{run} (estimate {found['memory'] / 1e6:.0f}), disk {found['disk_used'] / 1e6:.1f} MB "
+        f"(estimate {found['disk'] / 1e6:.1f}), iteration {found['iterations']}, gap {found['gap']:.1e}",
     )
 
 
@@ -113,12 +115,15 @@ def run_job(path: str, count: int | None, store: str, options: dict[str, Any]) -
         axis = np.linspace(0, stack.shape[1] - 1, options["support"])
         options["support"] = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     sizes = sb.estimate(stack, **{k: v for k, v in options.items() if k in ("method", "support", "memory")})
-    used = [0]
+    used, done = [0], threading.Event()
 
-    def weigh(report: object) -> None:
-        used.append(sum(file.stat().st_size for file in Path(store).rglob("*") if file.is_file()))
+    def weigh() -> None:
+        while not done.wait(0.1):
+            with contextlib.suppress(OSError):  # A file was deleted meanwhile.
+                used.append(sum(file.stat().st_size for file in Path(store).rglob("*") if file.is_file()))
 
-    result = sb.barycenter(stack, store=store, callback=weigh, **options)
-    weigh(None)
+    threading.Thread(target=weigh, daemon=True).start()
+    result = sb.barycenter(stack, store=store, **options)
+    done.set()
     shutil.rmtree(store)
     return result.summary() | {"memory": sizes.memory, "disk": sizes.disk, "disk_used": max(used)}

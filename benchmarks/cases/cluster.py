@@ -20,8 +20,8 @@ def two_workers(bench: Bench) -> None:
         for count in (1, 2)
     ]
     for count, side in enumerate(sides, 1):
-        traffic = f"{side['tasks']:.0f} tasks, {side['moved'] / 1e6:.0f} MB between workers, {side['written'] / 1e6:.0f} MB written"
-        show(f"{count} worker(s)", f"{side['seconds']:.2f} s an iteration, {traffic}")
+        traffic = f"{side['moved'] / 1e6:.0f} MB between workers, {side['written'] / 1e6:.0f} MB written"
+        show(f"{count} worker(s)", f"{side['seconds']:.2f} s, {side['tasks']:.0f} tasks, {traffic}")
     show("one / two", f"{sides[0]['seconds'] / sides[1]['seconds']:.2f}×")
 
 
@@ -36,7 +36,11 @@ def local_cluster(workers: int) -> Any:
     from distributed import LocalCluster
 
     return LocalCluster(
-        workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp",
+        dashboard_address="127.0.0.1:0",
     )
 
 
@@ -44,7 +48,7 @@ def _counters(dask_worker: Any) -> list[float]:
     import psutil
 
     written = psutil.Process().io_counters().write_chars
-    return [dask_worker.state.executed_count, dask_worker.transfer_incoming_bytes_total, written]
+    return [dask_worker.state.executed_count, dask_worker.transfer_outgoing_bytes_total, written]
 
 
 def time_steps(path: str, workers: int, store: str) -> dict[str, float]:

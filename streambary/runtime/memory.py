@@ -29,8 +29,8 @@ class Needs:
 
     @property
     def disk(self) -> int:
-        """Two checkpoints, the current state and the next."""
-        return 4 * self.state
+        """Two checkpoints, and the state that will replace the older."""
+        return 3 * self.state
 
 
 def resident() -> int:

@@ -23,7 +23,11 @@ OPTIONS = {"support": "input", "tol": 1e-12, "block_size": 50}
 
 def local_cluster(workers):
     return LocalCluster(
-        workers, threads_per_worker=1, host="127.0.0.1", protocol="tcp", dashboard_address="127.0.0.1:0"
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp",
+        dashboard_address="127.0.0.1:0",
     )
 
 

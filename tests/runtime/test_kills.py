@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import streambary as sb
@@ -116,17 +115,15 @@ def test_the_command_reports_a_full_disk(tmp_path, monkeypatch, method, streamed
 def test_disk_use_stays_bounded(tmp_path, monkeypatch, method, every):
     skip_flushes(monkeypatch)
     stream(monkeypatch)
-    store, counts, iterations = tmp_path / "run", [], [0]
+    store, counts = tmp_path / "run", []
 
     def watch(report):
         counts.append(len(list(store.glob("blocks/*/"))) + len(list(store.glob("checkpoints/*/"))))
-        iterations.append(report.iterations)
         return len(counts) == 10
 
     sb.barycenter(IMAGES, method=method, tol=0, store=store, checkpoint_every=every, callback=watch)
     reader = RunStore.reader(store)
     one = len(set(blocks_in(reader.latest()))) + 1
-    # Two generations, the live state, and what one step has made: for mam-full, a state an iteration.
+    # Two generations, the live state, and what one step has made.
     assert len(counts) == 10
-    for count, taken in zip(counts, np.diff(iterations), strict=True):
-        assert count <= one * (5 + (taken if method == "mam-full" else 0))
+    assert max(counts) <= 5 * one

@@ -152,4 +152,4 @@ def test_a_worker_that_cannot_see_the_store_does_not_make_one(tmp_path):
 def test_only_file_urls_are_accepted(tmp_path):
     assert BlockStore((tmp_path / "a b").as_uri()).url == str(tmp_path / "a b")
     with pytest.raises(StoreError, match="only local paths"):
-        BlockStore("s3://bucket/run")
+        BlockStore("gs://bucket/run")

@@ -19,6 +19,7 @@ from streambary.problem.support import Support
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
+from streambary.runtime.refs import refs_in
 
 BLOCK_ARCS = 5_000_000
 STEP_ARCS = 500_000_000
@@ -50,12 +51,13 @@ class State:
 def advance(run: Executor, state: State, count: int, width: int | None) -> State:
     """`count` iterations of Algorithm 1."""
     total = (1 / run.problem.sizes).sum()
-    for _ in range(count):
-        rho = state.next_rho
+    for k in range(count):
+        rho, spent = state.next_rho, list(refs_in(state.blocks)) if k else []
         blocks, (pooled, estimate) = run.fold(
             columns.iterate, state.blocks, state.average, rho, state.rho / rho, width, fan=2
         )
         state = replace(state, blocks=blocks, average=pooled / total, rho=rho, estimate=estimate)
+        run.release(spent)
     return state
 
 

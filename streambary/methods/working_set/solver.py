@@ -52,8 +52,10 @@ class WorkingSet(Solver):
         atoms, self.listed = len(problem.masses), problem.support.size if problem.support else 0
         self.complete = 0 < self.listed * atoms <= FULL_PATTERN
         self.exact = bool(self.listed) or problem.dimension <= 3
-        # A vertex has fewer rows than there are atoms; the pattern settles at two or three times that.
-        self.rows = min(3 * atoms, self.listed or 3 * atoms)
+        # A vertex has fewer rows than there are atoms; the pattern settles at one to three times that.
+        # On a list, a barycenter of images covers about the share of it that they do of their grid.
+        fill = min(1.0, 2 * problem.sizes.mean() / problem.grid.size) if problem.grid else 1.0
+        self.rows = min(2 * atoms, int(np.ceil(fill * self.listed)) or 2 * atoms)
         work = np.maximum(1.5 * self.rows + 3 * problem.sizes, self.listed / 2)
         self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
 
