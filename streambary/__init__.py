@@ -8,9 +8,12 @@ from streambary.errors import InputError, ResourceError, StoreError, StreambaryE
 if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
     from streambary.formats import read_measures
-    from streambary.methods.sweep import FullMAM
+    from streambary.methods.sweep import FullMAM, RevisitedMAM
     from streambary.methods.working_set import MAM
+    from streambary.problem.constraints import Bounds, ForbiddenArcs, Linear, Mean, PlanCapacity
+    from streambary.problem.costs import Power
     from streambary.problem.measure import Measure
+    from streambary.problem.regions import Projection, Sparsity
     from streambary.result import Result
 
 __version__ = "0.1.0"
@@ -19,19 +22,31 @@ __version__ = "0.1.0"
 _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
     "formats": ("read_measures",),
-    "methods.sweep": ("FullMAM",),
+    "methods.sweep": ("FullMAM", "RevisitedMAM"),
     "methods.working_set": ("MAM",),
+    "problem.constraints": ("Bounds", "ForbiddenArcs", "Linear", "Mean", "PlanCapacity"),
+    "problem.costs": ("Power",),
     "problem.measure": ("Measure",),
+    "problem.regions": ("Projection", "Sparsity"),
     "result": ("Result",),
 }
 
 __all__ = [
     "MAM",
+    "Bounds",
+    "ForbiddenArcs",
     "FullMAM",
     "InputError",
+    "Linear",
+    "Mean",
     "Measure",
+    "PlanCapacity",
+    "Power",
+    "Projection",
     "ResourceError",
     "Result",
+    "RevisitedMAM",
+    "Sparsity",
     "StoreError",
     "StreambaryError",
     "barycenter",

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from streambary.errors import InputError
-from streambary.methods import as_method
+from streambary.methods import as_method, require_served
 from streambary.methods.base import Method
-from streambary.methods.transport import transport
+from streambary.methods.rough import exact_plan
+from streambary.methods.unbalanced import gamma_limit
 from streambary.problem.checks import whole
 from streambary.problem.measure import Measure
 from streambary.problem.problem import Problem, unit
+from streambary.problem.stacks import as_measures
 from streambary.result import Result
 from streambary.runtime import memory as limits
 from streambary.runtime import session
@@ -34,6 +39,9 @@ def barycenter(
     weights: Any = None,
     support: Any = "free",
     method: str | Method = "mam",
+    cost: Any = "sqeuclidean",
+    gamma: float | None = None,
+    constraint: Any = None,
     tol: float = session.TOL,
     max_iter: int | None = None,
     max_time: float | str | None = None,
@@ -50,10 +58,15 @@ def barycenter(
     """Minimize Σ_m α_m W₂²(μ, ν_m) over μ, and prove how close the answer is.
 
     measures: a sequence of `Measure`, or a NumPy, Dask, zarr or xarray stack of grids, (M, ...).
-        Each is scaled to mass 1.
+        Each is scaled to mass 1, unless there is a `gamma`.
     weights: α, (M,), scaled to add up to 1. A measure of weight zero plays no part.
     support: "free" for anywhere, "input" for the inputs' grid or atoms, or points (R, d).
     method: a name, or a configured method such as `FullMAM(rho=50)`.
+    cost: "sqeuclidean", "euclidean", "cityblock", `Power(p)`, or (R, S) matrices, shared or one for each
+        measure. It is multiplied by α_m. Any but the first needs a listed support.
+    gamma: keep the masses as given, and pay γ·dist_B for plans that disagree about the barycenter.
+    constraint: `Bounds`, `Linear`, `Mean`, `Sparsity`, `Projection`, `PlanCapacity` or `ForbiddenArcs`,
+        or a list of them.
     tol: stop at this certified gap, (objective − lower_bound)/objective.
     max_iter, max_time: stop at this iteration of the run, or after this long in this call.
     store: where checkpoints go, every `checkpoint_every` seconds. The same call again resumes.
@@ -61,6 +74,7 @@ def barycenter(
     workers: threads; all cores by default. Neither these nor `memory` change the answer.
     client: a `distributed.Client`, or a scheduler's address or file. Its workers must see the store.
     block_size: at most this many atoms in a block, though a block holds whole measures.
+    seed: for methods that draw at random.
     progress: show a progress line on standard error; by default in a terminal or a notebook.
     callback: called with a `Report` after each step. Returning True stops the run.
     """
@@ -75,7 +89,21 @@ def barycenter(
         progress=progress,
         callback=callback,
     )
-    job = _job(measures, weights=weights, support=support, method=method, block_size=block_size, seed=seed)
+    job = _job(
+        measures,
+        weights=weights,
+        support=support,
+        method=method,
+        cost=cost,
+        gamma=gamma,
+        constraint=constraint,
+        block_size=block_size,
+        seed=seed,
+    )
+    if job.seed and not job.method.random:
+        warnings.warn(f'seed has no effect: "{job.method.name}" draws nothing at random here.', stacklevel=2)
+    if store is None and settings.every not in (None, session.EVERY):
+        warnings.warn("checkpoint_every has no effect without a store. Pass store=PATH.", stacklevel=2)
     return session.solve(job, None if store is None else session.store_url(store), settings)
 
 
@@ -133,22 +161,21 @@ def open_run(store: Store) -> Result:
     return read(True)
 
 
-def evaluate(measure: Measure | Result, measures: Any, weights: Any = None) -> float:
-    """The exact Σ_m α_m W₂²(measure, ν_m), with every measure scaled to mass 1."""
+def evaluate(
+    measure: Measure | Result, measures: Any, weights: Any = None, *, cost: Any = "sqeuclidean"
+) -> float:
+    """The exact Σ_m α_m W₂²(measure, ν_m), or the same for another cost, with every measure scaled to 1."""
     if not isinstance(measure, Measure | Result):
         raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
-    problem, used = Problem.build(measures, weights=weights), measure.masses > 0
-    if measure.points.shape[1] != problem.dimension:
+    inputs, used = as_measures(measures), np.flatnonzero(measure.masses)
+    if measure.points.shape[1] != inputs[0].dimension:
         raise InputError(
-            f"The candidate is {measure.points.shape[1]}-D, but the measures are {problem.dimension}-D. "
+            f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
             "Give points of one dimension."
         )
-    points, masses = measure.points[used], unit(measure.masses)[used]
-    plans = (
-        transport(points, masses, problem.atoms[s], problem.masses[s])
-        for s in map(problem.span, range(problem.count))
-    )
-    return float(sum(weight * plan.cost for weight, plan in zip(problem.weights, plans, strict=True)))
+    problem = Problem.build(inputs, weights=weights, support=measure.points, cost=cost)
+    rows, masses = problem.rows.subset(used), unit(measure.masses)[used]
+    return float(sum(w * exact_plan(problem, m, rows, masses).cost for m, w in enumerate(problem.weights)))
 
 
 @dataclass(frozen=True)
@@ -157,6 +184,7 @@ class Estimate:
 
     `memory` is the expected peak, and `least_memory` the smallest cap under which the run starts.
     `disk` is what a store will take. `streams` says whether blocks will pass through it.
+    With a `gamma` and equal masses, any γ above `gamma_limit` gives the balanced answer.
     """
 
     method: str
@@ -171,6 +199,7 @@ class Estimate:
     disk: int
     streams: bool
     fits: bool
+    gamma_limit: float | None = None
 
 
 def estimate(
@@ -179,14 +208,26 @@ def estimate(
     weights: Any = None,
     support: Any = "free",
     method: str | Method = "mam",
+    cost: Any = "sqeuclidean",
+    gamma: float | None = None,
+    constraint: Any = None,
     memory: int | str | None = None,
     workers: int | None = None,
     block_size: int | None = None,
     store: Store | None = None,
 ) -> Estimate:
     """What `barycenter` would need with these options, without solving."""
-    job = _job(measures, weights=weights, support=support, method=method, block_size=block_size)
-    problem, needs = job.problem, job.solver.needs()
+    job = _job(
+        measures,
+        weights=weights,
+        support=support,
+        method=method,
+        cost=cost,
+        gamma=gamma,
+        constraint=constraint,
+        block_size=block_size,
+    )
+    problem, needs = job.problem, job.needs()
     cap, threads = limits.memory_cap(memory), session.thread_count(workers)
     listed, least = problem.on_exact_list(), limits.least_memory(needs)
     free = session.free_disk(None if store is None else session.store_url(store))[0]
@@ -203,6 +244,7 @@ def estimate(
         disk=needs.disk,
         streams=limits.streams(needs, cap, threads),
         fits=least <= cap and (free is None or needs.disk <= free),
+        gamma_limit=gamma_limit(job.solver.problem),
     )
 
 
@@ -217,12 +259,20 @@ def _job(
     weights: Any = None,
     support: Any = "free",
     method: str | Method = "mam",
+    cost: Any = "sqeuclidean",
+    gamma: float | None = None,
+    constraint: Any = None,
     block_size: int | None = None,
     seed: int = 0,
 ) -> Job:
+    chosen = as_method(method)
+    problem = Problem.build(
+        measures, weights=weights, support=support, cost=cost, gamma=gamma, constraint=constraint
+    )
+    require_served(chosen, problem)
     return Job(
-        Problem.build(measures, weights=weights, support=support),
-        as_method(method),
+        problem,
+        chosen,
         None if block_size is None else whole(block_size, "block_size"),
         whole(seed, "seed", least=0),
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from streambary.errors import InputError, StoreError
 from streambary.methods.transport import transport
+from streambary.methods.unbalanced import gamma_limit
 from streambary.problem.problem import unit
 from streambary.runtime.checkpoint import Checkpoint
 from streambary.runtime.job import Job
@@ -32,6 +33,7 @@ class Result:
 
     `objective` is the cost of feasible plans for exactly `points` and `masses`. On a listed support
     those are every point in the order given; on free support, the atoms with mass.
+    While a constrained run has found no feasible answer, `objective` is infinite.
     """
 
     def __init__(self, job: Job, checkpoint: Checkpoint, store: str | None, keep: object = None) -> None:
@@ -66,6 +68,11 @@ class Result:
             return answer.masses.copy()
         return np.bincount(self._rows(np.arange(len(answer.masses))), answer.masses, self._problem.rows.size)
 
+    @cached_property
+    def gamma_limit(self) -> float | None:
+        """With a `gamma` and equal masses, a γ above which the answer is the balanced one."""
+        return gamma_limit(self._problem, self._standing if self.status == "converged" else None)
+
     @property
     def on_grid(self) -> bool:
         """Whether `points` are exactly the cells of the inputs' grid, in C order."""
@@ -95,6 +102,7 @@ class Result:
                 answer.points, unit(answer.masses), measure.points[used], unit(measure.masses)[used]
             )
             row, atom, mass = found.row, found.column, found.mass
+            mass = mass if self._problem.gamma is None else mass * measure.masses.sum()
         else:
             row, atom, mass = self._read(answer.plan, self._problem, place)
         return scipy.sparse.csr_array(
@@ -124,6 +132,8 @@ class Result:
                 values[part.row, used[part.column]] = part.value
                 if part.shift is not None:
                     values[:, used] -= part.shift[:, None]
+                if part.level is not None:
+                    values[:, used] -= part.level
             return values
 
         chunks = dask.array.core.normalize_chunks(
@@ -161,6 +171,9 @@ class Result:
         figures = {
             name: getattr(self, name) for name in ("status", "objective", "lower_bound", "gap", "iterations")
         }
+        figures["objective"] = self.objective if self.objective < np.inf else None
+        if self._problem.gamma is not None:
+            figures["gamma_limit"] = self.gamma_limit
         atoms = int(np.count_nonzero(self._standing.answer.masses))
         return figures | {"atoms": atoms, "seconds": self.seconds, "method": self.method, "store": self.store}
 

@@ -107,3 +107,78 @@ def assert_proof(result, measures, weights=None, optimum=None, costs=None):
     if optimum is not None:
         assert result.objective >= optimum * (1 - 1e-8) - 1e-28
         assert result.lower_bound is None or result.lower_bound <= optimum * (1 + 1e-8) + 1e-28
+
+
+def constrained_optimum(measures, weights, costs, lower=0, upper=1, linear=None, caps=None):
+    objective, equalities, right = fixed_lp(measures, weights, costs)
+    rows = len(costs[0])
+    arcs = len(objective) - rows
+    most = np.full(arcs, np.inf) if caps is None else np.concatenate([cap.ravel() for cap in caps])
+    bounds = np.column_stack(
+        [np.r_[np.zeros(arcs), np.zeros(rows) + lower], np.r_[most, np.zeros(rows) + upper]]
+    )
+    if linear is not None:
+        more = sparse.hstack([sparse.csr_array((len(linear[0]), arcs)), linear[0]])
+        equalities, right = sparse.vstack([equalities, more]), np.r_[right, linear[1]]
+    return highs(objective, equalities, right, bounds=bounds)
+
+
+def unbalanced_optimum(measures, weights, support, gamma):
+    """Definition 2 as a conic program, with the distance to B as a minimum over p."""
+    import cvxpy
+
+    plans = [cvxpy.Variable((len(support), len(m.masses)), nonneg=True) for m in measures]
+    p, pairs = cvxpy.Variable(len(support)), list(zip(plans, measures, strict=True))
+    cost = sum(
+        a * cvxpy.sum(cvxpy.multiply(squared(support, m.points), plan))
+        for a, (plan, m) in zip(alphas(measures, weights), pairs, strict=True)
+    )
+    apart = cvxpy.hstack([(cvxpy.sum(plan, axis=1) - p) / len(m.masses) ** 0.5 for plan, m in pairs])
+    sums = [cvxpy.sum(plan, axis=0) == m.masses for plan, m in pairs]
+    return cvxpy.Problem(cvxpy.Minimize(cost + gamma * cvxpy.norm(apart)), sums).solve(solver="CLARABEL")
+
+
+def general_one(measures, weights, support, rho, draws, gamma=None):
+    """Algorithm 1 with line 5's t and line 6's index sets. Returns every θ along the way."""
+    costs = [a * squared(support, m.points) for a, m in zip(alphas(measures, weights), measures, strict=True)]
+    sizes = np.array([len(m.masses) for m in measures])
+    path = [[np.zeros_like(cost) for cost in costs]]
+    for drawn in draws:
+        thetas = list(path[-1])
+        sums = np.array([theta.sum(axis=1) for theta in thetas])
+        apart = shares(1 / sizes) @ sums - sums
+        pull = rho * np.sqrt((apart**2 / sizes[:, None]).sum())
+        t = 1 if gamma is None or pull <= gamma else gamma / pull
+        for m in drawn:
+            shift = t * apart[m][:, None] / sizes[m]
+            masses = shares(measures[m].masses) if gamma is None else measures[m].masses
+            thetas[m] = project_columns(thetas[m] + 2 * shift - costs[m] / rho, masses) - shift
+        path.append(thetas)
+    return path
+
+
+def revisited(measures, weights, support, rho, iterations, boost=1, cap=np.inf):
+    """θ^(m) of MAM-R or MAM-H, from a uniform p."""
+    costs = [a * squared(support, m.points) for a, m in zip(alphas(measures, weights), measures, strict=True)]
+    rows, a = len(support), shares([1 / len(m.masses) for m in measures])
+    thetas = [np.tile(shares(m.masses) / rows, (rows, 1)) for m in measures]
+    for _ in range(iterations):
+        p = a @ [theta.sum(axis=1) for theta in thetas]
+        p -= (p.sum() - 1) / rows
+        for m, theta in enumerate(thetas):
+            size = theta.shape[1]
+            beta = (p - theta.sum(axis=1))[:, None] / size + (
+                shares(measures[m].masses) - theta.sum(axis=0)
+            ) / rows
+            beta += (theta.sum() - 1) / (rows * size)
+            thetas[m] = np.clip(theta + 2 * boost * beta - boost * costs[m] / rho, 0, cap) - beta
+    return thetas
+
+
+def random_problem(seed, rows=12, **sizes):
+    measures, weights = random_measures(seed, **sizes)
+    return (
+        measures,
+        weights,
+        1.5 * np.random.default_rng(seed + 99).normal(size=(rows, measures[0].dimension)),
+    )

@@ -41,6 +41,7 @@ def step(
     anchor: np.ndarray,
     masses: np.ndarray,
     share: np.ndarray,
+    offset: np.ndarray,
     theta: np.ndarray,
     sums: np.ndarray,
     tau: np.ndarray,
@@ -51,6 +52,7 @@ def step(
     """One anchored step, in place on `theta`, its row `sums` and the thresholds `tau`.
 
     `share` is 1/n for each measure and row, `average` the paper's p. `pooled` receives Σ_m sums·share.
+    With γ, `share` is 1/(n + ρμS) and the sums start from `offset`, μS·v. Otherwise that is empty.
     With a negative `pull` the step is plain and unanchored, and leaves π̂ in `theta`.
     """
     kind = theta.dtype.type
@@ -60,6 +62,8 @@ def step(
         total, part = sums[m], share[m]
         for r in range(len(average)):
             shift[r], total[r] = kind(2) * (average[r] - total[r]) * part[r], 0
+        for r in range(offset.shape[1]):
+            total[r] = offset[m, r]
         first, stop = ptr[starts[m]], ptr[starts[m + 1]]
         w, c, a, rows = theta[first:stop], cost[first:stop], anchor[first:stop], row[first:stop]
         for e in range(len(w)):

@@ -2,6 +2,7 @@
 
 θ = π̂ − d·1ᵀ, so a column's input is w = π̂_old + gain − c/ρ, where gain = 2d − d_old.
 Rows are scanned a tile at a time, and a tile whose best possible w is below the threshold is skipped.
+MAM-R's step is the same, but for a threshold that is given and an upper limit.
 """
 
 import numpy as np
@@ -51,6 +52,10 @@ def project_columns(
     owner: np.ndarray,
     scales: np.ndarray,
     masses: np.ndarray,
+    table: np.ndarray,
+    levels: np.ndarray,
+    limit: float,
+    caps: np.ndarray,
     gain: np.ndarray,
     tops: np.ndarray,
     ptr: np.ndarray,
@@ -60,17 +65,19 @@ def project_columns(
     out_row: np.ndarray,
     out_value: np.ndarray,
     sums: np.ndarray,
-) -> tuple[int, float]:
-    """Project columns until the output is full. Returns how many are done, and their cost over ρ.
+) -> int:
+    """Project columns until the output is full. Returns how many are done.
 
     `coordinates` is (d, R). Column s belongs to measure owner[s] and costs scales[s]·‖ξ − ζ‖². New
     entries go from out_ptr[0] on, and are added to `sums`. `tops` is each tile's largest gain.
+    Each of these is empty or has a line for each column: `table` replaces ‖ξ − ζ‖², `levels` the simplex
+    thresholds, and `caps` the `limit` on an entry.
     """
-    d, size = coordinates.shape
+    d, size, simplex = 0 if len(table) else len(coordinates), coordinates.shape[1], len(levels) == 0
     rows, w, tile = np.empty(size + 1, np.uint32), np.empty(size + 1), np.empty(TILE)
-    ceiling, spent = np.empty(tops.shape[1]), 0.0
+    ceiling = np.empty(tops.shape[1])
     for s in range(len(masses)):
-        g, scale, atom = gain[owner[s]], scales[s], atoms[s]
+        g, scale, atom = gain[owner[s]], scales[s], atoms[s, :d]
         old_row, old = row[ptr[s] : ptr[s + 1]], value[ptr[s] : ptr[s + 1]]
         _ceilings(boxes, tops[owner[s]], atom, scale, ceiling)
         for e in range(len(old)):
@@ -79,8 +86,10 @@ def project_columns(
         for j in range(d):
             for e in range(len(old)):
                 w[e] -= scale * (coordinates[j, old_row[e]] - atom[j]) ** 2
-        tau = _narrow(rows, w, len(old), masses[s], -np.inf)[1]
-        tau -= 1e-14 * abs(tau)
+        for e in range(len(old) if len(table) else 0):
+            w[e] -= scale * table[s, old_row[e]]
+        tau = _narrow(rows, w, len(old), masses[s], -np.inf)[1] if simplex else levels[s]
+        tau -= 1e-14 * abs(tau) if simplex else 0.0
         count, crowd, e = 0, 2 * len(old) + 256, 0
         for t in range(len(ceiling)):
             if ceiling[t] <= tau:
@@ -93,6 +102,10 @@ def project_columns(
                 axis, z = coordinates[j, first : first + TILE], atom[j]
                 for i in range(len(axis)):
                     tile[i] -= scale * (axis[i] - z) ** 2
+            if len(table):
+                line = table[s, first : first + TILE]
+                for i in range(len(line)):
+                    tile[i] -= scale * line[i]
             while e < len(old) and old_row[e] < first + TILE:
                 tile[np.uint64(old_row[e] - first)] += old[e]
                 e += 1
@@ -103,22 +116,26 @@ def project_columns(
                 for i in range(len(part)):
                     rows[np.uint64(count)], w[np.uint64(count)] = first + i, tile[i]
                     count += tile[i] > tau
-                if count > crowd:
+                if count > crowd and simplex:
                     count, tau = _narrow(rows, w, count, masses[s], tau)
                     crowd = 2 * count + 256
-        count, tau = _narrow(rows, w, count, masses[s], tau)
+        if simplex:
+            count, tau = _narrow(rows, w, count, masses[s], tau)
+        elif len(caps):
+            kept = 0
+            for e in range(count):
+                rows[kept], w[kept] = rows[e], min(w[e] - tau, caps[s, rows[e]])
+                kept += w[kept] > 0
+            count, tau = kept, 0.0
         if out_ptr[s] + count > len(out_row):
-            return s, spent
+            return s
         out_ptr[s + 1] = out_ptr[s] + count
         new_row, new = out_row[out_ptr[s] : out_ptr[s + 1]], out_value[out_ptr[s] : out_ptr[s + 1]]
         total = sums[owner[s]]
         for e in range(count):
-            new_row[e], new[e] = rows[e], w[e] - tau
+            new_row[e], new[e] = rows[e], min(w[e] - tau, limit)
             total[rows[e]] += new[e]
-        for j in range(d):
-            for e in range(count):
-                spent += scale * new[e] * (coordinates[j, rows[e]] - atom[j]) ** 2
-    return len(masses), spent
+    return len(masses)
 
 
 @kernel
@@ -137,13 +154,14 @@ def shift_rows(
     average: np.ndarray,
     sizes: np.ndarray,
     old: np.ndarray,
-    stretch: float,
+    stride: float,
+    push: float,
     sums: np.ndarray,
     tops: np.ndarray,
 ) -> np.ndarray:
-    """The new shift d = (p − p^(m))/S. Turns `sums`, the row sums of π̂, into the gain, and fills `tops`.
+    """The new shift d = t(p − p^(m))/S, for t = `stride`.
 
-    The old shift is first multiplied by `stretch`, which keeps the potentials ρd when ρ changes.
+    Turns `sums`, the row sums of π̂, into the gain push·d − d_old, and fills `tops`.
     """
     shift = np.empty_like(old)
     for m in range(len(sizes)):
@@ -151,22 +169,25 @@ def shift_rows(
         for t in range(tops.shape[1]):
             top = -np.inf
             for r in range(np.uint64(t * TILE), np.uint64(min((t + 1) * TILE, len(average)))):
-                shift[m, r] = (average[r] - sums[m, r]) * share + stretch * old[m, r]
-                sums[m, r] = 2 * shift[m, r] - stretch * old[m, r]
+                shift[m, r] = stride * ((average[r] - sums[m, r]) * share + old[m, r])
+                sums[m, r] = push * shift[m, r] - old[m, r]
                 top = max(top, sums[m, r])
             tops[m, t] = top
     return shift
 
 
-@kernel
-def pool(sums: np.ndarray, sizes: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Σ_m p^(m)/S_m, from the row sums of π̂ and the shifts."""
-    pooled = np.zeros(sums.shape[1])
+@vectorized
+def pool(sums: np.ndarray, sizes: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, float]:
+    """Σ_m p^(m)/S_m and Σ_m ‖p^(m)‖²/S_m, from the row sums of π̂ and the shifts."""
+    pooled, energy = np.zeros(sums.shape[1]), 0.0
     for m in range(len(sizes)):
-        share, total, d = 1 / sizes[m], sums[m], shift[m]
+        share, total, d, square = 1 / sizes[m], sums[m], shift[m], 0.0
         for r in range(len(pooled)):
-            pooled[r] += total[r] * share - d[r]
-    return pooled
+            part = total[r] * share - d[r]
+            pooled[r] += part
+            square += part * part
+        energy += square * sizes[m]
+    return pooled, energy
 
 
 @inlined

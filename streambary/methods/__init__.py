@@ -2,14 +2,21 @@
 
 import difflib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from streambary.errors import InputError
 from streambary.methods.base import Method
-from streambary.methods.sweep import FullMAM
+from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set import MAM
+from streambary.problem.problem import Problem
 
-METHODS: dict[str, Callable[[], Method]] = {"mam": MAM, "mam-full": FullMAM}
+METHODS: dict[str, Callable[..., Method]] = {
+    "mam": MAM,
+    "mam-full": FullMAM,
+    "mam-r": RevisitedMAM,
+    "mam-h": partial(RevisitedMAM, boost=BOOST),
+}
 
 
 def as_method(method: Any) -> Method:
@@ -22,3 +29,16 @@ def as_method(method: Any) -> Method:
     close = difflib.get_close_matches(str(method).lower(), METHODS, 1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"There is no method {method!r}.{hint} Choose one of {', '.join(METHODS)}.")
+
+
+def require_served(method: Method, problem: Problem) -> None:
+    if lacking := problem.features - method.serves:
+        able = [name for name, make in METHODS.items() if problem.features <= _class_of(make).serves]
+        raise InputError(
+            f'The method "{method.name}" cannot serve {" or ".join(sorted(lacking))}. '
+            f"Use one that can: {', '.join(able)}."
+        )
+
+
+def _class_of(make: Any) -> type[Method]:
+    return getattr(make, "func", make)  # type: ignore[no-any-return]

@@ -10,6 +10,7 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.problem.block import locate
+from streambary.problem.costs import Matrices
 from streambary.problem.problem import Problem
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
@@ -27,6 +28,7 @@ class Answer:
 
     `rows` numbers the points within a listed support. plans[i] holds the arrays row, atom and mass for
     measures bounds[i] to bounds[i + 1]. With no plans there is one point, which takes everything.
+    With γ the objective includes γ·`distance`. It is infinite while no answer meets the constraint.
     """
 
     points: np.ndarray
@@ -35,6 +37,7 @@ class Answer:
     rows: np.ndarray | None = None
     bounds: list[int] = field(default_factory=list)
     plans: list[Ref] = field(default_factory=list)
+    distance: float = 0.0
 
     def plan(self, problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of measure m's plan: places in `points`, its own atoms, and masses."""
@@ -53,6 +56,7 @@ class Standing:
     """Where a run stands. `state` is the method's own, and None before the start.
 
     `notes` are the history's entries for this step. `halt` is a status that ends the run.
+    With γ, `dual_norm` is the least γ for which `lower_bound` is proven.
     """
 
     answer: Answer
@@ -61,16 +65,20 @@ class Standing:
     iterations: int = 0
     notes: dict[str, float] = field(default_factory=dict)
     halt: str | None = None
+    dual_norm: float = 0.0
 
-    def improved(self, answer: Answer | None = None, lower: float | None = None) -> Standing:
+    def improved(
+        self, answer: Answer | None = None, lower: float | None = None, norm: float = 0.0
+    ) -> Standing:
         """Keeps the better of each bound."""
         best = answer if answer and answer.objective < self.answer.objective else self.answer
-        bounds = [bound for bound in (self.lower_bound, lower) if bound is not None]
-        return replace(self, answer=best, lower_bound=max(bounds, default=None))
+        if lower is None or (self.lower_bound is not None and not lower > self.lower_bound):
+            return replace(self, answer=best)
+        return replace(self, answer=best, lower_bound=lower, dual_norm=norm)
 
     def gap(self, scale: float) -> float | None:
         objective = self.answer.objective
-        if self.lower_bound is None:
+        if self.lower_bound is None or objective == np.inf:
             return None
         return 0.0 if objective <= RESOLUTION * scale else max(objective - self.lower_bound, 0.0) / objective
 
@@ -85,12 +93,13 @@ class Goal:
 
 @dataclass(frozen=True)
 class Theta:
-    """Some columns of θ, as a sparse part less a shift for each row."""
+    """Some columns of θ, as a sparse part less a shift for each row and a level for each column."""
 
     row: np.ndarray
     column: np.ndarray
     value: np.ndarray
     shift: np.ndarray | None = None
+    level: np.ndarray | None = None
 
 
 class Solver(ABC):
@@ -127,22 +136,46 @@ class Solver(ABC):
         """Columns first to stop of θ^(m), numbered from 0."""
         raise InputError('This method has no θ. Use plan(m), or the method "mam" or "mam-full".')
 
+    def potentials(self, standing: Standing) -> np.ndarray | None:
+        """The atoms' potentials f, for another run to start from."""
+        return None
+
     def outset(self) -> Standing:
         """An answer that costs nothing to find, so that every stop has one: a single point."""
         problem = self.problem
-        rows = None if problem.support is None else problem.support.nearest(problem.mean[None])
+        if isinstance(problem.cost, Matrices):
+            rows: np.ndarray | None = np.array([problem.cost.centre])
+        else:
+            rows = None if problem.support is None else problem.support.nearest(problem.mean[None])
         point = problem.mean[None] if rows is None else problem.rows.take(rows)
-        cost = problem.weights[problem.owner] * problem.masses * ((problem.atoms - point) ** 2).sum(axis=1)
-        return Standing(Answer(point, np.ones(1), rounded_up(cost.sum()), rows))
+        if problem.region or problem.caps:
+            lower = None if problem.region and not problem.region.convex else 0.0
+            return Standing(Answer(point, np.ones(1), np.inf, rows), lower)
+        cost = problem.scale
+        if not isinstance(problem.cost, Matrices):
+            cost = dot(
+                problem.weights[problem.owner] * problem.masses, problem.cost.between(problem.atoms, point)
+            )
+        objective = rounded_up(cost + (problem.gamma or 0) * problem.imbalance)
+        return Standing(Answer(point, np.full(1, problem.total), objective, rows, distance=problem.imbalance))
 
 
 class Method(ABC):
-    """A method's settings. Subclasses are frozen dataclasses."""
+    """A method's settings. Subclasses are frozen dataclasses.
+
+    `serves` names the `Problem.features` that the method honours. A problem with any other is refused.
+    """
 
     name: ClassVar[str]
+    serves: ClassVar[frozenset[str]] = frozenset()
+
+    @property
+    def random(self) -> bool:
+        """Whether the seed plays a part."""
+        return False
 
     @abstractmethod
-    def solver(self, problem: Problem, block_size: int | None) -> Solver:
+    def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
         """Refuses a problem that the method cannot serve."""
 
 

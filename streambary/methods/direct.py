@@ -29,6 +29,10 @@ def applies(problem: Problem) -> bool:
 class Direct(Solver):
     """The optimal tuples of atoms are known, and the barycenter is their weighted means."""
 
+    def __init__(self, problem: Problem, block_size: int | None) -> None:
+        super().__init__(problem)
+        self.block_size = block_size
+
     def needs(self) -> Needs:
         problem = self.problem
         atoms, pair = len(problem.masses), problem.count == 2 and problem.dimension > 1
@@ -45,7 +49,9 @@ class Direct(Solver):
             masses, picks = _quantile_steps(problem), None
         else:
             masses, picks, lower = run.map(_pair, [(0, 1)])[0]
-        bounds = cut_blocks(np.full(problem.count, float(len(masses))), 100_000, problem.sizes, None)
+        bounds = cut_blocks(
+            np.full(problem.count, float(len(masses))), 100_000, problem.sizes, self.block_size
+        )
         origin = problem.atoms[_tuples(problem, 0, masses, picks)]
         points = origin + run.fold(_offsets, spans(bounds), masses, picks, origin)[1][0]
         plans, (cost, drift) = run.fold(_plans, spans(bounds), masses, picks, points)

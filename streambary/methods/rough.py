@@ -9,31 +9,35 @@ from streambary.kernels import flow
 from streambary.methods import rounding
 from streambary.methods.base import Answer, dot
 from streambary.methods.duals import total_price
-from streambary.methods.transport import DENSE, transport
+from streambary.methods.transport import DENSE, Transport, transport, transport_matrix
 from streambary.problem.block import Block, Span, spans
-from streambary.problem.problem import Problem
+from streambary.problem.costs import Matrices
+from streambary.problem.problem import Problem, unit
+from streambary.problem.regions import Sparsity
 from streambary.problem.support import Support
+from streambary.problem.tables import SLAB_ENTRIES
 from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.refs import Ref
 
 PASSES = 3
+Guess = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Rough:
-    """`plans` hold each block's compressed columns: ptr, row, plan.
-    `rows` numbers the points in a listed support."""
+    """`plans` hold each block's compressed columns: ptr, row, plan. `masses` add up to 1."""
 
-    points: np.ndarray
+    rows: Support
     masses: np.ndarray
-    rows: np.ndarray | None
     plans: list[Ref]
     f: np.ndarray
 
-    def answer(self, run: Executor, bounds: list[int]) -> Answer:
-        rows = Support(self.points)
-        plans, sums = run.fold(_keep, list(zip(spans(bounds), self.plans, strict=True)), rows)
-        return rounding.assemble(rows, self.rows, self.masses, bounds, plans, sums)
+    def answer(self, run: Executor, bounds: list[int]) -> Answer | None:
+        problem = run.problem
+        if problem.caps or (problem.region and not isinstance(problem.region, Sparsity)):
+            return None
+        plans, sums = run.fold(_keep, list(zip(spans(bounds), self.plans, strict=True)), self.rows)
+        return rounding.assemble(problem, self.rows, self.masses, bounds, plans, sums)
 
 
 def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]:
@@ -44,35 +48,48 @@ def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]
 def rough_size(problem: Problem) -> int:
     """Few enough points that a dense cost matrix to the largest measure is small."""
     largest = int(problem.sizes.max())
-    return int(np.clip(DENSE // 8 // largest, min(8, largest), largest))
+    size = int(np.clip(DENSE // 8 // largest, min(8, largest), largest))
+    return min(size, problem.region.k) if isinstance(problem.region, Sparsity) else size
 
 
 def rough_bytes(problem: Problem) -> int:
-    return 70 * min(DENSE, rough_size(problem) * int(problem.sizes.max()))
+    tables = 0 if problem.squared and not problem.caps else 56 * max(SLAB_ENTRIES, problem.rows.size)
+    return 70 * min(DENSE, rough_size(problem) * int(problem.sizes.max())) + tables
 
 
-def rough_barycenter(run: Executor, bounds: list[int]) -> Rough:
-    """Take one measure's atoms, and move each to the mean of where exact transport sends it."""
+def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = None) -> Rough:
+    """Take one measure's atoms, and move each to the mean of where exact transport sends it.
+
+    A `guess` of points and masses is taken as it is.
+    """
     problem = run.problem
-    points, masses = _first_guess(problem)
-    for _ in range(PASSES - 1):
-        (pull,) = run.fold(_couple, spans(bounds), points, masses, False)[1]
+    points, masses = guess or _first_guess(problem)
+    # A user's matrices may have nothing to do with the coordinates.
+    placed, few = not isinstance(problem.cost, Matrices), isinstance(problem.region, Sparsity)
+    for _ in range((PASSES - 1) * (8 if few else 1) if placed and not guess else 0):
+        (pull,) = run.fold(_couple, spans(bounds), Support(points), masses, False)[1]
         points = points + pull / masses[:, None]
-    rows = None
+    rows = Support(points)
     if problem.support is not None:
-        rows, merged = np.unique(problem.support.nearest(points), return_inverse=True)
-        points, masses = problem.support.take(rows), np.bincount(merged, masses)
-    kept = run.fold(_couple, spans(bounds), points, masses, True)[0]
+        chosen, masses = (problem.support.nearest(points), masses) if placed or guess else _cheapest(problem)
+        numbers, merged = np.unique(chosen, return_inverse=True)
+        rows, masses = problem.support.subset(numbers), np.bincount(merged, masses)
+    kept = run.fold(_couple, spans(bounds), rows, masses, True)[0]
     f = np.concatenate([f for _, f in kept])
     # Potentials are fixed up to a constant: take the one that makes Φ vanish on average.
-    level = dot(masses, total_price(run, bounds, f, Support(points)))
-    return Rough(points, masses, rows, [plan for plan, _ in kept], f + problem.weights[problem.owner] * level)
+    level = dot(masses, total_price(run, bounds, f, rows))
+    return Rough(rows, masses, [plan for plan, _ in kept], f + problem.weights[problem.owner] * level)
 
 
-def _first_guess(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The measure with the most atoms and weight, with runs of neighbours merged if it is large."""
-    chosen = problem.atom_order[problem.span(int(np.argmax(problem.sizes * problem.weights)))]
-    points, masses = problem.atoms[chosen], problem.masses[chosen]
+def _model(problem: Problem) -> int:
+    """The measure with the most atoms and weight."""
+    return int(np.argmax(problem.sizes * problem.weights))
+
+
+def _first_guess(problem: Problem) -> Guess:
+    """One measure, with runs of neighbours merged if it is large."""
+    chosen = problem.atom_order[problem.span(_model(problem))]
+    points, masses = problem.atoms[chosen], problem.masses[chosen] / problem.totals[_model(problem)]
     if len(points) <= rough_size(problem):
         return points, masses
     run = np.arange(len(points)) * rough_size(problem) // len(points)
@@ -80,14 +97,33 @@ def _first_guess(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([np.bincount(run, masses * x) / merged for x in points.T], axis=1), merged
 
 
-def _couple(site: Site, span: Span, points: np.ndarray, masses: np.ndarray, keep: bool) -> tuple[Any, Sums]:
-    block, pull, entries, f = Block(site.problem, span), np.zeros_like(points), [], []
-    for weight, first, stop in zip(block.weights, block.starts[:-1], block.starts[1:], strict=True):
+def _cheapest(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The cheapest rows of one measure's heaviest atoms, and their masses."""
+    block = Block(problem, (_model(problem), _model(problem) + 1))
+    rows = block.costs(problem.rows).best_rows(np.zeros((1, problem.rows.size)))[1][:, 0]
+    heavy = np.argsort(-block.masses, kind="stable")[: rough_size(problem)]
+    return rows[heavy], unit(block.masses[heavy])
+
+
+def exact_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> Transport:
+    """Optimal transport from masses on some rows to measure m scaled to 1, under the problem's cost."""
+    block = Block(problem, (m, m + 1))
+    shares = block.masses / block.totals[0]
+    if problem.squared or (rows.numbers is None and rows is not problem.support):
+        return transport(rows.points, masses, block.atoms, shares)
+    table = np.concatenate([table for _, table in block.costs(rows).tables()])
+    return transport_matrix(np.ascontiguousarray(table.T), masses, shares)
+
+
+def _couple(site: Site, span: Span, rows: Support, masses: np.ndarray, keep: bool) -> tuple[Any, Sums]:
+    block, points = Block(site.problem, span), rows.points
+    pull, entries, f = np.zeros_like(points), [], []
+    for m, (weight, first) in enumerate(zip(block.weights, block.starts, strict=False)):
         site.check()
-        atoms = block.atoms[first:stop]
-        plan = transport(points, masses, atoms, block.masses[first:stop])
-        np.add.at(pull, plan.row, weight * plan.mass[:, None] * (atoms[plan.column] - points[plan.row]))
-        entries.append((plan.row, plan.column + first, plan.mass))
+        plan = exact_plan(site.problem, span[0] + m, rows, masses)
+        steps = block.atoms[first + plan.column] - points[plan.row]
+        np.add.at(pull, plan.row, weight * plan.mass[:, None] * steps)
+        entries.append((plan.row, plan.column + first, plan.mass * block.totals[m]))
         f.append(weight * plan.potential)
     if not keep:
         return None, (pull,)

@@ -11,6 +11,7 @@ from streambary.kernels import flow
 from streambary.methods.base import Answer, dot, rounded_up
 from streambary.methods.transport import DUST
 from streambary.problem.block import Costs
+from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Site, Sums
 from streambary.runtime.refs import Ref
@@ -38,7 +39,7 @@ class _Side:
 
 
 def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
-    """Plans (row, atom, mass) of a block with row sums p and column sums q.
+    """Plans (row, atom, mass) of a block with row sums p, times their measure's total, and column sums q.
 
     `hint` is a nearly feasible plan sorted by atom, and f nearly optimal potentials. The larger side gets
     its masses at once, and the other side's errors then move along shortest paths of cheap arcs.
@@ -66,14 +67,14 @@ def _feasible_part(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint:
         return values, np.where(rows < 0, -1, rows + size * block.owner[:, None])
 
     cells = _Side(np.tile(p, block.count), np.arange(block.count + 1) * size, from_cells)
-    atoms = _Side(block.masses, block.starts, from_atoms)
+    atoms = _Side(block.masses / block.totals[block.owner], block.starts, from_atoms)
     arcs = None if hint is None else (block.owner[hint[1]] * size + hint[0], hint[1], hint[2])
     if len(cells.masses) >= len(f):
         cell, atom, mass = _repair(site, cells, atoms, lambda c, a: costs.at(c % size, a), f.copy(), arcs)
     else:
         v, arcs = from_cells(f, 1)[0].ravel(), arcs and (arcs[1], arcs[0], arcs[2])
         atom, cell, mass = _repair(site, atoms, cells, lambda a, c: costs.at(c % size, a), v, arcs)
-    return cell % size, atom, mass
+    return cell % size, atom, mass * block.totals[block.owner[atom]]
 
 
 def _repair(
@@ -160,8 +161,8 @@ def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
 
 
 def assemble(
+    problem: Problem,
     rows: Support,
-    numbers: np.ndarray | None,
     p: np.ndarray,
     bounds: Sequence[int],
     plans: list[Ref],
@@ -176,13 +177,15 @@ def assemble(
         # Subtraction would lose the digits of a cost that nearly vanishes.
         if saved < 0.5 * cost:
             points, cost = moved, cost - saved
-    return Answer(points, p, rounded_up(cost), numbers, list(bounds), plans)
+    distance = problem.imbalance * dot(p, p) ** 0.5
+    objective = rounded_up(cost + (problem.gamma or 0) * distance)
+    return Answer(points, p * problem.total, objective, rows.numbers, list(bounds), plans, distance)
 
 
-def carried(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def carried(p: np.ndarray, thin: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """The rows whose mass is more than rounding error, and their masses, scaled to add up to 1."""
     rows = np.flatnonzero(p > 1e-15 * p.max())
-    if len(rows) <= MOST_POINTS:
+    if len(rows) <= MOST_POINTS or not thin:
         return rows, p[rows] / p[rows].sum()
     running = np.cumsum(p[rows])
     marks = (np.arange(MOST_POINTS) + 0.5) * (running[-1] / MOST_POINTS)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from streambary.kernels import nearest
+from streambary.kernels import nearest, tabulated
+from streambary.problem.costs import Power
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
+from streambary.problem.tables import SLAB_ENTRIES, slab_width
 
 Span = tuple[int, int]
 
@@ -57,7 +59,7 @@ class Block:
         self.starts = problem.starts[first : stop + 1] - self.columns.start
         self.sizes, self.weights = problem.sizes[first:stop], problem.weights[first:stop]
         self.atoms, self.masses = problem.atoms[self.columns], problem.masses[self.columns]
-        self.owner = problem.owner[self.columns] - first
+        self.owner, self.totals = problem.owner[self.columns] - first, problem.totals[first:stop]
 
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
         """Smaller blocks of `count` measures, each with its atoms' place in this one."""
@@ -67,7 +69,13 @@ class Block:
             yield part, slice(int(self.starts[first]), int(self.starts[stop]))
 
     def costs(self, rows: Support) -> Costs:
-        return Costs(self, rows)
+        return (Costs if self.problem.squared else Tabulated)(self, rows)
+
+    def slabs(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of atoms whose costs to all rows make a small table: within the block, and in the problem."""
+        first, stop, width = self.columns.start, self.columns.stop, slab_width(self.problem.rows.size)
+        for a, b in itertools.pairwise([first, *range(first - first % width + width, stop, width), stop]):
+            yield slice(a - first, b - first), slice(a, b)
 
 
 class Costs:
@@ -75,6 +83,12 @@ class Costs:
 
     def __init__(self, block: Block, rows: Support) -> None:
         self.block, self.rows = block, rows
+
+    def tables(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of atoms with their costs, (atoms, rows), not yet weighted. The support must be listed."""
+        problem = self.block.problem
+        for own, atoms in self.block.slabs():
+            yield own, problem.cost.table(problem, atoms, self.rows)
 
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block = self.block
@@ -108,3 +122,39 @@ class Costs:
             rows,
         )
         return values, rows
+
+
+class Tabulated(Costs):
+    """Any other cost, where geometry cannot prune the search."""
+
+    _kept: list[tuple[slice, np.ndarray]] | None = None
+
+    def tables(self) -> Iterator[tuple[slice, np.ndarray]]:
+        if self._kept is None and len(self.block.masses) * self.rows.size <= 2 * SLAB_ENTRIES:
+            self._kept = list(super().tables())
+        return iter(self._kept or super().tables())
+
+    def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+        block, cost = self.block, self.block.problem.cost
+        if isinstance(cost, Power):
+            found = cost.between(self.rows.points[row], block.atoms[atom])
+        else:
+            found = np.empty(len(row))
+            for own, table in self.tables():
+                arcs = np.flatnonzero((own.start <= atom) & (atom < own.stop))
+                found[arcs] = table[atom[arcs] - own.start, row[arcs]]
+        return block.weights[block.owner][atom] * found  # type: ignore[no-any-return]
+
+    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return self._ranked(tabulated.rank_atoms, f, (self.block.count, self.rows.size, k))
+
+    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return self._ranked(tabulated.rank_rows, np.ascontiguousarray(v), (len(self.block.masses), k))
+
+    def _ranked(
+        self, rank: Callable[..., None], potential: np.ndarray, shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, partners = np.full(shape, np.inf), np.full(shape, -1, np.int32)
+        for own, table in self.tables():
+            rank(table, own.start, self.block.owner, self.block.weights, potential, values, partners)
+        return values, partners

@@ -1,4 +1,4 @@
-"""The validated problem: minimize Σ_m α_m W₂²(μ, ν_m) over the measures μ on a support."""
+"""The validated problem: minimize Σ_m α_m W(μ, ν_m) over the measures μ on a support."""
 
 from __future__ import annotations
 
@@ -11,10 +11,16 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.kernels.nearest import spatial_order
-from streambary.problem.checks import real_array, require_finite
+from streambary.problem.checks import number, real_array, require_finite
+from streambary.problem.constraints import Caps, as_constraints
+from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
 from streambary.problem.measure import Measure
+from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
 from streambary.problem.support import Support, as_support, common_grid, exact_support
+
+COST, GAMMA = "another cost", "gamma"
+REGION, CAPS = "a constraint on the barycenter", "a constraint on the plans"
 
 
 class Problem:
@@ -22,9 +28,21 @@ class Problem:
 
     Measure m has the atoms starts[m] to starts[m + 1] of `atoms` and `masses`, and is inputs[kept[m]].
     `support` is None for free space. `free` stays true when free space is replaced by an exact list.
+    Each measure's masses add up to its entry in `totals`, which is 1 unless there is a `gamma`.
+    `region` constrains the barycenter's masses, and `caps` the plans.
     """
 
-    def __init__(self, inputs: Sequence[Measure], weights: np.ndarray, support: Support | None) -> None:
+    def __init__(
+        self,
+        inputs: Sequence[Measure],
+        weights: np.ndarray,
+        support: Support | None,
+        gamma: float | None = None,
+        cost: Power | Matrices = SQUARED,
+        region: Region | None = None,
+        caps: Caps | None = None,
+    ) -> None:
+        self.gamma, self.cost, self.region, self.caps = gamma, cost, region, caps
         self.inputs, self.given_weights, self.support = list(inputs), weights, support
         self.free = support is None
         self.grid = common_grid(inputs)
@@ -32,15 +50,45 @@ class Problem:
         self.weights = weights[self.kept]
         used = [inputs[m] for m in self.kept.tolist()]
         self.atoms = np.concatenate([m.points[m.masses > 0] for m in used])
-        self.masses = np.concatenate([unit(m.masses)[m.masses > 0] for m in used])
+        scaled = unit if gamma is None else np.asarray
+        self.masses = np.concatenate([scaled(m.masses)[m.masses > 0] for m in used])
+        self.totals = np.array([1.0 if gamma is None else m.masses.sum() for m in used])
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self.count, self.dimension = len(used), self.atoms.shape[1]
 
     @classmethod
-    def build(cls, measures: Any, *, weights: Any = None, support: Any = "free") -> Problem:
+    def build(
+        cls,
+        measures: Any,
+        *,
+        weights: Any = None,
+        support: Any = "free",
+        cost: Any = "sqeuclidean",
+        gamma: float | None = None,
+        constraint: Any = None,
+    ) -> Problem:
         inputs = as_measures(measures)
-        return cls(inputs, as_weights(weights, len(inputs)), as_support(support, inputs))
+        gamma = None if gamma is None else number(gamma, "gamma", zero=True)
+        problem = cls(inputs, as_weights(weights, len(inputs)), as_support(support, inputs), gamma)
+        if not 1e-75 < problem.totals.max() < 1e75:
+            raise InputError(
+                f"With gamma, masses are kept, and {problem.totals.max():g} is extreme. Rescale them."
+            )
+        problem.cost = as_cost(cost, problem)
+        if constraint is not None:
+            problem.region, problem.caps = as_constraints(constraint, problem)
+        return problem
+
+    @property
+    def squared(self) -> bool:
+        return self.cost == SQUARED
+
+    @property
+    def features(self) -> set[str]:
+        """What a method must serve beyond the plain problem."""
+        asked = {COST: not self.squared, GAMMA: self.gamma is not None, REGION: self.region, CAPS: self.caps}
+        return {name for name, wanted in asked.items() if wanted}
 
     def span(self, m: int) -> slice:
         return slice(int(self.starts[m]), int(self.starts[m + 1]))
@@ -70,9 +118,29 @@ class Problem:
     @cached_property
     def scale(self) -> float:
         """A typical cost: the objective of a single atom at the mean."""
+        if isinstance(self.cost, Matrices):
+            return self.cost.typical
         return float(
-            (self.weights[self.owner] * self.masses * ((self.atoms - self.mean) ** 2).sum(axis=1)).sum()
+            (self.weights[self.owner] * self.masses * self.cost.between(self.atoms, self.mean)).sum()
         )
+
+    @cached_property
+    def total(self) -> float:
+        """The barycenter's mass: the mean of the totals, under the paper's weights a_m ∝ 1/S_m."""
+        return float(self.totals[0] + np.average(self.totals - self.totals[0], weights=1 / self.sizes))
+
+    @cached_property
+    def imbalance(self) -> float:
+        """dist_B of plans whose row sums are their totals times one p, over ‖p‖. Rounding counts as none."""
+        apart = self.totals - self.total
+        return (
+            0.0 if np.abs(apart).max() < 1e-14 * self.total else float((apart**2 / self.sizes).sum() ** 0.5)
+        )
+
+    @property
+    def equal_masses(self) -> bool:
+        """To single precision, in which inputs are often normalized."""
+        return bool(np.ptp(self.totals) <= 1e-6 * self.total)
 
     def on_exact_list(self) -> Problem | None:
         """The same problem with free space replaced by a list that loses nothing, if there is one."""
@@ -90,9 +158,13 @@ class Problem:
     def listed(self, method: str) -> Problem:
         listed = self.on_exact_list()
         if listed is None:
+            asked = " and ".join(sorted(self.features))
+            who, other = (
+                (f"With {asked}, a run", "") if asked else (f'The method "{method}"', ', or use "mam"')
+            )
             raise InputError(
-                f'The method "{method}" needs a listed support, and these measures and weights have no exact '
-                'lattice. Pass support="input" or an array of points, or use the method "mam".'
+                f"{who} needs a listed support, and these measures and weights have no exact lattice. "
+                f'Pass support="input" (--support input) or an array of points{other}.'
             )
         return listed
 

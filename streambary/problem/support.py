@@ -21,9 +21,13 @@ MOST_DENOMINATOR = 10_000
 
 
 class Support:
-    """Listed points. A grid's are generated from its axes when first needed."""
+    """Listed points. A grid's are generated from its axes when first needed.
 
-    def __init__(self, points: np.ndarray | Grid) -> None:
+    If they are part of a problem's support, `numbers` are their places in it.
+    """
+
+    def __init__(self, points: np.ndarray | Grid, numbers: np.ndarray | None = None) -> None:
+        self.numbers = numbers
         self.grid = points if isinstance(points, Grid) else None
         if isinstance(points, Grid):
             self.size = points.size
@@ -47,6 +51,14 @@ class Support:
     def take(self, rows: np.ndarray) -> np.ndarray:
         return self.grid.points(rows) if self.grid else self.points[rows]
 
+    def subset(self, rows: np.ndarray) -> Support:
+        return Support(self.take(rows), rows if self.numbers is None else self.numbers[rows])
+
+    @property
+    def corners(self) -> np.ndarray:
+        axes = self.grid.axes if self.grid else self.points.T
+        return np.array([[axis.min(), axis.max()] for axis in axes]).T
+
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """The row nearest to each of some points."""
         if self.grid:
@@ -57,7 +69,7 @@ class Support:
         return _nearest(self.points, points)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Support, (self.grid or self.points,)
+        return Support, (self.grid or self.points, self.numbers)
 
 
 def _nearest(rows: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -30,6 +30,11 @@ def record(name: str) -> Callable[[Record], Record]:
     return register
 
 
+def stored_fields(node: Any) -> dict[str, Any]:
+    """Fields marked `stored: False` hold what only the caller has, such as a function."""
+    return {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.metadata.get("stored", True)}
+
+
 def encode(tree: Any, home: BlockStore) -> dict[str, Any]:
     """Saves each `Ref` that is not yet stored, and all loose arrays as one block."""
     loose: Arrays = {}
@@ -41,9 +46,7 @@ def encode(tree: Any, home: BlockStore) -> dict[str, Any]:
             loose[path] = node
             return {"array": path}
         if type(node) in _NAMES:
-            fields = {
-                f.name: walk(getattr(node, f.name), f"{path}.{f.name}") for f in dataclasses.fields(node)
-            }
+            fields = {key: walk(value, f"{path}.{key}") for key, value in stored_fields(node).items()}
             return {"record": _NAMES[type(node)], "fields": fields}
         if isinstance(node, dict):
             return {"fields": {key: walk(value, f"{path}.{key}") for key, value in node.items()}}

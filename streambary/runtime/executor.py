@@ -64,6 +64,10 @@ class Executor(Site):
         self._threads = memory.threads_within(needs, self.cap, self.workers)
         self._make_room()
 
+    def has_room(self, size: int) -> bool:
+        """Whether the driver may take this many more bytes, between folds."""
+        return memory.resident() + memory.MARGIN + size <= self.cap
+
     def hold(self, refs: Sequence[Ref]) -> None:
         """Keep stored blocks in memory, as far as they fit."""
         for ref in refs:

@@ -12,13 +12,30 @@ import numpy as np
 
 from streambary.errors import StoreError
 from streambary.methods.base import Method, Solver
+from streambary.problem.constraints import Caps
+from streambary.problem.costs import Matrices, Power
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.problem import Problem
+from streambary.problem.regions import Polytope, Projection, Sparsity
 from streambary.problem.support import Support
-from streambary.runtime.documents import decode, encode, record
+from streambary.problem.tables import Tables
+from streambary.runtime.documents import decode, encode, record, stored_fields
+from streambary.runtime.memory import Needs
+from streambary.runtime.refs import Ref, refs_in
 from streambary.store import RunStore
 
 record("grid")(Grid)
+record("power")(Power)
+record("matrices")(Matrices)
+record("tables")(Tables)
+record("caps")(Caps)
+record("polytope")(Polytope)
+record("sparsity")(Sparsity)
+record("projection")(Projection)
+
+# The parts of a job that the answer depends on, and what users call them.
+_TERMS = {"cost": "cost", "gamma": "gamma", "region": "constraint", "caps": "plan constraint"}
+_DECISIVE = {"weights": "weights", "support": "support", **_TERMS, "method": "method"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +47,15 @@ class Job:
 
     @cached_property
     def solver(self) -> Solver:
-        return self.method.solver(self.problem, self.block_size)
+        return self.method.solver(self.problem, self.block_size, self.seed)
+
+    @property
+    def matrices(self) -> list[Ref]:
+        """The blocks that the problem itself consists of."""
+        return list(refs_in([self.problem.cost, self.problem.caps]))
+
+    def needs(self) -> Needs:
+        return dataclasses.replace(self.solver.needs(), matrices=sum(ref.nbytes for ref in self.matrices))
 
     @cached_property
     def parts(self) -> dict[str, Any]:
@@ -48,6 +73,7 @@ class Job:
             "names": [m.name for m in inputs],
             "weights": self.problem.given_weights,
             "support": support and (support.grid or support.points),
+            **{name: getattr(self.problem, name) for name in _TERMS},
             "method": self.method,
             "block_size": self.block_size,
             "seed": self.seed,
@@ -58,9 +84,8 @@ class Job:
         """A hash of each part that the answer depends on."""
         parts = self.parts
         measures = [parts["measures"][name] for name in ("points", "masses", "sizes")]
-        return {"measures": _digest(measures)} | {
-            name: _digest(parts[name]) for name in ("weights", "support", "method")
-        }
+        digests = {"measures": _digest(measures)} | {name: _digest(parts[name]) for name in _DECISIVE}
+        return digests | {"seed": _digest(self.seed if self.method.random else 0)}
 
     def save(self, store: RunStore) -> None:
         store.create(encode(self.parts, store.blocks))
@@ -79,15 +104,15 @@ class Job:
             inputs[-1].grid = grids[grid] if grid >= 0 else None
         rows = parts["support"]
         support = None if rows is None else Support(_grid(rows) if isinstance(rows, Grid) else rows)
-        return cls(
-            Problem(inputs, parts["weights"], support), parts["method"], parts["block_size"], parts["seed"]
-        )
+        problem = Problem(inputs, parts["weights"], support, **{name: parts[name] for name in _TERMS})
+        return cls(problem, parts["method"], parts["block_size"], parts["seed"])
 
     def require_same(self, stored: Job, url: str) -> None:
         different = [name for name, digest in self.digests.items() if stored.digests[name] != digest]
         if different:
             details = "; ".join(
-                f"{name} ({stored._describe(name)} there, {self._describe(name)} here)" for name in different
+                f"{_DECISIVE.get(name, name)} ({stored._describe(name)} there, {self._describe(name)} here)"
+                for name in different
             )
             raise StoreError(
                 f"The store at {url} holds another problem. What differs: {details}. "
@@ -106,6 +131,8 @@ class Job:
                 if problem.support
                 else "free"
             )
+        if isinstance(self.parts[part], Matrices | Polytope | Caps):
+            return f"hash {self.digests[part][:6]}"
         return repr(self.parts[part])
 
 
@@ -130,8 +157,12 @@ def _digest(tree: Any) -> str:
         digest.update(np.ascontiguousarray(tree).data)
     elif isinstance(tree, Grid):
         digest.update(_digest(tree.axes).encode())
+    elif isinstance(tree, Matrices):
+        digest.update(tree.tables.digest.encode())
+    elif isinstance(tree, Tables):
+        digest.update(tree.digest.encode())
     elif dataclasses.is_dataclass(tree):
-        digest.update(_digest([getattr(tree, field.name) for field in dataclasses.fields(tree)]).encode())
+        digest.update(_digest(list(stored_fields(tree).values())).encode())
     elif isinstance(tree, list | tuple):
         digest.update("".join(map(_digest, tree)).encode())
     else:

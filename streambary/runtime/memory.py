@@ -21,16 +21,17 @@ MARGIN = 40_000_000
 
 @dataclass(frozen=True)
 class Needs:
-    """Bytes: on the driver, in one task, and in the blocks of one state."""
+    """Bytes: on the driver, in one task, in the blocks of one state, and in the user's matrices."""
 
     driver: int
     task: int
     state: int
+    matrices: int = 0
 
     @property
     def disk(self) -> int:
         """Two checkpoints, and the state that will replace the older."""
-        return 3 * self.state
+        return 3 * self.state + self.matrices
 
 
 def resident() -> int:
@@ -98,7 +99,8 @@ def threads_within(needs: Needs, cap: int, workers: int) -> int:
 
 def unstreamed_memory(needs: Needs, cap: int, workers: int) -> int:
     """The peak if the current state and the next both stay in memory."""
-    return least_memory(needs) + (threads_within(needs, cap, workers) - 1) * needs.task + 2 * needs.state
+    tasks = (threads_within(needs, cap, workers) - 1) * needs.task
+    return least_memory(needs) + tasks + 2 * needs.state + needs.matrices
 
 
 def streams(needs: Needs, cap: int, workers: int) -> bool:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import shutil
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -104,7 +106,7 @@ def free_disk(url: str | None) -> tuple[int | None, str]:
 
 def solve(job: Job, url: str | None, settings: Settings) -> Result:
     """Start a job, or go on with it if the store holds it already."""
-    needs = job.solver.needs()
+    needs = job.needs()
     memory.require_memory(memory.least_memory(needs), settings.cap)
     streams = memory.streams(needs, settings.cap, settings.workers)
     if (url and not os.path.exists(url)) or (not url and streams):
@@ -114,7 +116,11 @@ def solve(job: Job, url: str | None, settings: Settings) -> Result:
         RunStore.writer(url) if url else contextlib.nullcontext() as store,
     ):
         if store and store.problem:
-            job.require_same(Job.load(store), store.url)
+            stored = Job.load(store)
+            job.require_same(stored, store.url)
+            for given, kept in zip(job.matrices, stored.matrices, strict=True):
+                given.stored, given.home = kept.stored, kept.home
+            del stored
         elif store:
             memory.require_disk(needs.disk, *free_disk(url))
             job.save(store)
@@ -124,7 +130,7 @@ def solve(job: Job, url: str | None, settings: Settings) -> Result:
 def go_on(url: str, settings: Settings) -> Result:
     with stop_requests(saving=True) as request, RunStore.writer(url, create=False) as store:
         job = Job.load(store)
-        memory.require_memory(memory.least_memory(job.solver.needs()), settings.cap)
+        memory.require_memory(memory.least_memory(job.needs()), settings.cap)
         return _run(job, store, settings, request)
 
 
@@ -133,7 +139,7 @@ def outset(job: Job) -> Checkpoint:
 
 
 def _run(job: Job, store: RunStore | None, settings: Settings, request: Request) -> Result:
-    solver, workspace = job.solver, Workspace(store)
+    solver, workspace = job.solver, Workspace(store, job.matrices)
     with contextlib.ExitStack() as stack:
         found = Checkpoint.latest(store) if store else None
         first = found or outset(job)
@@ -149,6 +155,10 @@ def _run(job: Job, store: RunStore | None, settings: Settings, request: Request)
         executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
         executor.expect(solver.needs())
+        executor.hold(job.matrices)
+        for ref in job.matrices:
+            if ref.arrays is None:  # Slabs are quicker to read again than the user's own chunks.
+                ref.save(workspace.home())
         loop = Loop(
             solver,
             executor,
@@ -168,6 +178,12 @@ def _run(job: Job, store: RunStore | None, settings: Settings, request: Request)
         last = loop.run()
         if before != (last.standing.iterations, last.standing.answer.objective, last.status, last.tol):
             workspace.commit(last)
+        if last.standing.answer.objective == math.inf and last.status != "interrupted":
+            warnings.warn(
+                "No answer that meets the constraint has been found, so the objective is infinite. "
+                "The constraint may be infeasible.",
+                stacklevel=4,
+            )
         result = Result(job, last, store.url if store else None, workspace)
         if store:
             store.publish(result.variables(), result.summary() | {"store": None})

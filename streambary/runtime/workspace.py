@@ -18,8 +18,8 @@ from streambary.store import BlockStore, RunStore
 class Workspace:
     """A temporary folder lasts as long as this object, which the result keeps."""
 
-    def __init__(self, store: RunStore | None) -> None:
-        self.store = store
+    def __init__(self, store: RunStore | None, pinned: Any = None) -> None:
+        self.store, self._pinned = store, pinned
         self._scratch: RunStore | None = None
         self._lock = threading.Lock()
 
@@ -53,4 +53,4 @@ class Workspace:
     def sweep(self, live: Any) -> None:
         """Delete the blocks that neither `live` nor a kept checkpoint names."""
         if target := self.store or self._scratch:
-            target.sweep(ref.stored for ref in refs_in(live) if ref.stored)
+            target.sweep(ref.stored for ref in refs_in([live, self._pinned]) if ref.stored)

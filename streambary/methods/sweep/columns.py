@@ -1,32 +1,31 @@
-"""One block of θ = π̂ − d·1ᵀ, and the tasks that work on it."""
+"""One block of θ = π̂ − d·1ᵀ − 1·eᵀ, and one iteration on it. Only MAM-R has the levels e."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streambary.kernels import sweep
 from streambary.methods import rounding
 from streambary.methods.base import dot
-from streambary.methods.duals import row_potentials
 from streambary.problem.block import Block, Span
-from streambary.problem.support import Support
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Site, Sums
 from streambary.runtime.refs import Arrays, Ref
 
 # Entries of π̂ in one piece, unless a single column has more.
 PIECE = 1_000_000
-SKETCH = 256
+NONE, NO_TABLE = np.empty(0), np.empty((0, 0))
 
 
 @record("theta-block")
 @dataclass(frozen=True)
 class Columns:
-    """pieces[i] holds π̂'s columns cuts[i] to cuts[i + 1] as ptr, row and plan. `shift` holds d, or is None
-    for zero. However dense π̂ gets, a task holds one piece at a time."""
+    """pieces[i] holds π̂'s columns cuts[i] to cuts[i + 1] as ptr, row and plan. `shift` holds d and e, or
+    is None for zero. However dense π̂ gets, a task holds one piece at a time."""
 
     span: Span
     cuts: list[int]
@@ -37,8 +36,12 @@ class Columns:
         for first, stop, piece in zip(self.cuts, self.cuts[1:], self.pieces, strict=False):
             yield slice(first, stop), piece.load()
 
-    def shifts(self, rows: int) -> np.ndarray:
-        return self.shift.load()["d"] if self.shift else np.zeros((self.span[1] - self.span[0], rows))
+    def shifts(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """d, and e or an empty array."""
+        held = self.shift.load() if self.shift else {}
+        return held["d"] if "d" in held else np.zeros((self.span[1] - self.span[0], rows)), held.get(
+            "e", NONE
+        )
 
     def row_sums(self, block: Block, rows: int) -> np.ndarray:
         sums = np.zeros((block.count, rows))
@@ -46,92 +49,144 @@ class Columns:
             sweep.add_rows(piece["ptr"], piece["row"], piece["plan"], block.owner[columns], sums)
         return sums
 
+    def column_sums(self) -> np.ndarray:
+        sums = (
+            np.bincount(rounding.atoms_of(a["ptr"]), a["plan"], len(a["ptr"]) - 1) for _, a in self.each()
+        )
+        return np.concatenate(list(sums))
 
-def zero_columns(site: Site, span: Span) -> Columns:
-    count = len(Block(site.problem, span).masses)
-    piece = site.put(ptr=np.zeros(count + 1, np.int64), row=np.empty(0, np.uint32), plan=np.empty(0))
-    return Columns(span, [0, count], [piece], None)
-
-
-def rough_columns(
-    site: Site, item: tuple[tuple[Span, np.ndarray], Ref], rows: np.ndarray, total: np.ndarray, rho: float
-) -> tuple[Columns, Sums]:
-    """θ = π − v/ρ for rough plans and their potentials. Sums: Σ p^(m)/S."""
-    (span, f), plan, support = item[0], item[1].load(), site.problem.rows
-    block = Block(site.problem, span)
-    shift = row_potentials(block.costs(support), f, total) / rho
-    piece = site.put(ptr=plan["ptr"], row=rows[plan["row"]].astype(np.uint32), plan=plan["plan"])
-    columns = Columns(span, [0, len(f)], [piece], site.put(d=shift))
-    return columns, (sweep.pool(columns.row_sums(block, support.size), block.sizes, shift),)
+    def entries(self) -> rounding.Entries:
+        parts = [(a["row"], rounding.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in self.each()]
+        row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
+        return row, atom, mass
 
 
-def iterate(
-    site: Site, old: Columns, average: np.ndarray, rho: float, stretch: float, width: int | None
-) -> tuple[Columns, Sums]:
-    """Lines 7 to 14 for one block, in pieces of at most `width` columns.
+def less_levels(sums: np.ndarray, block: Block, e: np.ndarray) -> np.ndarray:
+    """Take each measure's Σ e off its row sums, in place."""
+    if len(e):
+        sums -= np.add.reduceat(e, block.starts[:-1])[:, None]
+    return sums
 
-    Sums: Σ p^(m)/S, and the cost of π̂.
+
+def marginals(site: Site, columns: Columns) -> tuple[None, Sums]:
+    """Sums: Σ p^(m)/S and Σ ‖p^(m)‖²/S."""
+    block, rows = Block(site.problem, columns.span), site.problem.rows.size
+    d, e = columns.shifts(rows)
+    return None, sweep.pool(less_levels(columns.row_sums(block, rows), block, e), block.sizes, d)
+
+
+def stretched(site: Site, columns: Columns, factor: float) -> Columns:
+    """Multiply the shifts, so as to keep the potentials when ρ or λ changes."""
+    if columns.shift is None:
+        return columns
+    return replace(columns, shift=site.put(**{name: factor * a for name, a in columns.shift.load().items()}))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to iterate. `stride` is the paper's t. `boost` is MAM-H's λ, or None for Algorithm 1.
+
+    A piece has at most `width` columns. With `changes`, the marginals' sums come as differences.
+    `stop` names the stopping test, whose figure is then measured.
     """
-    block, support = Block(site.problem, old.span), site.problem.rows
-    coordinates, boxes = support.tiles
-    gain, tops = old.row_sums(block, support.size), np.empty((block.count, boxes.shape[2]))
-    shift = sweep.shift_rows(average, block.sizes, old.shifts(support.size), stretch, gain, tops)
-    sums, scales, spent = np.zeros_like(gain), block.weights[block.owner] / rho, 0.0
-    count, room = len(scales), min(max(PIECE, support.size), support.size * len(scales))
+
+    rho: float
+    stride: float = 1.0
+    boost: float | None = None
+    width: int | None = None
+    changes: bool = False
+    stop: str = "gap"
+
+
+class Totals(NamedTuple):
+    """Sums over the blocks that an iteration took."""
+
+    pooled: np.ndarray  # Σ p^(m)/S
+    energy: float  # Σ ‖p^(m)‖²/S
+    mass: float  # Σ π̂, for MAM-R
+    away: np.ndarray  # Σ (π̂1 − p)/S, for the test on dist_B
+    apart: float  # Σ ‖π̂1 − p‖²/S
+
+
+def iterate(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> tuple[tuple[Columns, float], Sums]:
+    """Lines 7 to 14 of Algorithm 1, or 6 to 14 of MAM-R, for one block. Also keeps ‖Δθ‖∞ if asked."""
+    block, size, boost = Block(site.problem, old.span), len(p), rule.boost or 1.0
+    old_d, old_e = old.shifts(size)
+    gain, e = less_levels(old.row_sums(block, size), block, old_e), NONE
+    before = sweep.pool(gain, block.sizes, old_d) if rule.changes else None
+    if rule.boost:
+        lack = block.masses - (old.column_sums() - old_d.sum(axis=1)[block.owner] - size * old_e)
+        e = (lack - (np.add.reduceat(lack, block.starts[:-1]) / block.sizes)[block.owner]) / size
+    tops = np.empty((block.count, -(-size // sweep.TILE)))
+    d = sweep.shift_rows(p, block.sizes, old_d, rule.stride, 2 * boost, gain, tops)
+    del old_d
+    new, sums = _project(site, block, old, gain, tops, old_e - 2 * boost * e, rule)
+    del gain
+    new = replace(new, shift=site.put(d=d, e=e) if rule.boost else site.put(d=d))
+    mass, away, apart = sums.sum() if rule.boost else 0.0, NONE, 0.0
+    if rule.stop == "dist_B":
+        even = (sums - p) / block.sizes[:, None]
+        away, apart = even.sum(axis=0), dot(even, sums - p)
+    pooled, energy = sweep.pool(less_levels(sums, block, e), block.sizes, d)
+    if before:
+        pooled, energy = pooled - before[0], energy - before[1]
+    moved = _largest_move(block, old, new, size) if rule.stop == "theta" else 0.0
+    return (new, moved), Totals(pooled, energy, mass, away, apart)
+
+
+def _tables(block: Block) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Runs of atoms, with their costs and capacities where those are not simply computed."""
+    problem, caps = block.problem, block.problem.caps
+    if problem.squared and not (caps and caps.tables):
+        yield slice(0, len(block.masses)), NO_TABLE, NO_TABLE
+        return
+    for own, atoms in block.slabs():
+        table = NO_TABLE if problem.squared else problem.cost.table(problem, atoms, problem.rows)
+        yield own, table, caps.table(atoms, problem.rows.size) if caps and caps.tables else NO_TABLE
+
+
+def _project(
+    site: Site, block: Block, old: Columns, gain: np.ndarray, tops: np.ndarray, levels: np.ndarray, rule: Rule
+) -> tuple[Columns, np.ndarray]:
+    """The new π̂ and its row sums."""
+    problem, rho, size = site.problem, rule.rho / (rule.boost or 1.0), gain.shape[1]
+    (coordinates, boxes), limit = problem.rows.tiles, problem.caps.limit if problem.caps else np.inf
+    sums, scales = np.zeros_like(gain), block.weights[block.owner] / rho
+    count, room = len(scales), min(max(PIECE, size), size * len(scales))
     ptr, row, plan = np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
-    cuts, pieces = [0], []
+    cuts, pieces, tables, (own, table, caps) = [0], [], _tables(block), (slice(0, 0), NO_TABLE, NO_TABLE)
     for columns, piece in old.each():
         at = columns.start
         while at < columns.stop:
             site.check()
-            stop = min(columns.stop, cuts[-1] + (width or count))
-            done, cost = sweep.project_columns(
+            if at == own.stop:
+                own, table, caps = next(tables)
+            stop = min(columns.stop, own.stop, cuts[-1] + (rule.width or count))
+            at += sweep.project_columns(
                 coordinates, boxes, block.atoms[at:stop], block.owner[at:stop], scales[at:stop],
-                block.masses[at:stop], gain, tops, piece["ptr"][at - columns.start :], piece["row"],
-                piece["plan"], ptr[at:], row, plan, sums,
+                block.masses[at:stop], table[at - own.start :], levels[at:], limit, caps[at - own.start :],
+                gain, tops, piece["ptr"][at - columns.start :], piece["row"], piece["plan"],
+                ptr[at:], row, plan, sums,
             )  # fmt: skip
-            at, spent = at + done, spent + cost
-            if at < stop or at in (count, cuts[-1] + (width or count)):
+            if at < stop or at in (count, cuts[-1] + (rule.width or count)):
                 used = slice(ptr[at])
                 pieces.append(
                     site.put(ptr=ptr[cuts[-1] : at + 1].copy(), row=row[used].copy(), plan=plan[used].copy())
                 )
                 cuts.append(at)
                 ptr[at] = 0
-    del gain, row, plan
-    pooled = sweep.pool(sums, block.sizes, shift)
-    return Columns(old.span, cuts, pieces, site.put(d=shift)), (pooled, rho * spent)
+    return Columns(old.span, cuts, pieces, None), sums
 
 
-def survey_duals(site: Site, columns: Columns, rho: float) -> tuple[np.ndarray, Sums]:
-    """f, the c-transform of v = ρd. Sums: Σ v, Σ v·(row sums of π̂), and a sketch of v."""
-    block, support = Block(site.problem, columns.span), site.problem.rows
-    v, marks = rho * columns.shifts(support.size), np.zeros(SKETCH)
-    f = block.costs(support).best_rows(v)[0][:, 0]
-    sweep.sketch_rows(v, block.sizes, block.span[0], marks)
-    return f, (v.sum(axis=0), dot(v, columns.row_sums(block, support.size)), marks)
+def _largest_move(block: Block, old: Columns, new: Columns, size: int) -> float:
+    """‖Δθ‖∞. An arc outside both π̂ moves by its row's change of shift alone."""
+    from scipy.sparse import coo_array
 
+    def matrix(columns: Columns) -> Any:
+        row, atom, mass = columns.entries()
+        return coo_array((mass, (row, atom)), (size, len(block.masses))).tocsr()
 
-def survey_plans(site: Site, columns: Columns) -> tuple[None, Sums]:
-    """Sums: Σ (row sums of π̂)/S, Σ ‖row sums‖²/S, and a sketch of π̂."""
-    block, marks = Block(site.problem, columns.span), np.zeros(SKETCH)
-    for own, piece in columns.each():
-        sweep.sketch(piece["ptr"], piece["row"], piece["plan"], block.columns.start + own.start, marks)
-    sums = columns.row_sums(block, site.problem.rows.size)
-    even = sums / block.sizes[:, None]
-    return None, (even.sum(axis=0), dot(even, sums), marks)
-
-
-def round_plans(
-    site: Site, item: tuple[Columns, np.ndarray], rows: Support, place: np.ndarray, p: np.ndarray
-) -> tuple[Ref, Sums]:
-    """Feasible plans for p, from π̂ where that is small enough to help."""
-    columns, f = item
-    costs, hint = Block(site.problem, columns.span).costs(rows), None
-    if sum(piece.nbytes for piece in columns.pieces) <= 6 * PIECE:
-        parts = [
-            (place[a["row"]], rounding.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in columns.each()
-        ]
-        row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
-        hint = (row[row >= 0], atom[row >= 0], mass[row >= 0])
-    return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, hint))
+    change, step = (matrix(new) - matrix(old)).tocoo(), new.shifts(size)[0] - old.shifts(size)[0]
+    cell = block.owner[change.col] * size + change.row
+    others = np.bincount(cell, minlength=step.size).reshape(step.shape) < block.sizes[:, None]
+    return float(np.abs(np.concatenate([change.data - step.ravel()[cell], step[others]])).max())

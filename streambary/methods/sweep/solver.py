@@ -1,4 +1,4 @@
-"""The full sweep: average the marginals, project every column, and now and then certify."""
+"""The full sweep: iterate, and now and then certify and retune."""
 
 from __future__ import annotations
 
@@ -6,69 +6,49 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import rounding
-from streambary.methods.base import Goal, Solver, Standing, Theta, dot, dual_value
-from streambary.methods.duals import total_price
+from streambary.methods import linear, rounding, tuning, unbalanced
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
+from streambary.methods.duals import proven
 from streambary.methods.rough import rough_barycenter, rough_bytes
-from streambary.methods.sweep import columns
-from streambary.methods.sweep.columns import Columns
-from streambary.methods.tuning import first_rho, retuned
-from streambary.problem.block import cut_blocks, locate, spans, split
+from streambary.methods.sweep import columns, iteration, starts, survey
+from streambary.methods.sweep.columns import Columns, Rule
+from streambary.methods.sweep.iteration import State
+from streambary.methods.sweep.starts import Warm
+from streambary.problem.block import cut_blocks, locate, spans
 from streambary.problem.problem import Problem
-from streambary.problem.support import Support
-from streambary.runtime.documents import record
+from streambary.problem.regions import Projection
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
-from streambary.runtime.refs import refs_in
 
 BLOCK_ARCS = 5_000_000
 STEP_ARCS = 500_000_000
 FIRST_CHECK = 20
 
 
-@record("sweep")
 @dataclass(frozen=True)
-class State:
-    """`average` is p. The stored shifts belong to `rho`, and the next iteration uses `next_rho`.
+class Options:
+    """What `FullMAM` and `RevisitedMAM` leave open."""
 
-    The bounds are next computed at iteration `due`. `marks` are sketches of π̂ and v from the last time.
-    The gap last fell clearly at iteration `progressed`, to `mark`.
-    """
-
-    bounds: list[int]
-    blocks: list[Columns]
-    average: np.ndarray
-    rho: float
-    next_rho: float
-    estimate: float = 0.0
-    due: int = FIRST_CHECK
-    checked: int = 0
-    marks: np.ndarray | None = None
-    mark: float = np.inf
-    progressed: int = 0
-
-
-def advance(run: Executor, state: State, count: int, width: int | None) -> State:
-    """`count` iterations of Algorithm 1."""
-    total = (1 / run.problem.sizes).sum()
-    for k in range(count):
-        rho, spent = state.next_rho, list(refs_in(state.blocks)) if k else []
-        blocks, (pooled, estimate) = run.fold(
-            columns.iterate, state.blocks, state.average, rho, state.rho / rho, width, fan=2
-        )
-        state = replace(state, blocks=blocks, average=pooled / total, rho=rho, estimate=estimate)
-        run.release(spent)
-    return state
+    rho: float | None
+    start: str | Warm
+    boost: float | None = None
+    batch: int | None = None
+    bundle: int = 1
+    stop: str = "gap"
 
 
 class Sweep(Solver):
-    def __init__(self, problem: Problem, block_size: int | None, rho: float | None, start: str) -> None:
+    def __init__(self, problem: Problem, block_size: int | None, seed: int, options: Options) -> None:
         super().__init__(problem)
-        self.width, self.rho, self.opening = block_size, rho, start
-        self.size = problem.rows.size
-        self.bounds = cut_blocks(
-            float(self.size) * (problem.sizes + 20), BLOCK_ARCS, problem.sizes, block_size
-        )
+        self.options, self.seed, self.size = options, seed, problem.rows.size
+        self.form = Rule(1.0, width=block_size, changes=bool(options.batch), stop=options.stop)
+        if options.batch:
+            self.bounds = [*range(0, problem.count, options.bundle), problem.count]
+        else:
+            work = float(self.size) * (problem.sizes + 20)
+            self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
+        # The iterations that add up to one over all blocks.
+        self.epoch = -(-(len(self.bounds) - 1) // options.batch) if options.batch else 1
 
     def needs(self) -> Needs:
         problem, size = self.problem, self.size
@@ -79,71 +59,164 @@ class Sweep(Solver):
         task = max(40 * cells + 12 * size + 24 * entries, repair + 8 * size, rough_bytes(problem))
         driver = 8 * size * (2 * problem.dimension + 3 + len(self.bounds).bit_length()) + 100 * atoms
         # π̂ is taken to have as many entries as the shifts, and four for each atom.
-        return Needs(driver, task, 12 * (size * problem.count + 4 * atoms))
+        arcs = size * problem.count + 4 * atoms
+        driver += linear.ARC_BYTES * arcs if problem.caps else 0
+        return Needs(driver, task, 12 * arcs * (2 if (self.options.boost or 1) > 1 else 1))
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        problem, bounds = self.problem, self.bounds
+        problem, bounds, options = self.problem, self.bounds, self.options
         # A row's shift is shared by S arcs here, so the potentials need a larger ρ to move.
-        rho = self.rho or first_rho(problem) * max(1.0, float(problem.sizes.mean()) / 5)
-        if self.opening == "zero":
-            blocks = run.map(columns.zero_columns, spans(bounds))
-            return replace(standing, state=State(bounds, blocks, np.zeros(self.size), rho, rho))
-        rough = rough_barycenter(run, bounds)
-        items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
-        total = total_price(run, bounds, rough.f)
-        blocks, (pooled,) = run.fold(columns.rough_columns, items, rough.rows, total, rho, fan=2)
-        standing = standing.improved(rough.answer(run, bounds))
-        return replace(standing, state=State(bounds, blocks, pooled / (1 / problem.sizes).sum(), rho, rho))
+        rho = options.rho or tuning.first_rho(problem) * max(1.0, float(problem.sizes.mean()) / 5)
+        state = State(bounds, [], np.zeros(0), 0.0, rho, options.boost, FIRST_CHECK * self.epoch)
+        if isinstance(options.start, Warm):
+            blocks, rho = starts.from_warm(run, bounds, options.start, rho, options.rho is not None)
+        elif options.start == "zero":
+            blocks = run.map(starts.empty, spans(bounds), bool(options.boost))
+        else:
+            rough = rough_barycenter(run, bounds)
+            blocks = starts.from_rough(run, bounds, rough, state.scale, bool(options.boost))
+            standing = standing.improved(rough.answer(run, bounds))
+        state = iteration.pooled(run, replace(state, blocks=blocks, rho=rho, checked=-1))
+        return replace(standing, state=replace(state, good=state) if (options.boost or 1) > 1 else state)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        state, arcs = standing.state, self.size * len(self.problem.masses)
-        count = min(
-            state.due - standing.iterations, goal.iterations, max(1, STEP_ARCS // (10 * arcs + 1_000_000))
+        state, done = standing.state, standing.iterations
+        arcs = self.size * len(self.problem.masses) / self.epoch
+        count = min(state.due - done, goal.iterations, max(1, int(STEP_ARCS // (10 * arcs + 1_000_000))))
+        draws = [self._draw(k, state.bounds) for k in range(done, done + count)]
+        # Blocks that are not drawn stay behind, so that nothing reads them.
+        drawn = set().union(*draws)
+        lean = replace(state, blocks=[block if i in drawn else None for i, block in enumerate(state.blocks)])
+        lean = replace(lean, good=lean.good and replace(lean.good, blocks=[], average=np.zeros(0)))
+        # A user's projection exists only here.
+        seconds = np.inf if isinstance(self.problem.region, Projection) else 3e-10 * arcs
+        new, count, blown = run.together(iteration.advance, seconds, lean, draws, self.form, goal.tol)
+        blocks = [block or old for block, old in zip(new.blocks, state.blocks, strict=True)]
+        standing = replace(
+            standing, state=replace(new, blocks=blocks, good=state.good), iterations=done + count
         )
-        state = run.together(advance, 3e-10 * arcs, state, count, self.width)
-        standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
-        return self._certify(run, standing) if standing.iterations == state.due else standing
+        if blown:
+            return self._fall_back(run, standing) if state.good else replace(standing, halt="diverged")
+        if standing.iterations < state.due and new.residual > goal.tol:
+            return standing
+        return self._steer(run, *self._certify(run, standing, goal.tol))
+
+    def _draw(self, iteration: int, bounds: list[int]) -> list[int]:
+        """The generator is keyed by the iteration, so its state is the count itself."""
+        count = len(bounds) - 1
+        if not self.options.batch:
+            return list(range(count))
+        chances = np.add.reduceat(self.problem.weights, bounds[:-1])
+        random = np.random.default_rng([self.seed, iteration])
+        return sorted(random.choice(count, self.options.batch, replace=False, p=chances).tolist())
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        if standing.state.checked == standing.iterations:
+        if standing.state.checked == standing.iterations and not self.problem.caps:
             return standing
-        return replace(self._certify(run, standing), state=standing.state, halt=None)
+        return replace(self._certify(run, standing, np.inf)[0], state=standing.state)
 
-    def _certify(self, run: Executor, standing: Standing) -> Standing:
+    def error(self, standing: Standing) -> float | None:
+        if self.options.stop == "gap":
+            return super().error(standing)
+        feasible = standing.state is not None and standing.answer.objective < np.inf
+        return standing.state.residual if feasible else None
+
+    def _certify(self, run: Executor, standing: Standing, tol: float) -> tuple[Standing, Reading]:
         """Bound the optimum by the current iterate."""
-        problem, state, iterations = self.problem, standing.state, standing.iterations
-        parts, (drift, paid, dual_marks) = run.fold(columns.survey_duals, state.blocks, state.rho, fan=2)
-        lower = (
-            dual_value(problem.masses, np.concatenate(parts)) + drift.min()
-        )  # Σ v is zero but for rounding.
+        problem, state = self.problem, standing.state
+        p, rule = state.centre(problem), state.rule(problem, self.form)
+        parts, (drift, square, paid, dual_marks) = run.fold(survey.duals, state.blocks, p, rule, fan=2)
+        lower, paid = proven(problem, np.concatenate(parts), drift, square**0.5, p), paid - dot(drift, p)
         del drift
-        pooled, energy, primal_marks = run.fold(columns.survey_plans, state.blocks, fan=2)[1]
-        total, marks = (1 / problem.sizes).sum(), np.array([primal_marks, dual_marks])
-        used, p = rounding.carried(pooled / total)
+        pooled, energy, cost, primal_marks = run.fold(survey.plans, state.blocks, fan=2)[1]
+        total = (1 / problem.sizes).sum()
         distance = max(energy - dot(pooled, pooled) / total, 0.0) ** 0.5
-        del pooled
-        rows, items = Support(problem.rows.take(used)), list(zip(state.blocks, parts, strict=True))
-        plans, sums = run.fold(columns.round_plans, items, rows, rounding.places(used, self.size), p)
-        answer = rounding.assemble(rows, used, p, state.bounds, plans, sums)
-        if self.opening == "zero":  # Whoever asks for the paper's iterates wants the last, not the best.
-            standing = replace(standing, answer=answer)
-        standing = standing.improved(answer, lower)
-        gap, lagrangian = answer.objective - lower, state.estimate - paid
-        if gap < 0.98 * state.mark:
-            state = replace(state, mark=gap, progressed=iterations)
+        pooled /= total
+        standing = standing.improved(lower=lower, norm=square**0.5)
+        if not problem.caps:
+            answer = self._rounded(run, state, pooled, parts)
+        elif self._worth_solving(standing, cost - paid, tol):
+            answer = self._solved(run, state, p, rule, tries=1 + 2 * (standing.answer.objective == np.inf))
+            standing = replace(standing, state=replace(state, solved=standing.iterations))
+        else:
+            answer = None
+        if answer and self.options.start == "zero" and not (self.options.boost or problem.region):
+            standing = replace(
+                standing, answer=answer
+            )  # Whoever asks for the paper's iterates wants the last.
+        notes = {"dist_B": distance, "rho": state.rho, "W_hat": cost}
+        notes |= {"boost": state.boost} if self.options.boost else {}
+        notes |= {"residual": state.residual} if self.options.stop != "gap" else {}
+        standing = replace(standing.improved(answer), notes=notes)
+        objective = (answer or standing.answer).objective
+        return standing, Reading(objective, cost - paid, lower, np.array([primal_marks, dual_marks]))
+
+    def _rounded(self, run: Executor, state: State, pooled: np.ndarray, f: list[np.ndarray]) -> Answer | None:
+        problem, found = self.problem, []
+        masses = problem.region.feasible(pooled) if problem.region else pooled
+        if problem.gamma is not None:
+            found.append(unbalanced.answer(run, state.bounds, state.blocks, _positive_entries))
+        if masses is not None and masses.max() > 0 and problem.equal_masses:
+            used, p = rounding.carried(masses, thin=problem.region is None)
+            rows, items = problem.rows.subset(used), list(zip(state.blocks, f, strict=True))
+            plans, sums = run.fold(survey.round_plans, items, rows, rounding.places(used, self.size), p)
+            found.append(rounding.assemble(problem, rows, p, state.bounds, plans, sums))
+        return min(found, key=lambda answer: answer.objective, default=None)
+
+    def _worth_solving(self, standing: Standing, estimate: float, tol: float) -> bool:
+        """When that might close the gap, and otherwise ever more seldom."""
+        hopeful = abs(estimate - (standing.lower_bound or 0.0)) <= tol * abs(estimate)
+        return tol == np.inf or standing.iterations >= (1.4 if hopeful else 4) * standing.state.solved
+
+    def _solved(self, run: Executor, state: State, p: np.ndarray, rule: Rule, tries: int) -> Answer | None:
+        """Capacities may leave no plans at all for a p that is nearly right, so an LP chooses p too."""
+        for attempt in range(tries):
+            arcs = linear.Arcs.joined(run.map(survey.candidate_arcs, state.blocks, p, rule, 2 * 4**attempt))
+            if not run.has_room(linear.ARC_BYTES * len(arcs.row)):
+                break
+            if found := linear.solve(self.problem, self.size, arcs):
+                return linear.answer(run, state.bounds, self.problem.rows, arcs, *found)
+        return None
+
+    def _steer(self, run: Executor, standing: Standing, reading: Reading) -> Standing:
+        """Retune ρ, set the next check, and see whether the run still gets anywhere."""
+        problem, state, iterations = self.problem, standing.state, standing.iterations
+        bounded = reading.lower is not None
+        gap = min(reading.objective, 1e3 * problem.cost.ceiling(problem)) - (reading.lower or 0.0)
+        progress = gap < (0.98 if bounded else 0.9999) * state.mark
+        if state.good and not progress and iterations > 1.5 * state.progressed + 200:
+            return self._fall_back(run, standing)
         rho = state.rho
-        if self.rho is None and state.marks is not None:
-            moves = ((marks - state.marks) ** 2).sum(axis=1)
-            rho = retuned(
-                rho, moves[0], moves[1], abs(answer.objective - lagrangian), abs(lagrangian - lower)
-            )
-        due = iterations + int(np.clip(iterations // 4, FIRST_CHECK, 2000))
-        return replace(
-            standing,
-            state=replace(state, next_rho=rho, due=due, checked=iterations, marks=marks),
-            notes={"dist_B": distance, "rho": state.rho},
-            halt="stalled" if iterations > 4 * state.progressed + 20_000 else None,
+        if self.options.rho is None and state.marks is not None and reading.lower is not None:
+            errors = abs(reading.objective - reading.estimate), abs(reading.estimate - reading.lower)
+            moves = ((reading.marks - state.marks) ** 2).sum(axis=1)
+            rho = tuning.retuned(rho, *moves, *(errors if errors[0] < np.inf else (0.0, 0.0)))
+        state = replace(state, due=self._next_check(iterations), checked=iterations, marks=reading.marks)
+        state = iteration.retuned(run, state, rho, state.boost)
+        if progress:
+            state = replace(state, mark=gap, progressed=iterations)
+            state = replace(state, good=replace(state, good=None)) if state.good else state
+        stalled = iterations > 4 * state.progressed + (20_000 if bounded else 300) * self.epoch
+        # No plans cost more than the dearest arcs, so a bound above that proves that there are none.
+        hopeless = problem.caps and (standing.lower_bound or 0.0) > problem.cost.ceiling(problem)
+        return replace(standing, state=state, halt="stalled" if stalled or hopeless else None)
+
+    def _next_check(self, iterations: int) -> int:
+        return iterations + int(np.clip(iterations // 4, FIRST_CHECK * self.epoch, 2000 * self.epoch))
+
+    def _fall_back(self, run: Executor, standing: Standing) -> Standing:
+        """MAM-H is diverging or circling: halve λ, and go on from the last good state."""
+        good, iterations = standing.state.good, standing.iterations
+        state = iteration.retuned(run, good, good.rho, max(1.0, good.boost / 2))
+        state = replace(
+            state,
+            due=self._next_check(iterations),
+            progressed=iterations,
+            marks=None,
+            solved=standing.state.solved,
         )
+        state = replace(state, good=state if state.boost != 1 else None)
+        return replace(standing, state=state, notes={"boost": state.boost})
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         index, own = locate(self.problem, standing.state.bounds, m)
@@ -156,4 +229,20 @@ class Sweep(Solver):
                 column = rounding.atoms_of(ptr) + max(first, a) - first
                 parts.append((arrays["row"][ptr[0] : ptr[-1]], column, arrays["plan"][ptr[0] : ptr[-1]]))
         row, column, value = map(np.concatenate, zip(*parts, strict=True))
-        return Theta(row, column, value, block.shifts(self.size)[m - block.span[0]])
+        d, e = block.shifts(self.size)
+        return Theta(row, column, value, d[m - block.span[0]], e[first:stop] if len(e) else None)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The current iterate's own bounds, the Lagrangian between them, and sketches of π̂ and v."""
+
+    objective: float
+    estimate: float
+    lower: float | None
+    marks: np.ndarray
+
+
+def _positive_entries(block: Columns) -> rounding.Entries:
+    row, atom, mass = block.entries()
+    return row[mass > 0], atom[mass > 0], mass[mass > 0]

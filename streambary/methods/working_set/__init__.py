@@ -5,8 +5,10 @@ from typing import ClassVar
 
 from streambary.methods import direct
 from streambary.methods.base import Method, Solver
+from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set.solver import WorkingSet
-from streambary.problem.problem import Problem
+from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
+from streambary.problem.regions import Polytope
 from streambary.runtime.documents import record
 
 
@@ -17,13 +19,22 @@ class MAM(Method):
 
     It runs the Method of Averaged Marginals (Mimouni, Malisani, Zhu and de Oliveira, 2024) on a sparse
     pattern of arcs and prices all others. Free support is exact in one to three dimensions.
+    Constraints that a pattern cannot serve go to the full sweep: those on plans to MAM-H, and `Sparsity`
+    and `Projection` to Algorithm 1.
     """
 
     name: ClassVar[str] = "mam"
+    serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS})
 
-    def solver(self, problem: Problem, block_size: int | None) -> Solver:
+    def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
+        if problem.caps:
+            return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
+        if problem.region and not isinstance(problem.region, Polytope):
+            return FullMAM().solver(problem, block_size, seed)
+        if problem.features:
+            return WorkingSet(problem.listed(self.name), block_size)
         if direct.applies(problem):
-            return direct.Direct(problem)
+            return direct.Direct(problem, block_size)
         if problem.dimension > 3:  # Boxes explode here, but a few tuples can simply be listed.
             listed = problem.on_exact_list()
             problem = listed if listed and listed.rows.size <= 1e6 else problem

@@ -11,6 +11,8 @@ from streambary.kernels import flow, pattern
 from streambary.methods.base import dot
 from streambary.methods.rounding import Entries, atoms_of, feasible_plans, plan_task
 from streambary.problem.block import Block, Span
+from streambary.problem.problem import Problem
+from streambary.problem.regions import Polytope
 from streambary.problem.support import Support
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor, Site, Sums
@@ -25,7 +27,8 @@ PATIENCE = 1
 class Moving:
     """A block during a round. Only `iterate` changes from step to step.
 
-    arcs: ptr, row, cost, anchor, share. origin: idle, v, f at the round's start. iterate: theta, sums, tau.
+    arcs: ptr, row, cost, anchor, share, offset. origin: idle, v, f at the round's start.
+    iterate: theta, sums, tau.
     """
 
     span: Span
@@ -51,8 +54,13 @@ class Pooling:
     total: np.ndarray
     bias: np.ndarray
 
-    def average(self, pooled: np.ndarray) -> np.ndarray:
-        return (pooled - self.bias) / self.total  # type: ignore[no-any-return]
+    def average(self, pooled: np.ndarray, problem: Problem) -> np.ndarray:
+        p: np.ndarray = (pooled - self.bias) / self.total
+        return (
+            problem.region.project(p, 1 / self.total).astype(p.dtype)
+            if isinstance(problem.region, Polytope)
+            else p
+        )
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class Renewal:
     """The next round's rows. `moved` takes old row numbers to new ones, or -1.
 
     Rows with `carried` set keep their potentials. A runner-up arc enters if within `margin` of the best.
+    `slack` is the μ with which the round pays dist_B²/2μ in place of γ·dist_B, or 0.
     """
 
     rows: Support
@@ -69,11 +78,20 @@ class Renewal:
     rho: float
     precise: bool
     complete: bool
+    slack: float
 
 
-def first_pattern(site: Site, item: tuple[tuple[Span, np.ndarray], Ref], rows: Support) -> Settled:
+def first_pattern(
+    site: Site, item: tuple[tuple[Span, np.ndarray], Ref], rows: Support, place: np.ndarray
+) -> Settled:
+    """`place` takes the rough barycenter's points to `rows`."""
     (span, f), plan = item[0], item[1].load()
-    v = Block(site.problem, span).costs(rows).best_atoms(f)[0][:, :, 0].copy()
+    plan, costs = plan | {"row": place[plan["row"]].astype(np.uint32)}, Block(site.problem, span).costs(rows)
+    if site.problem.gamma is None:
+        v = costs.best_atoms(f)[0][:, :, 0].copy()
+    else:  # The balanced problem's potentials may be far larger than γ allows.
+        v = np.zeros((costs.block.count, rows.size))
+        f = costs.best_rows(v)[0][:, 0].copy()
     return Settled(span, site.put(**plan, idle=np.zeros(len(plan["row"]), np.uint8), v=v, f=f))
 
 
@@ -102,11 +120,14 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     kind: Any = np.float64 if renewal.precise else np.float32
     # Less the potentials, costs are small where it matters, so that single precision is enough.
     cost = ((costs.at(row, atom) - f[atom] - v.ravel()[cell]) / renewal.rho).astype(kind)
-    share = (1 / np.bincount(cell, minlength=v.size)).astype(kind).reshape(v.shape)
+    give = renewal.slack * block.sizes[:, None]
+    share = (1 / (np.bincount(cell, minlength=v.size).reshape(v.shape) + renewal.rho * give)).astype(kind)
+    offset = (give * v if renewal.slack else v[:, :0]).astype(kind)
     sums, anchor = np.bincount(cell, plan, v.size).astype(kind).reshape(v.shape), plan.astype(kind)
+    sums[:, : offset.shape[1]] += offset
     moving = Moving(
         settled.span,
-        site.put(ptr=ptr, row=row, cost=cost, anchor=anchor, share=share),
+        site.put(ptr=ptr, row=row, cost=cost, anchor=anchor, share=share, offset=offset),
         site.put(idle=idle, v=v, f=f),
         site.put(theta=anchor, sums=sums, tau=np.zeros(len(f), kind)),
     )
@@ -119,12 +140,12 @@ def advance(
     """Steps first to stop of a round. `average` is the paper's p."""
     if len(blocks) == 1:  # Nothing to wait for between steps.
         blocks, (pooled,) = run.fold(_steps, blocks, average, pooling, first, stop)
-        return blocks, pooling.average(pooled)
+        return blocks, pooling.average(pooled, run.problem)
     run.hold([block.arcs for block in blocks])
     for k in range(first, stop):
         spent = [block.iterate for block in blocks if k > first]
         blocks, (pooled,) = run.fold(_steps, blocks, average, None, k, k + 1)
-        average = pooling.average(pooled)
+        average = pooling.average(pooled, run.problem)
         run.release(spent)
     return blocks, average
 
@@ -137,7 +158,7 @@ def _steps(
     for k in range(first, stop):
         pooled = _step(block, arcs, now, average, 1 / (k + 2))
         if pooling:
-            average = pooling.average(pooled)
+            average = pooling.average(pooled, site.problem)
     return replace(moving, iterate=site.put(**now)), (pooled,)
 
 
@@ -147,7 +168,7 @@ def _step(
     pooled = np.empty_like(average)
     pattern.step(
         block.starts, arcs["ptr"], arcs["row"], arcs["cost"], arcs["anchor"], block.masses, arcs["share"],
-        now["theta"], now["sums"], now["tau"], average, pull, pooled,
+        arcs["offset"], now["theta"], now["sums"], now["tau"], average, pull, pooled,
     )  # fmt: skip
     return pooled
 
@@ -162,6 +183,8 @@ class Readings(NamedTuple):
     primal_move: float  # ‖Δπ̂‖²
     dual_move: float  # ‖Δv‖²
     slackness: float  # Σ π̂ (c − v − f)
+    drift: np.ndarray  # Σ v
+    dual_energy: float  # Σ S‖v‖²
 
 
 def settle(
@@ -178,6 +201,7 @@ def settle(
         now["theta"].astype(np.float64),
         now["sums"].astype(np.float64),
     )
+    sums[:, : arcs["offset"].shape[1]] -= arcs["offset"]
     atom = atoms_of(ptr)
     reduced = arcs["cost"] - shift[block.owner[atom], row]
     least = np.minimum.reduceat(reduced, ptr[:-1])
@@ -192,7 +216,21 @@ def settle(
         primal_move=dot(plan - arcs["anchor"], plan - arcs["anchor"]),
         dual_move=rho**2 * dot(shift, shift / arcs["share"]),
         slackness=rho * dot(plan, reduced - least[atom]),
+        drift=v.sum(axis=0),
+        dual_energy=dot(v, v * block.sizes[:, None]),
     )
+
+
+def entries(settled: Settled) -> Entries:
+    arcs = settled.arcs.load()
+    used = arcs["plan"] > 0
+    return arcs["row"][used], atoms_of(arcs["ptr"])[used], arcs["plan"][used]
+
+
+def transform(site: Site, settled: Settled, factor: float) -> np.ndarray:
+    """The c-transform of a multiple of v, which must cover the whole support."""
+    costs = Block(site.problem, settled.span).costs(site.problem.rows)
+    return costs.best_rows(factor * settled.arcs.load()["v"])[0][:, 0]
 
 
 def round_plans(

@@ -35,8 +35,8 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     return f - allowance * np.maximum(1 / (len(f) * np.maximum(problem.masses, 1e-30)) - 3 * typical, 0)  # type: ignore[no-any-return]
 
 
-def price_list(run: Executor, bounds: list[int], f: np.ndarray) -> Prices:
-    lower, total, wanted = listed_bound(run, bounds, f)
+def price_list(run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None) -> Prices:
+    lower, total, wanted = listed_bound(run, bounds, f, drift)
     entering = np.union1d(np.flatnonzero(total < 0), wanted)
     return Prices(lower, entering, total[entering])
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods import direct, rounding
+from streambary.methods import direct, rounding, unbalanced
 from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
+from streambary.methods.duals import proven
 from streambary.methods.rough import rough_barycenter, rough_bytes
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import pattern, pricing
@@ -16,6 +17,7 @@ from streambary.methods.working_set.pattern import Pooling, Readings, Renewal
 from streambary.methods.working_set.steering import Steering, round_length
 from streambary.problem.block import cut_blocks, locate, split
 from streambary.problem.problem import Problem
+from streambary.problem.regions import Polytope
 from streambary.problem.support import Support
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
@@ -56,6 +58,9 @@ class WorkingSet(Solver):
         # On a list, a barycenter of images covers about the share of it that they do of their grid.
         fill = min(1.0, 2 * problem.sizes.mean() / problem.grid.size) if problem.grid else 1.0
         self.rows = min(2 * atoms, int(np.ceil(fill * self.listed)) or 2 * atoms)
+        # With γ or a constraint, a row without mass has potentials that matter, so none is left out.
+        self.everywhere = problem.gamma is not None or problem.region is not None
+        self.rows = self.listed if self.everywhere else self.rows
         work = np.maximum(1.5 * self.rows + 3 * problem.sizes, self.listed / 2)
         self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
 
@@ -77,13 +82,32 @@ class WorkingSet(Solver):
         problem, bounds = self.problem, self.bounds
         rough = rough_barycenter(run, bounds)
         items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
-        blocks = run.map(pattern.first_pattern, items, Support(rough.points))
-        steering = Steering(rho=first_rho(problem), excess=0.0)
-        state = State(bounds, blocks, rough.points, rough.rows, rough.masses, steering)
-        standing = replace(standing, state=state).improved(rough.answer(run, bounds))
+        rows, place = rough.rows, np.arange(rough.rows.size)
+        if self.everywhere and rows.numbers is not None:
+            rows, place = problem.rows.subset(np.arange(self.listed)), rows.numbers
+        blocks = run.map(pattern.first_pattern, items, rows, place)
+        steering = Steering(rho=first_rho(problem), excess=0.0, slack=self._first_slack())
+        state = State(
+            bounds, blocks, rows.points, rows.numbers, np.bincount(place, rough.masses, rows.size), steering
+        )
+        standing = replace(standing, state=state).improved(
+            rough.answer(run, bounds) or self._repair(run, state)
+        )
         if not self.exact:
             standing = standing.improved(lower=direct.pairwise_bound(run))
-        return standing if standing.gap(problem.scale) == 0 else self._price(run, standing, rough.f)
+        done = standing.gap(problem.scale) == 0 or problem.gamma is not None
+        return standing if done else self._price(run, standing, rough.f)
+
+    def _first_slack(self) -> float:
+        """At the optimum μ is dist_B/γ, and dist_B is at most about that of the measures themselves."""
+        problem = self.problem
+        if problem.gamma is None:
+            return 0.0
+        return 0.3 * dot(problem.masses, problem.masses / problem.sizes[problem.owner]) ** 0.5 / self._gamma()
+
+    def _gamma(self) -> float:
+        """Kept off zero, where the iteration would divide by it."""
+        return max(self.problem.gamma or 0.0, 1e-12 * first_rho(self.problem) * self.problem.total)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         state: State = standing.state if standing.state.pooling else self._renew(run, standing)
@@ -100,7 +124,7 @@ class WorkingSet(Solver):
         if standing.state.pooling:
             closed = self._close_round(run, standing, goal, repair=True)
             return replace(closed, state=standing.state, halt=None)
-        fresh = standing.state.steering.repaired == standing.iterations
+        fresh = standing.state.steering.repaired == standing.iterations or not self.problem.equal_masses
         return standing if fresh else standing.improved(self._repair(run, standing.state))
 
     def _close_round(self, run: Executor, standing: Standing, goal: Goal, repair: bool = False) -> Standing:
@@ -111,11 +135,22 @@ class WorkingSet(Solver):
         solid = 2 * readings.mass**2 >= readings.square
         mass = np.where(solid, readings.mass, 0) if readings.mass[solid].sum() > 0.9 else readings.mass
         state = replace(state, blocks=[block for block, _ in kept], average=mass, pooling=None)
-        standing = self._price(run, replace(standing, state=state), f)
+        standing, steering = replace(standing, state=state), state.steering
         # The Lagrangian: its error is the product of the primal and dual ones.
-        estimate, steering = dot(problem.masses, f) + readings.slackness, state.steering
+        estimate = dot(problem.masses, f) + readings.slackness
+        if problem.gamma is None:
+            standing = self._price(run, standing, f, readings.drift if problem.region else None)
+            estimate += dot(readings.drift, readings.mass) if problem.region else 0.0
+        else:
+            standing, norm = self._bound_unbalanced(run, standing, readings), readings.dual_energy**0.5
+            estimate += steering.slack * norm * (problem.gamma - norm)
+            least = state.arcs / (len(state.points) * len(f) * steering.rho)
+            steering = steering.slackened(norm, self._gamma(), least)
         lower = standing.lower_bound or 0.0
-        if repair or not self.exact or steering.wants_repair(estimate, lower, goal.tol, standing.iterations):
+        wanted = (
+            repair or not self.exact or steering.wants_repair(estimate, lower, goal.tol, standing.iterations)
+        )
+        if wanted and problem.equal_masses:
             standing = standing.improved(self._repair(run, state))
             steering = replace(
                 steering, excess=standing.answer.objective - estimate, repaired=standing.iterations
@@ -132,17 +167,26 @@ class WorkingSet(Solver):
             halt="stalled" if steering.quiet >= patience else None,
         )
 
+    def _bound_unbalanced(self, run: Executor, standing: Standing, readings: Readings) -> Standing:
+        problem, state, norm = self.problem, standing.state, readings.dual_energy**0.5
+        factor = min(1.0, (problem.gamma or 0.0) / norm * (1 - 1e-14)) if norm else 1.0
+        f = np.concatenate(run.map(pattern.transform, state.blocks, factor))
+        answer = unbalanced.answer(run, state.bounds, state.blocks, pattern.entries)
+        return standing.improved(answer, proven(problem, f, factor * readings.drift), factor * norm)
+
     def _resolution(self, standing: Standing) -> float:
         """The size of the costs that still matter."""
         objective = standing.answer.objective
         gap = objective - (standing.lower_bound or 0.0)
         return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
 
-    def _price(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
+    def _price(
+        self, run: Executor, standing: Standing, f: np.ndarray, drift: np.ndarray | None = None
+    ) -> Standing:
         state, resolution = standing.state, self._resolution(standing)
         f = pricing.discounted(self.problem, f, 0.4 * resolution)
         if self.listed:
-            prices = pricing.price_list(run, state.bounds, f)
+            prices = pricing.price_list(run, state.bounds, f, drift)
         elif self.exact:
             prices = pricing.price_space(run, f, 0.05 * resolution, resolution**0.5)
         else:
@@ -158,9 +202,13 @@ class WorkingSet(Solver):
 
     def _renew(self, run: Executor, standing: Standing) -> State:
         problem, state, objective = self.problem, standing.state, standing.answer.objective
-        loaded, rho, resolution = state.average > 0, state.steering.rho, self._resolution(standing)
+        loaded, rho, resolution = (
+            (state.average > 0) | self.everywhere,
+            state.steering.rho,
+            self._resolution(standing),
+        )
         if self.listed:
-            entering = np.arange(self.listed) if self.complete else state.entering
+            entering = np.arange(self.listed) if self.complete or self.everywhere else state.entering
             rows, place = np.unique(np.concatenate([state.rows[loaded], entering]), return_inverse=True)
             points = problem.rows.take(rows)
         else:
@@ -173,24 +221,36 @@ class WorkingSet(Solver):
         moved[loaded] = place.ravel()[: np.count_nonzero(loaded)]
         precise = resolution < 1e-6 * max(objective, problem.scale) or state.steering.quiet > 6
         renewal = Renewal(
-            Support(points), moved, loaded, resolution * problem.count, rho, precise, self.complete
+            Support(points, rows),
+            moved,
+            loaded,
+            resolution * problem.count / problem.total,
+            rho,
+            precise,
+            self.complete,
+            state.steering.slack,
         )
         run.expect(self._needs(state.bounds, len(points)))
         blocks, (pooled, total, bias, arcs) = run.fold(pattern.rebuild, state.blocks, renewal)
         pooling = Pooling(total.astype(pooled.dtype), (bias / rho).astype(pooled.dtype))
         length = round_length(standing.iterations)
-        average = pooling.average(pooled)
+        average = pooling.average(pooled, problem)
         return State(
             state.bounds, blocks, points, rows, average, state.steering, pooling, arcs=arcs, length=length
         )
 
     def _repair(self, run: Executor, state: State) -> Answer:
-        used, p = rounding.carried(state.average)
-        rows, place = Support(state.points[used]), rounding.places(used, len(state.average))
+        problem, region = self.problem, self.problem.region
+        masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
+        used, p = rounding.carried(masses, thin=region is None)
+        rows = Support(state.points[used], None if state.rows is None else state.rows[used])
+        place = rounding.places(used, len(masses))
         plans, sums = run.fold(pattern.round_plans, state.blocks, rows, place, p)
-        return rounding.assemble(
-            rows, None if state.rows is None else state.rows[used], p, state.bounds, plans, sums
-        )
+        return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
+
+    def potentials(self, standing: Standing) -> np.ndarray:
+        state = standing.state
+        return np.concatenate([(b.origin if state.pooling else b.arcs).load()["f"] for b in state.blocks])
 
     def theta_points(self, standing: Standing) -> np.ndarray:
         return self.problem.rows.points if self.listed else standing.state.points

@@ -16,7 +16,10 @@ REPAIR_EVERY = 1500
 @dataclass(frozen=True)
 class Steering:
     """`excess` is how far the last repaired plans cost above the estimated optimum, at iteration
-    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago."""
+    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago.
+
+    With γ, a round pays dist_B²/2μ for μ = `slack`. `trial` is the last round's μ and ‖v‖.
+    """
 
     rho: float
     excess: float
@@ -24,6 +27,8 @@ class Steering:
     repaired: int = 0
     mark: float = np.inf
     quiet: int = 0
+    slack: float = 0.0
+    trial: list[float] | None = None
 
     def wants_repair(self, estimate: float, lower: float, tol: float, iterations: int) -> bool:
         """When the gap might now be met, and otherwise now and then."""
@@ -36,6 +41,18 @@ class Steering:
         errors = abs(objective - estimate), readings.slackness
         rho = retuned(self.rho, readings.primal_move, readings.dual_move, *errors)
         return replace(self, rho=rho, rounds=self.rounds + 1)
+
+    def slackened(self, norm: float, gamma: float, least: float) -> "Steering":
+        """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.
+
+        `least` is the change of μ that would halve the next step's ‖v‖, which lets μ leave 0.
+        """
+        slack, miss, slope = self.slack, norm / gamma, 1.0
+        if self.trial and min(self.trial) > 0 and norm > 0 and self.trial[0] != slack:
+            slope = np.log(self.trial[1] / norm) / np.log(slack / self.trial[0])
+            slope = float(np.clip(slope, 0.15, 1)) if slope > 0 else 0.5
+        moved = slack * float(np.clip(miss ** (1 / slope), 0.1, 10)) + least * np.clip(miss - 1, 0, 1)
+        return replace(self, slack=max(float(moved), 1e-12 * least), trial=[slack, norm])
 
     def watched(self, gap: float, least: float) -> "Steering":
         """Count the rounds in which the gap has not fallen by `least`."""

@@ -1,0 +1,122 @@
+"""What it costs to move a unit of mass from a row to an atom, before the measure's weight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.kernels import tabulated
+from streambary.problem.checks import number
+from streambary.problem.support import Support
+from streambary.problem.tables import Rule, Tables, slab_width
+
+if TYPE_CHECKING:
+    from streambary.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Power:
+    """The cost ‖ξ − ζ‖^p for p ≥ 1, so that the objective is Σ_m α_m W_p^p(μ, ν_m).
+
+    `norm` is 2 for the Euclidean distance, or 1 for the cityblock one.
+    """
+
+    p: float
+    norm: int = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", number(self.p, "The power p"))
+        if self.p < 1 or self.norm not in (1, 2):
+            raise InputError(
+                f"Power needs p of 1 or more and a norm of 1 or 2, not {self.p:g} and {self.norm!r}. "
+                "Give any other cost as a matrix."
+            )
+
+    def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """For points paired off."""
+        return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)  # type: ignore[no-any-return]
+
+    def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+        return tabulated.powers(rows.tiles[0], problem.atoms[atoms], self.p / self.norm, self.norm == 2)
+
+    def ceiling(self, problem: Problem) -> float:
+        """At least the largest cost."""
+        points = np.concatenate([problem.atoms, problem.rows.corners])
+        with np.errstate(over="ignore"):
+            return float(self.between(points.min(axis=0), points.max(axis=0)))
+
+    def length(self, problem: Problem) -> float:
+        """‖c‖ over all arcs, weights included."""
+        weights, total = problem.weights[problem.owner] ** 2, 0.0
+        if self == SQUARED:  # A cost is a dot product of lifted points, so their second moments suffice.
+            x, z = problem.rows.points - problem.mean, problem.atoms - problem.mean
+            left = np.column_stack([(x**2).sum(axis=1), x, np.ones(len(x))])
+            right = np.column_stack([np.ones(len(z)), -2 * z, (z**2).sum(axis=1)])
+            return float(max(((left.T @ left) * (right.T * weights @ right)).sum(), 0.0) ** 0.5)
+        width = slab_width(problem.rows.size)
+        for atoms in (slice(s, s + width) for s in range(0, len(weights), width)):
+            total += weights[atoms] @ (self.table(problem, atoms, problem.rows) ** 2).sum(axis=1)
+        return float(total**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrices:
+    """The user's own costs. Sending everything to the row `centre` is cheapest, and costs `typical`."""
+
+    tables: Tables
+    centre: int
+    typical: float
+    largest: float
+    norm: float
+
+    @classmethod
+    def read(cls, given: Any, problem: Problem) -> Matrices:
+        weights, single, extremes = problem.weights[problem.owner], np.zeros(problem.rows.size), [0.0, 0.0]
+
+        def visit(lines: np.ndarray, own: slice, values: np.ndarray) -> None:
+            single[:] += np.einsum("s,sr->r", np.bincount(lines, weights * problem.masses)[own], values)
+            extremes[0] = max(extremes[0], values.max())
+            extremes[1] += np.einsum("s,sr,sr->", np.bincount(lines, weights**2)[own], values, values)
+
+        tables = Tables.read(given, problem, _COSTS, visit)
+        return cls(tables, int(single.argmin()), float(single.min()), extremes[0], extremes[1] ** 0.5)
+
+    def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+        values = self.tables.take(atoms)
+        return values if rows.numbers is None else values.take(rows.numbers, axis=1)
+
+    def ceiling(self, problem: Problem) -> float:
+        return self.largest
+
+    def length(self, problem: Problem) -> float:
+        return self.norm
+
+
+SQUARED = Power(2)
+NAMED = {"sqeuclidean": SQUARED, "euclidean": Power(1), "cityblock": Power(1, norm=1)}
+_COSTS = Rule(
+    "The cost",
+    lambda values: (values >= 0) & (values < 1e150),
+    "Costs must be finite and not negative: add a constant, or bar arcs with ForbiddenArcs.",
+)
+
+
+def as_cost(cost: Any, problem: Problem) -> Power | Matrices:
+    if isinstance(cost, str) and cost not in NAMED:
+        raise InputError(f"There is no cost {cost!r}. Choose {', '.join(NAMED)}, Power(p) or matrices.")
+    cost = NAMED[cost] if isinstance(cost, str) else cost
+    if isinstance(cost, Power) and cost == SQUARED:
+        return SQUARED
+    if problem.support is None:
+        raise InputError(
+            'Free support is exact only for the cost "sqeuclidean". With another cost, list the points: '
+            'pass support="input" (--support input) or an array of them.'
+        )
+    if not isinstance(cost, Power):
+        return Matrices.read(cost, problem)
+    if cost.ceiling(problem) > 1e150:
+        raise InputError(f"Distances to the power {cost.p:g} overflow. Rescale the points, or lower p.")
+    return cost

@@ -1,0 +1,163 @@
+"""The sets X in which the barycenter's masses p may have to lie."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.kernels.box_plane import slide
+from streambary.problem.checks import real_array, whole
+
+# How far an answer may be from its constraint, for masses that add up to 1.
+SLACK = 1e-12
+
+
+class Region(ABC):
+    convex: bool = False
+
+    @abstractmethod
+    def project(self, y: np.ndarray) -> np.ndarray:
+        """A nearest point of X that adds up to 1."""
+
+    def feasible(self, y: np.ndarray) -> np.ndarray | None:
+        """Masses in X near y, none of them negative."""
+        return self.project(y)
+
+    def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
+        """At most min g·x over X, if it is convex. `p` is the projection of p − g·t for some t > 0."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope(Region):
+    """lower ≤ p ≤ upper and matrix·p = values. The matrix is orthonormal, and its first row is constant."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    matrix: np.ndarray
+    values: np.ndarray
+    convex = True
+
+    def project(self, y: np.ndarray, give: np.ndarray | None = None) -> np.ndarray:
+        """Minimize Σ (p − y)²/give, by Newton's method on the multipliers of the equalities."""
+        z, matrix = np.array(y, np.float64), self.matrix
+        give = np.ones(len(z)) if give is None else np.asarray(give, np.float64)
+        slide(z, matrix[0], give, self.lower, self.upper, self.values[0])
+        for _ in range(60 if len(matrix) > 1 else 0):
+            miss = self._miss(z.clip(self.lower, self.upper))
+            if np.abs(miss).max() <= 1e-15 * (1 + np.abs(z).max()) * self.values[0]:
+                break
+            free = give * np.where((self.lower < z) & (z < self.upper), 1.0, 1e-10)
+            way = np.linalg.solve(np.einsum("ir,jr->ij", matrix * free, matrix), miss)
+            slide(z, np.einsum("i,ir->r", way, matrix), give, self.lower, self.upper, way @ self.values)
+        return z.clip(self.lower, self.upper)
+
+    def feasible(self, y: np.ndarray) -> np.ndarray:
+        """Masses change in proportion, so that empty rows stay nearly so."""
+        p = y
+        for give in (np.maximum(y, 0) + 1e-7 / len(y), None):
+            p = self.project(p, give)
+            if np.abs(self._miss(p)).max() <= SLACK * self.values[0]:
+                return p
+        return self.cheapest(-p).x.clip(self.lower, self.upper)  # type: ignore[no-any-return]
+
+    def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
+        """The value of the dual LP, which is a bound whatever the multipliers' errors."""
+        terms = np.zeros(1)
+        if len(self.matrix) > 1 and g.any() and (found := self.cheapest(g / np.abs(g).max())).success:
+            prices = found.eqlin.marginals * np.abs(g).max() / self.values[0]
+            g, terms = g - np.einsum("i,ir->r", prices, self.matrix), prices * self.values
+        order = np.argsort(g, kind="stable")
+        last = np.searchsorted(np.cumsum((self.upper - self.lower)[order]), 1 - self.lower.sum())
+        level = g[order[min(last, len(g) - 1)]]
+        terms = np.concatenate([terms, [level], (g - level) * np.where(g < level, self.upper, self.lower)])
+        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+
+    def cheapest(self, g: np.ndarray) -> Any:
+        from scipy.optimize import linprog
+
+        return linprog(
+            g,
+            A_eq=self.matrix / self.values[0],
+            b_eq=self.values / self.values[0],
+            bounds=np.column_stack([self.lower, self.upper]),
+            options={"primal_feasibility_tolerance": 1e-10, "presolve": False},
+        )
+
+    def _miss(self, p: np.ndarray) -> np.ndarray:
+        return self.values - (self.matrix * p).sum(axis=1)  # type: ignore[no-any-return]
+
+
+def onto_simplex(y: np.ndarray) -> np.ndarray:
+    z, ones = np.array(y, np.float64), np.ones(len(y))
+    slide(z, ones, ones, np.zeros(len(y)), np.full(len(y), np.inf), 1.0)
+    return z.clip(0)
+
+
+@dataclass(frozen=True)
+class Sparsity(Region):
+    """At most k atoms. This is not convex: the answer is a local one, with no lower bound."""
+
+    k: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "k", whole(self.k, "Sparsity's k"))
+
+    def project(self, y: np.ndarray) -> np.ndarray:
+        p, top = np.zeros(len(y)), np.argsort(-y, kind="stable")[: self.k]
+        p[top] = onto_simplex(y[top])
+        return p
+
+
+@dataclass(frozen=True)
+class Projection(Region):
+    """Your own set X. function(y) returns the nearest point of X among those that add up to 1.
+
+    With `convex=True` you vouch that X is convex and the projection exact, and the run has a lower bound.
+    A store keeps only the function's `name`, so resume by repeating the call.
+    """
+
+    function: Callable[[np.ndarray], Any] | None = field(default=None, repr=False, metadata={"stored": False})
+    convex: bool = False
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) and not self.name:
+            raise InputError(f"Projection needs a function of the masses, not {self.function!r}.")
+        object.__setattr__(self, "name", self.name or getattr(self.function, "__qualname__", "projection"))
+
+    @cached_property
+    def _call(self) -> Callable[[np.ndarray], Any]:
+        if self.function is None:
+            raise InputError(
+                f"This run uses your projection {self.name!r}, which a store cannot hold. "
+                "Go on by repeating the call or command that started it."
+            )
+        return self.function
+
+    def project(self, y: np.ndarray) -> np.ndarray:
+        p = real_array(self._call(y.copy()), "What the projection returned")
+        if p.shape != y.shape or not abs(p.sum() - 1) <= 1e-9 * (1 + np.abs(y).sum()):
+            raise InputError(
+                f"The projection {self.name!r} returned the shape {p.shape} with the sum {p.sum():g}. "
+                f"It must return {len(y)} finite masses that add up to 1."
+            )
+        return p
+
+    def feasible(self, y: np.ndarray) -> np.ndarray | None:
+        """X may hold negative masses, so alternate with the simplex."""
+        for _ in range(1000):
+            p = self.project(y)
+            if -p.clip(max=0).sum() <= SLACK:
+                return p.clip(0)
+            y = onto_simplex(p)
+        return None
+
+    def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
+        return float(g.min() if p is None else (g * p).sum() - 1e-12 * np.abs(g).max())
