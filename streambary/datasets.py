@@ -1,9 +1,21 @@
 """Generated inputs for demos, tests and benchmarks. The same seed gives the same data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from streambary.problem.checks import whole
 from streambary.problem.measure import Measure
+
+# Polylines of (down, across) in the unit square. Their lengths differ, and so do the letters' masses.
+_LETTERS = (
+    [(1, 0), (0, 0), (0.6, 0.5), (0, 1), (1, 1)],  # M
+    [(1, 0), (0, 0.5), (1, 1), (0.6, 0.8), (0.6, 0.2)],  # A
+    [(0, 0.15), (1, 0.15), (1, 0.85)],  # L
+    [(0, 0), (0, 1), (0, 0.5), (1, 0.5)],  # T
+    [(1, 0), (0, 0), (1, 1), (0, 1)],  # N
+    [(0, 0), (1, 0.5), (0, 1)],  # V
+)
 
 
 def nested_ellipses(count: int = 10, size: int = 60, seed: int = 0) -> np.ndarray:
@@ -53,6 +65,47 @@ def blobs(count: int = 10, size: int = 28, seed: int = 0) -> np.ndarray:
         distance = np.linalg.norm(pixels[:, :, None] - stroke, axis=-1).min(axis=-1)
         image[:] = np.clip(rng.uniform(0.03, 0.05) * size + 0.7 - distance, 0, 1)
     return images / images.sum(axis=(1, 2), keepdims=True)
+
+
+def quadrant_ellipses(count: int = 10, size: int = 40, seed: int = 0) -> np.ndarray:
+    """A (count, size, size) stack with nested ellipses, each of mass 1, in one to three quadrants.
+
+    The top right stays empty. They follow the unbalanced test in section 6.4 of the MAM paper.
+    """
+    count, size = whole(count, "count"), whole(size, "size", least=24)
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    half, images = size // 2, np.zeros((count, size, size))
+    corners = np.array([(0, 0), (size - half, 0), (size - half, size - half)])
+    for image in images:
+        chosen = rng.permutation(corners)[: rng.integers(1, 4)]
+        tiles = nested_ellipses(len(chosen), half, int(rng.integers(2**32)))
+        for (down, across), tile in zip(chosen, tiles, strict=True):
+            image[down : down + half, across : across + half] = tile
+    return images
+
+
+def letters(count: int = 6, size: int = 28, seed: int = 0) -> np.ndarray:
+    """A (count, size, size) stack of the letters M, A, L, T, N, V in turn. Their mean mass is 1."""
+    count, size = whole(count, "count"), whole(size, "size", least=8)
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    pixels = np.moveaxis(np.indices((size, size)), 0, -1)
+    images = np.empty((count, size, size))
+    for m, image in enumerate(images):
+        shape = np.array(_LETTERS[m % len(_LETTERS)]) - 0.5
+        knots = (shape * rng.uniform(0.45, 0.7) + rng.uniform(0.42, 0.58, 2)) * (size - 1)
+        stroke = np.linspace(knots[:-1], knots[1:], size).reshape(-1, 2)
+        distance = np.linalg.norm(pixels[:, :, None] - stroke, axis=-1).min(axis=-1)
+        image[:] = np.clip(0.02 * size + 0.7 - distance, 0, 1)
+    return images * count / images.sum()
+
+
+GENERATORS: dict[str, Callable[..., np.ndarray | list[Measure]]] = {
+    "nested_ellipses": nested_ellipses,
+    "quadrant_ellipses": quadrant_ellipses,
+    "digits": blobs,
+    "letters": letters,
+    "point_clouds": point_clouds,
+}
 
 
 def _outline(size: int, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ import typer
 import streambary
 from streambary.cli import inspecting, solving, submitting
 from streambary.cli.failures import guarded
+from streambary.cli.groups import PanelCommand, flattened
+from streambary.cli.jobs import JobCommand
 
 app = typer.Typer(
     name="streambary",
@@ -30,8 +32,9 @@ for command in (
     inspecting.evaluate,
     solving.demo,
 ):
-    app.command()(guarded(command))
-app.command(context_settings=submitting.PASS_THROUGH)(guarded(submitting.submit))
+    kind = JobCommand if "job" in command.__annotations__ else PanelCommand
+    app.command(cls=kind)(flattened(guarded(command)))
+app.command(cls=JobCommand, context_settings=submitting.PASS_THROUGH)(guarded(submitting.submit))
 
 
 def _show_version(asked: bool) -> None:
@@ -53,7 +56,7 @@ def _root(
       streambary demo
       streambary solve images.npy -o barycenter.png
 
-    Exit status: 0 converged or done; 3 stopped early, with a usable result; 2 bad input or usage;
+    Exit status: 0 converged or done; 3 stopped early, and can go on; 2 bad input or usage;
     1 anything else.
     """
 

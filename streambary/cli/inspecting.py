@@ -1,5 +1,6 @@
 """The commands that solve nothing: status, verify, export, estimate and evaluate."""
 
+import math
 import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING
@@ -9,7 +10,9 @@ import typer
 import streambary as sb
 from streambary.cli import options, parsing
 from streambary.cli.failures import FAILED
-from streambary.cli.printing import note, print_json, print_summary, print_table
+from streambary.cli.printing import format_gamma_limit, note, print_json, print_summary, print_table
+from streambary.cli.problem import MethodFlags, ProblemFlags, Reading
+from streambary.errors import InputError, StreambaryError
 from streambary.units import format_bytes, parse_bytes
 
 if TYPE_CHECKING:
@@ -93,6 +96,8 @@ def export(
     parsing.check_outside_store(output, store)
     (formats.check_theta_output if theta else formats.check_output)(output)
     result = sb.open_run(store)
+    if not theta and not math.isfinite(result.objective):
+        raise StreambaryError("The run has no feasible answer yet, so nothing was saved. Resume it first.")
     (formats.write_theta if theta else formats.write_result)(result, output)
     if as_json:
         print_json(result.summary())
@@ -101,13 +106,9 @@ def export(
 
 
 def estimate(
-    inputs: options.Inputs,
-    support: options.Support = "free",
-    weights: options.Weights = None,
-    spacing: options.Spacing = None,
-    method: options.Method = "mam",
-    rho: options.Rho = None,
-    start: options.Start = None,
+    problem: ProblemFlags,
+    solver: MethodFlags,
+    job: options.Job = None,
     memory: options.Memory = None,
     workers: options.Workers = None,
     block_size: options.BlockSize = None,
@@ -119,11 +120,10 @@ def estimate(
     Example:
       streambary estimate images.npy --method mam-full --memory 700MB
     """
+    arguments = problem.arguments() | {"method": solver.build()}
     needs = sb.estimate(
-        sb.read_measures(inputs, spacing=parsing.flag("--spacing", spacing, parsing.numbers)),
-        weights=parsing.flag("--weights", weights, parsing.numbers),
-        support=parsing.support(support),
-        method=parsing.method(method, rho=rho, start=start),
+        problem.reading.measures(),
+        **arguments,
         memory=parsing.flag("--memory", memory, parse_bytes),
         workers=workers,
         block_size=block_size,
@@ -138,6 +138,7 @@ def estimate(
             "measures": f"{needs.measures:,} in {needs.dimension}-D",
             "atoms": f"{needs.atoms:,}",
             "support": "free" if needs.rows is None else f"{needs.rows:,} points",
+            "gamma limit": format_gamma_limit(needs.gamma_limit),
             "plain theta": None if needs.plain_theta_bytes is None else format_bytes(needs.plain_theta_bytes),
             "memory": format_bytes(needs.memory),
             "least memory": format_bytes(needs.least_memory),
@@ -150,9 +151,9 @@ def estimate(
 
 def evaluate(
     barycenter: options.Candidate,
-    inputs: options.Inputs,
+    reading: Reading,
     weights: options.Weights = None,
-    spacing: options.Spacing = None,
+    cost: options.NamedCost = None,
     as_json: options.Json = False,
 ) -> None:
     """Compute the exact objective of any candidate barycenter.
@@ -163,10 +164,12 @@ def evaluate(
     """
     from streambary.formats import read_barycenter
 
-    step = parsing.flag("--spacing", spacing, parsing.numbers)
+    if cost is not None and cost not in parsing.NAMED_COSTS and not cost.startswith(parsing.POWER):
+        raise InputError(f"--cost: evaluate takes {', '.join(parsing.NAMED_COSTS)} or power:P, not {cost!r}.")
+    ground = parsing.flag("--cost", [cost or "sqeuclidean"], parsing.cost)
     shares = parsing.flag("--weights", weights, parsing.numbers)
-    candidate, measures = read_barycenter(barycenter, spacing=step), sb.read_measures(inputs, spacing=step)
-    objective = float(sb.evaluate(candidate, measures, shares))
+    candidate = read_barycenter(barycenter, spacing=reading.step())
+    objective = float(sb.evaluate(candidate, reading.measures(), shares, cost=ground))
     if as_json:
         print_json({"objective": objective})
     else:

@@ -8,12 +8,17 @@ Inputs = Annotated[
     list[str],
     Argument(
         metavar="INPUT",
-        help="One .npy or .npz stack, a .csv table, or several files or a folder with one measure each.",
+        help="One .npy or .npz stack, a .csv table, several files or a folder with one measure each, "
+        "or generated:NAME[,key=value...].",
     ),
 ]
 Run = Annotated[str, Argument(metavar="STORE", help="The store of a run.")]
 Destination = Annotated[str, Argument(metavar="OUT", help="A .csv, .npz, .zarr or .png to write.")]
 Candidate = Annotated[str, Argument(metavar="BARYCENTER", help="A .csv, .npz or .zarr, or a .npy grid.")]
+Job = Annotated[
+    str | None,
+    Option("--job", metavar="FILE", help="Read flags and inputs from TOML. The command line wins."),
+]
 
 # The problem
 Support = Annotated[
@@ -31,16 +36,79 @@ Spacing = Annotated[
     str | None,
     Option("--spacing", metavar="H", help="The distance between grid cells, or one an axis. Default: 1."),
 ]
+Cost = Annotated[
+    list[str] | None,
+    Option(
+        "--cost",
+        metavar="NAME|power:P|FILE",
+        help="sqeuclidean (default), euclidean, cityblock, power:P, or matrices: one file, or one a measure.",
+    ),
+]
+NamedCost = Annotated[
+    str | None,
+    Option("--cost", metavar="NAME|power:P", help="sqeuclidean (default), euclidean, cityblock or power:P."),
+]
+Gamma = Annotated[
+    float | None,
+    Option("--gamma", metavar="G", help="Keep masses as given, and penalize imbalance by this factor."),
+]
+
+# Constraints
+Lower = Annotated[
+    str | None, Option("--lower", metavar="NUMBER|FILE", help="The least mass on each point of the support.")
+]
+Upper = Annotated[
+    str | None, Option("--upper", metavar="NUMBER|FILE", help="The most mass on each point of the support.")
+]
+Mask = Annotated[
+    str | None,
+    Option("--mask", metavar="FILE", help="1 where the barycenter may have mass, and 0 elsewhere."),
+]
+Linear = Annotated[
+    list[str] | None,
+    Option("--linear", metavar="FILE", help="Equations on the masses: a .npz of matrix and values."),
+]
+Mean = Annotated[str | None, Option("--mean", metavar="X,Y", help="The barycenter's mean.")]
+MaxAtoms = Annotated[
+    int | None, Option("--max-atoms", metavar="K", help="At most this many atoms. Not convex.")
+]
+Projection = Annotated[
+    str | None,
+    Option("--projection", metavar="MODULE:FUNCTION", help="Your own projection of the masses onto a set."),
+]
+Convex = Annotated[bool, Option("--convex", help="Promise that the set of --projection is convex.")]
+PlanCapacity = Annotated[
+    list[str] | None,
+    Option("--plan-capacity", metavar="NUMBER|FILE", help="The most mass on each arc. Files as for --cost."),
+]
+Forbid = Annotated[
+    list[str] | None,
+    Option("--forbid", metavar="FILE", help="1 on the arcs that carry no mass. Files as for --cost."),
+]
 
 # The method
 Method = Annotated[
-    str, Option("--method", metavar="NAME", help="mam, or mam-full for the paper's Algorithm 1.")
+    str, Option("--method", metavar="NAME", help="mam, mam-full (the paper's Algorithm 1), mam-r or mam-h.")
 ]
 Rho = Annotated[
-    float | None, Option("--rho", metavar="RHO", help="mam-full's step parameter. Default: from the data.")
+    float | None, Option("--rho", metavar="RHO", help="The step parameter. Default: from the data.")
 ]
 Start = Annotated[
-    str | None, Option("--start", metavar="auto|zero", help="mam-full's first iterate. Default: auto.")
+    str | None,
+    Option("--start", metavar="auto|zero|STORE|THETA.zarr", help="mam-full's first iterate. Default: auto."),
+]
+Batch = Annotated[
+    int | None, Option("--batch", metavar="N", help="Randomize mam-full: update this many measures a step.")
+]
+Bundle = Annotated[
+    int | None, Option("--bundle", metavar="N", help="With --batch, draw this many neighbours as one.")
+]
+Stop = Annotated[
+    str | None,
+    Option("--stop", metavar="gap|theta|p|dist_B", help="What mam-full holds against --tol. Default: gap."),
+]
+Boost = Annotated[
+    float | None, Option("--boost", metavar="B", help="The paper's lambda for mam-r (1) and mam-h (40).")
 ]
 Seed = Annotated[int, Option("--seed", metavar="N", help="The seed of every random choice.")]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -14,15 +15,38 @@ from streambary.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 RUNS = "streambary-runs"
 NAMED_SUPPORTS = ("free", "input")
-# Each method's class, and the flags that configure it.
-METHODS = {"mam": ("MAM", ()), "mam-full": ("FullMAM", ("rho", "start"))}
+NAMED_COSTS = ("sqeuclidean", "euclidean", "cityblock")
+NAMED_STARTS = ("auto", "zero")
+GENERATED = "generated:"
+POWER = "power:"
 
 
-def flag(name: str, text: str | None, parse: Callable[[str], T]) -> T | None:
+def is_path(name: str, text: str) -> bool:
+    """Whether this value of a flag names something on this machine's disk."""
+    if "://" in text:
+        return False
+    match name:
+        case "inputs":
+            return not text.startswith(GENERATED)
+        case "support":
+            return text not in NAMED_SUPPORTS
+        case "cost":
+            return text not in NAMED_COSTS and not text.startswith(POWER)
+        case "start":
+            return text not in NAMED_STARTS
+        case "lower" | "upper" | "plan_capacity":
+            return _number(text) is None
+        case "scheduler":
+            return not re.fullmatch(r"[^/]*:\d+", text)
+    return name in ("mask", "linear", "forbid", "output", "store")
+
+
+def flag(name: str, text: S | None, parse: Callable[[S], T]) -> T | None:
     """Parse a flag that may be absent, and name it in any error."""
     try:
         return None if text is None else parse(text)
@@ -37,16 +61,65 @@ def numbers(text: str) -> list[float]:
         raise InputError(f"{text!r} is not a list of numbers. Separate them with commas: 1,2,1.") from None
 
 
-def method(name: str, **flags: object) -> Any:
-    if name not in METHODS:
-        raise InputError(f"There is no method {name!r}. Choose {' or '.join(METHODS)}.")
-    kind, takes = METHODS[name]
-    given = {key: value for key, value in flags.items() if value is not None}
-    for key in given:
-        if key not in takes:
-            owners = " or ".join(other for other, (_, keys) in METHODS.items() if key in keys)
-            raise InputError(f"The method {name} takes no --{key}. Leave it out, or use --method {owners}.")
-    return getattr(sb, kind)(**given)
+def cost(texts: Sequence[str]) -> Any:
+    from streambary.formats.matrices import read_matrices
+
+    named = [text for text in texts if text in NAMED_COSTS or text.startswith(POWER)]
+    if not named:
+        _require_files(texts, f"{', '.join(NAMED_COSTS)}, power:P")
+        return read_matrices(texts)
+    if len(texts) > 1:
+        raise InputError(f"{named[0]} holds for all measures. Give it alone, or one file for each measure.")
+    if named[0] in NAMED_COSTS:
+        return named[0]
+    exponent = _number(named[0].removeprefix(POWER))
+    if exponent is None:
+        raise InputError(f"{named[0]!r} has no exponent. Write it like power:1.5.")
+    return sb.Power(exponent)
+
+
+def bound(text: str) -> float | np.ndarray:
+    from streambary.formats.matrices import read_values
+
+    if (number := _number(text)) is not None:
+        return number
+    _require_files([text], "a number")
+    return read_values(text)
+
+
+def capacity(texts: Sequence[str]) -> Any:
+    from streambary.formats.matrices import read_matrices
+
+    limits = [number for number in map(_number, texts) if number is not None]
+    if not limits:
+        _require_files(texts, "a number")
+        return read_matrices(texts)
+    if len(texts) > 1:
+        raise InputError("A number holds for all measures. Give it alone, or one file for each measure.")
+    return limits[0]
+
+
+def start(text: str) -> Any:
+    from streambary.formats.matrices import read_theta
+
+    if text in NAMED_STARTS:
+        return text
+    if "://" not in text:
+        _require_files([text], ", ".join(NAMED_STARTS))
+    return read_theta(text) if (_resolved(text) / "theta_0").exists() else sb.open_run(text)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _require_files(texts: Sequence[str], others: str) -> None:
+    for text in texts:
+        if not os.path.exists(os.path.expanduser(text)):
+            raise InputError(f"There is no file {text!r}. Give {others} or a file on this machine.")
 
 
 def support(text: str) -> str | np.ndarray:
@@ -59,11 +132,18 @@ def support(text: str) -> str | np.ndarray:
     return read_support(text)
 
 
-def default_store(inputs: Sequence[str], fingerprint: str) -> str:
-    """A name that the same command finds again, and that another problem does not."""
+def default_store(inputs: Sequence[str], fingerprint: str, code: str | None = None) -> str:
+    """A name that the same command finds again, and that another problem does not.
+
+    `code` is a digest of the user's own code, if the problem has any.
+    """
+    if code is not None:
+        fingerprint = hashlib.sha256((fingerprint + code).encode()).hexdigest()
     first = Path(os.path.abspath(inputs[0]))
     # Several files, or a glob, go by their folder's name.
     name = first.stem if len(inputs) == 1 and first.exists() else first.parent.name
+    if inputs[0].startswith(GENERATED):
+        name = inputs[0].removeprefix(GENERATED).partition(",")[0]
     name = re.sub(r"[^\w.-]+", "-", name)[:48].strip("-.") or "run"
     return os.path.join(RUNS, f"{name}-{fingerprint[:10]}.zarr")
 
@@ -77,8 +157,11 @@ def check_output(output: str | None, *, store: str | None, reads: Sequence[str] 
     check_outside_store(output, store)
     target = formats.check_output(output).resolve()
     for source in map(_resolved, reads):
-        if target == source:
+        linked = source.is_dir() and any(p.is_symlink() and p.resolve() == target for p in source.iterdir())
+        if target == source or linked:
             raise InputError(f"The output {output} is also an input. Choose another name.")
+        if source.is_relative_to(target) or (target.is_relative_to(source) and _is_zarr(source)):
+            raise InputError(f"The output {output} would be written over or into {source}. Choose another.")
         among_inputs = target.parent == source or target.match(str(source))
         if among_inputs and target.suffix.lower() in formats.read.SUFFIXES:
             raise InputError(
@@ -90,6 +173,10 @@ def check_output(output: str | None, *, store: str | None, reads: Sequence[str] 
 def check_outside_store(output: str, store: str | None) -> None:
     if store is not None and _resolved(output).is_relative_to(_resolved(store)):
         raise InputError(f"The output {output} would be written over or into the store. Choose another path.")
+
+
+def _is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr" or any((path / m).exists() for m in ("zarr.json", ".zarray"))
 
 
 def _resolved(path: str) -> Path:

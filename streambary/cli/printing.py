@@ -48,6 +48,7 @@ def print_summary(summary: Mapping[str, Any], *, as_json: bool) -> None:
             "objective": shown("objective", ".10g"),
             "lower bound": shown("lower_bound", ".10g"),
             "gap": shown("gap", ".2e"),
+            "gamma limit": format_gamma_limit(summary.get("gamma_limit")),
             "atoms": shown("atoms", ","),
             "iterations": shown("iterations", ","),
             "time": format_seconds(summary["seconds"]),
@@ -55,6 +56,10 @@ def print_summary(summary: Mapping[str, Any], *, as_json: bool) -> None:
             "store": summary["store"],
         }
     )
+
+
+def format_gamma_limit(limit: float | None) -> str | None:
+    return None if limit is None else f"{limit:.6g} (a larger gamma changes nothing)"
 
 
 def describe_measures(measures: Sequence[Measure]) -> str:

@@ -1,7 +1,9 @@
 """The commands that run the solver: solve, resume and demo."""
 
+import math
 import shlex
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import typer
 
@@ -9,29 +11,46 @@ import streambary as sb
 from streambary.cli import options, parsing
 from streambary.cli.failures import FAILED, STOPPED_EARLY
 from streambary.cli.printing import describe_measures, note, print_summary
+from streambary.cli.problem import MethodFlags, ProblemFlags, paths
+from streambary.cli.projections import projection_digest
 from streambary.units import parse_bytes, parse_seconds
 
 if TYPE_CHECKING:
     from streambary.result import Result
 
 
+@dataclass(frozen=True)
+class Limits:
+    PANEL: ClassVar[str] = "Limits and resources"
+
+    max_iter: options.MaxIter = None
+    max_time: options.MaxTime = None
+    checkpoint_every: options.CheckpointEvery = None
+    memory: options.Memory = None
+    workers: options.Workers = None
+    scheduler: options.Scheduler = None
+
+    def arguments(self) -> dict[str, Any]:
+        """The limits that were given. The others are left out, so that their defaults stay in the API."""
+        limits = {
+            "max_iter": self.max_iter,
+            "max_time": parsing.flag("--max-time", self.max_time, parse_seconds),
+            "checkpoint_every": parsing.flag("--checkpoint-every", self.checkpoint_every, parse_seconds),
+            "memory": parsing.flag("--memory", self.memory, parse_bytes),
+            "workers": self.workers,
+            "client": self.scheduler,
+        }
+        return {name: value for name, value in limits.items() if value is not None}
+
+
 def solve(
-    inputs: options.Inputs,
+    problem: ProblemFlags,
+    solver: MethodFlags,
+    limits: Limits,
+    job: options.Job = None,
     output: options.Output = None,
     store: options.Store = None,
-    support: options.Support = "free",
-    weights: options.Weights = None,
-    spacing: options.Spacing = None,
-    method: options.Method = "mam",
-    rho: options.Rho = None,
-    start: options.Start = None,
     tol: options.Tol = 1e-4,
-    max_iter: options.MaxIter = None,
-    max_time: options.MaxTime = None,
-    checkpoint_every: options.CheckpointEvery = None,
-    memory: options.Memory = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
     block_size: options.BlockSize = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -44,48 +63,36 @@ def solve(
       streambary solve images.npy -o barycenter.png
       streambary solve clouds.csv --weights 1,2,1 -o barycenter.csv
       streambary solve images.npy --support input --memory 2GB --max-time 2h
+      streambary solve generated:digits --support input --cost cityblock --upper 0.01
+      streambary solve --job job.toml
     """
-    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers, scheduler)
-    reads = inputs if support in parsing.NAMED_SUPPORTS else [*inputs, support]
+    resources, inputs = limits.arguments(), problem.reading.inputs
+    reads = [*problem.paths(), *paths(solver.tuning), *paths(limits), *([job] if job else [])]
     parsing.check_output(output, store=store, reads=reads)
-    problem: dict[str, Any] = {
-        "weights": parsing.flag("--weights", weights, parsing.numbers),
-        "support": parsing.support(support),
-    }
-    measures = sb.read_measures(inputs, spacing=parsing.flag("--spacing", spacing, parsing.numbers))
-    problem["method"] = parsing.method(method, rho=rho, start=start)
+    arguments = problem.arguments() | {"method": solver.build(), "seed": seed}
+    measures, projection = problem.reading.measures(), problem.constraints.projection
     if progress:
         note(f"Read {describe_measures(measures)}.")
     if store is None:
         from streambary.api import fingerprint
 
-        store = parsing.default_store(inputs, fingerprint(measures, **problem))
+        code = None if projection is None else projection_digest(projection)
+        store = parsing.default_store(inputs, fingerprint(measures, **arguments), code)
         if progress:
             note(f"Checkpoints go to {store}")
     result = sb.barycenter(
-        measures,
-        store=store,
-        tol=tol,
-        block_size=block_size,
-        seed=seed,
-        progress=progress,
-        **problem,
-        **limits,
+        measures, store=store, tol=tol, block_size=block_size, progress=progress, **arguments, **resources
     )
-    again = _resume_command(store, output, checkpoint_every, memory, workers, scheduler)
+    # A store holds no code, so `resume` cannot bring a projection back.
+    again = "the same command, with higher limits" if projection else _resume_command(store, output, limits)
     _finish(result, output, again, as_json=as_json, progress=progress)
 
 
 def resume(
     store: options.Run,
+    limits: Limits,
     output: options.Output = None,
     tol: options.NewTol = None,
-    max_iter: options.MaxIter = None,
-    max_time: options.MaxTime = None,
-    checkpoint_every: options.CheckpointEvery = None,
-    memory: options.Memory = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     progress: options.Progress = True,
 ) -> None:
@@ -95,11 +102,10 @@ def resume(
     Example:
       streambary resume run.zarr --tol 1e-5 -o barycenter.csv
     """
-    limits = _limits(max_iter, max_time, checkpoint_every, memory, workers, scheduler)
-    parsing.check_output(output, store=store)
-    result = sb.resume(store, tol=tol, progress=progress, **limits)
-    again = _resume_command(store, output, checkpoint_every, memory, workers, scheduler)
-    _finish(result, output, again, as_json=as_json, progress=progress)
+    resources = limits.arguments()
+    parsing.check_output(output, store=store, reads=paths(limits))
+    result = sb.resume(store, tol=tol, progress=progress, **resources)
+    _finish(result, output, _resume_command(store, output, limits), as_json=as_json, progress=progress)
 
 
 def demo(
@@ -115,51 +121,24 @@ def demo(
     """Solve generated nested ellipses, and draw the answer."""
     from streambary.datasets import nested_ellipses
 
-    limits = _limits(None, max_time, None, memory, workers, None)
+    limits = Limits(max_time=max_time, memory=memory, workers=workers).arguments()
     parsing.check_output(output, store=None)
     measures = [sb.Measure.from_grid(image) for image in nested_ellipses(seed=seed)]
     if progress:
         note(f"Generated nested ellipses: {describe_measures(measures)}.")
-    result = sb.barycenter(measures, tol=tol, seed=seed, progress=progress, **limits)
+    result = sb.barycenter(measures, tol=tol, progress=progress, **limits)
     _finish(result, output, None, as_json=as_json, progress=progress)
 
 
-def _limits(
-    max_iter: int | None,
-    max_time: str | None,
-    checkpoint_every: str | None,
-    memory: str | None,
-    workers: int | None,
-    scheduler: str | None,
-) -> dict[str, Any]:
-    """The limits that were given. The others are left out, so that their defaults stay in the API."""
-    limits = {
-        "max_iter": max_iter,
-        "max_time": parsing.flag("--max-time", max_time, parse_seconds),
-        "checkpoint_every": parsing.flag("--checkpoint-every", checkpoint_every, parse_seconds),
-        "memory": parsing.flag("--memory", memory, parse_bytes),
-        "workers": workers,
-        "client": scheduler,
-    }
-    return {name: value for name, value in limits.items() if value is not None}
-
-
-def _resume_command(
-    store: str,
-    output: str | None,
-    checkpoint_every: str | None,
-    memory: str | None,
-    workers: int | None,
-    scheduler: str | None,
-) -> str:
+def _resume_command(store: str, output: str | None, limits: Limits) -> str:
     """The same output and resources, without the limits that stopped the run."""
     words = ["streambary", "resume", f"./{store}" if store.startswith("-") else store]
     flags = {
         "-o": output,
-        "--checkpoint-every": checkpoint_every,
-        "--memory": memory,
-        "--workers": workers,
-        "--scheduler": scheduler,
+        "--checkpoint-every": limits.checkpoint_every,
+        "--memory": limits.memory,
+        "--workers": limits.workers,
+        "--scheduler": limits.scheduler,
     }
     for name, value in flags.items():
         if value is not None:
@@ -171,8 +150,9 @@ def _finish(
     result: "Result", output: str | None, again: str | None, *, as_json: bool, progress: bool
 ) -> None:
     usable = result.status != "diverged"
+    feasible = math.isfinite(result.objective)
     try:
-        if output is not None and usable:
+        if output is not None and usable and feasible:
             result.save(output)
     finally:
         # Even if saving fails, the bounds and the store's name are worth having.
@@ -180,7 +160,12 @@ def _finish(
     if not usable:
         note("Error: The iteration diverged, so nothing was saved. Leave --rho out, or try another value.")
         raise typer.Exit(FAILED)
-    if output is not None and progress:
+    if not feasible:
+        note("No answer meets the constraints yet, so no barycenter was saved.")
+        if result.status in ("converged", "stalled"):
+            note("Error: The run ended without one. Check that the constraints can all hold together.")
+            raise typer.Exit(FAILED)
+    elif output is not None and progress:
         note(f"Saved {output}")
     if result.status == "converged":
         return

@@ -11,7 +11,9 @@ import typer
 from typer import Option
 
 from streambary.cli import options, parsing
+from streambary.cli.groups import gather
 from streambary.cli.printing import note, print_json
+from streambary.cli.problem import ProblemFlags, Tuning, paths
 from streambary.errors import InputError
 from streambary.units import parse_bytes, parse_seconds
 
@@ -37,6 +39,7 @@ DryRun = Annotated[bool, Option("--dry-run", help="Print the script, and submit 
 
 def submit(
     context: typer.Context,
+    job: options.Job = None,
     system: System = "slurm",
     walltime: Walltime = "1h",
     cores: Cores = 4,
@@ -53,6 +56,7 @@ def submit(
     """Solve in a batch job that requeues until it is done.
 
     The job checkpoints before its time limit. All other arguments go to solve.
+    A --job file is read now, so later edits do not reach the queue.
 
     \b
     Examples:
@@ -81,12 +85,12 @@ def submit(
         return
     _check_files(given)
     path = _save(script)
-    job = allocation.submit(script)
+    queued = allocation.submit(script)
     if as_json:
-        print_json({"job": job, "system": system, "script": str(path)})
+        print_json({"job": queued, "system": system, "script": str(path)})
     else:
-        print(job)
-    note(f"Submitted job {job}. Its script is {path}")
+        print(queued)
+    note(f"Submitted job {queued}. Its script is {path}")
 
 
 def _solve_parameters(context: typer.Context) -> dict[str, Any]:
@@ -101,10 +105,10 @@ def _solve_parameters(context: typer.Context) -> dict[str, Any]:
 
 def _check_files(given: dict[str, Any]) -> None:
     """Only what is cheap: a login node is no place to read the data."""
-    inputs = list(given.get("inputs") or [])
+    inputs = [*gather(ProblemFlags, given).paths(), *paths(gather(Tuning, given))]
     for source in inputs:
         local = os.path.expanduser(source)
-        if "://" not in source and not os.path.exists(local) and not glob.glob(local):
+        if not os.path.exists(local) and not glob.glob(local):
             raise InputError(f"There is no input {source!r}. Check the path, then submit again.")
     parsing.check_output(given.get("output"), store=given.get("store"), reads=inputs)
 

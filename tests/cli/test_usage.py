@@ -37,7 +37,7 @@ def test_help_loads_nothing_heavy():
         ("solve images.npy --max-time soon", "--max-time"),
         ("solve images.npy --weights 1;2", "--weights"),
         ("solve images.npy --support grid", "--support"),
-        ("solve images.npy --method nope", "mam or mam-full"),
+        ("solve images.npy --method nope", "mam, mam-full"),
         ("solve images.npy --rho 2", "takes no --rho"),
         ("solve images.npy --no-such-flag", "--no-such-flag"),
         ("export run.zarr theta.csv --theta", ".zarr"),

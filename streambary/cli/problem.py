@@ -1,0 +1,166 @@
+"""The flags that state a problem, and the API's arguments that they stand for."""
+
+import inspect
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import streambary as sb
+from streambary.cli import options, parsing
+from streambary.cli.projections import load_projection, projection_file
+from streambary.errors import InputError
+
+if TYPE_CHECKING:
+    from streambary.problem.measure import Measure
+
+
+@dataclass(frozen=True)
+class Reading:
+    PANEL: ClassVar[str] = "Reading"
+
+    inputs: options.Inputs
+    spacing: options.Spacing = None
+
+    def step(self) -> list[float] | None:
+        return parsing.flag("--spacing", self.spacing, parsing.numbers)
+
+    def measures(self) -> "list[Measure]":
+        from streambary.formats.generated import generate
+
+        generated = [text for text in self.inputs if text.startswith(parsing.GENERATED)]
+        if not generated:
+            return sb.read_measures(self.inputs, spacing=self.step())
+        if len(generated) < len(self.inputs):
+            raise InputError(f"{generated[0]} cannot be mixed with files. Give one kind of input.")
+        recipes = [text.removeprefix(parsing.GENERATED) for text in generated]
+        return [measure for recipe in recipes for measure in generate(recipe, spacing=self.step())]
+
+
+@dataclass(frozen=True)
+class Objective:
+    PANEL: ClassVar[str] = "Problem"
+
+    support: options.Support = "free"
+    weights: options.Weights = None
+    cost: options.Cost = None
+    gamma: options.Gamma = None
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "support": parsing.support(self.support),
+            "weights": parsing.flag("--weights", self.weights, parsing.numbers),
+            "cost": parsing.flag("--cost", self.cost or None, parsing.cost),
+            "gamma": self.gamma,
+        }
+
+
+@dataclass(frozen=True)
+class Constraints:
+    PANEL: ClassVar[str] = "Constraints"
+
+    lower: options.Lower = None
+    upper: options.Upper = None
+    mask: options.Mask = None
+    linear: options.Linear = None
+    mean: options.Mean = None
+    max_atoms: options.MaxAtoms = None
+    projection: options.Projection = None
+    convex: options.Convex = False
+    plan_capacity: options.PlanCapacity = None
+    forbid: options.Forbid = None
+
+    def build(self) -> list[Any]:
+        import numpy as np
+
+        from streambary.formats.matrices import read_linear, read_mask, read_matrices
+
+        if self.convex and self.projection is None:
+            raise InputError("--convex describes a --projection. Give one, or leave --convex out.")
+        found: list[Any] = []
+
+        def add(name: str, value: Any, build: Any) -> None:
+            if value is not None:
+                found.append(parsing.flag(name, value, build))
+
+        add("--lower", self.lower, lambda text: sb.Bounds(lower=parsing.bound(text)))
+        add("--upper", self.upper, lambda text: sb.Bounds(upper=parsing.bound(text)))
+        add("--mask", self.mask, lambda path: sb.Bounds(upper=np.where(read_mask(path), np.inf, 0)))
+        for file in self.linear or ():
+            add("--linear", file, lambda path: sb.Linear(*read_linear(path)))
+        add("--mean", self.mean, lambda text: sb.Mean(parsing.numbers(text)))
+        add("--max-atoms", self.max_atoms, lambda count: sb.Sparsity(count))
+        add("--projection", self.projection, lambda f: sb.Projection(load_projection(f), convex=self.convex))
+        add("--plan-capacity", self.plan_capacity or None, lambda v: sb.PlanCapacity(parsing.capacity(v)))
+        add("--forbid", self.forbid or None, lambda paths: sb.ForbiddenArcs(read_matrices(paths)))
+        return found
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Each field is named after the setting of the methods that take it."""
+
+    PANEL: ClassVar[str] = "Method"
+
+    rho: options.Rho = None
+    start: options.Start = None
+    batch: options.Batch = None
+    bundle: options.Bundle = None
+    stop: options.Stop = None
+    boost: options.Boost = None
+
+    def method(self, name: str) -> Any:
+        from streambary.methods import METHODS, as_method
+
+        as_method(name)  # refuses an unknown name
+        takes = {other: inspect.signature(build).parameters for other, build in METHODS.items()}
+        given = {key: value for key, value in asdict(self).items() if value is not None}
+        for key in given:
+            if key not in takes[name]:
+                owners = " or ".join(other for other in takes if key in takes[other])
+                raise InputError(
+                    f"The method {name} takes no --{key.replace('_', '-')}. "
+                    f"Leave it out, or use --method {owners}."
+                )
+        if "start" in given:
+            given["start"] = parsing.flag("--start", self.start, parsing.start)
+        return METHODS[name](**given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemFlags:
+    """What is to be solved, whatever the method."""
+
+    reading: Reading
+    objective: Objective
+    constraints: Constraints
+
+    def arguments(self) -> dict[str, Any]:
+        """The API's keywords, without those left to their defaults."""
+        found = self.objective.arguments() | {"constraint": self.constraints.build() or None}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def paths(self) -> list[str]:
+        projection = self.constraints.projection
+        module = None if projection is None else projection_file(projection)
+        groups = (self.reading, self.objective, self.constraints)
+        return [path for group in groups for path in paths(group)] + ([module] if module else [])
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodFlags:
+    PANEL: ClassVar[str] = "Method"
+
+    method: options.Method = "mam"
+    tuning: Tuning
+
+    def build(self) -> Any:
+        return self.tuning.method(self.method)
+
+
+def paths(group: Any) -> list[str]:
+    """The files, folders and globs that a group's flags name."""
+    return [
+        text
+        for name, value in asdict(group).items()
+        for text in (value if isinstance(value, list | tuple) else [value])
+        if isinstance(text, str) and parsing.is_path(name, text)
+    ]
