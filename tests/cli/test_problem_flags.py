@@ -89,10 +89,13 @@ def test_a_method_takes_its_settings(cli, flags):
     assert tuned["store"] != plain["store"]
 
 
+@pytest.mark.filterwarnings("ignore:No answer that meets")
 def test_nothing_is_saved_without_a_feasible_answer(cli):
-    np.save("arcs.npy", np.random.default_rng(0).random((3, 20, 20)) < 0.7)
-    words = ("--forbid", "arcs.npy", "--max-iter", "0", "--store", "run.zarr", "-o", "b.csv", "--json")
-    done = cli("solve", "images.npy", "--support", "input", *words)
+    # Each half of the line keeps its mass, on which the two measures disagree.
+    np.save("uneven.npy", [[3.0, 3, 1, 1], [1, 1, 3, 3]])
+    np.save("arcs.npy", np.not_equal.outer(np.arange(4) < 2, np.arange(4) < 2))
+    words = ("--forbid", "arcs.npy", "--max-iter", "2", "--store", "run.zarr", "-o", "b.csv", "--json")
+    done = cli("solve", "uneven.npy", "--support", "input", *words)
     assert summary(done)["objective"] is None
     assert "no barycenter was saved" in done.stderr
     assert cli("export", "run.zarr", "b.csv").exit_code == 1
