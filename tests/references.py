@@ -135,7 +135,9 @@ def unbalanced_optimum(measures, weights, support, gamma):
     )
     apart = cvxpy.hstack([(cvxpy.sum(plan, axis=1) - p) / len(m.masses) ** 0.5 for plan, m in pairs])
     sums = [cvxpy.sum(plan, axis=0) == m.masses for plan, m in pairs]
-    return cvxpy.Problem(cvxpy.Minimize(cost + gamma * cvxpy.norm(apart)), sums).solve(solver="CLARABEL")
+    return cvxpy.Problem(cvxpy.Minimize(cost + gamma * cvxpy.norm(apart)), sums).solve(
+        solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9
+    )
 
 
 def general_one(measures, weights, support, rho, draws, gamma=None):

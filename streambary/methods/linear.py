@@ -33,8 +33,17 @@ class Arcs(NamedTuple):
         return Arcs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def solve(problem: Problem, size: int, arcs: Arcs) -> tuple[np.ndarray, np.ndarray] | None:
-    """The masses of `size` rows and of the arcs, or None if the pattern holds no feasible plans."""
+class Vertex(NamedTuple):
+    """The masses of the rows and of the arcs, and the potentials of the atoms and of the cells."""
+
+    p: np.ndarray
+    mass: np.ndarray
+    f: np.ndarray
+    v: np.ndarray
+
+
+def solve(problem: Problem, size: int, arcs: Arcs) -> Vertex | None:
+    """For `size` rows. None if the pattern holds no feasible plans."""
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -65,20 +74,22 @@ def solve(problem: Problem, size: int, arcs: Arcs) -> tuple[np.ndarray, np.ndarr
         A_eq=matrix.tocsc(),
         b_eq=right * mass,
         bounds=np.column_stack([low, high]) * mass,
-        method="highs-ipm" if count > 20_000 else "highs-ds",
+        method="highs-ipm" if count > 2_000 else "highs-ds",
         options={"primal_feasibility_tolerance": 1e-9},
     )
     if not found.success:
         return None
     x = (found.x / mass).clip(low, high)
-    return None if np.abs(matrix @ x - right).max() > 1e-12 else (x[count:], x[:count])
+    if np.abs(matrix @ x - right).max() > 1e-12:
+        return None
+    y = found.eqlin.marginals / price
+    return Vertex(x[count:], x[:count], y[:atoms], y[atoms : atoms + cells].reshape(-1, size))
 
 
-def answer(
-    run: Executor, bounds: list[int], rows: Support, arcs: Arcs, p: np.ndarray, mass: np.ndarray
-) -> Answer:
+def answer(run: Executor, bounds: list[int], rows: Support, arcs: Arcs, vertex: Vertex) -> Answer:
     """Keep the solution's plans, block by block."""
-    problem, used = run.problem, np.flatnonzero(p > 1e-15)
+    problem, p, mass = run.problem, vertex.p, vertex.mass
+    used = np.flatnonzero(p > 1e-15)
     row = rounding.places(used, len(p))[arcs.row]
     row, atom, mass = (a[(mass > 0) & (row >= 0)] for a in (row, arcs.atom, mass))
     cuts = np.searchsorted(atom, problem.starts[bounds])

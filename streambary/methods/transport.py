@@ -53,6 +53,13 @@ def transport(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Tra
 
 
 def transport_matrix(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> Transport:
+    if cost.size <= SMALL and len(a) < len(b):  # Paths run over the columns, so those should be few.
+        turned = transport_matrix(np.ascontiguousarray(cost.T), b, a)
+        order, potential = (
+            np.lexsort((turned.row, turned.column)),
+            (cost - turned.potential[:, None]).min(axis=0),
+        )
+        return Transport(turned.column[order], turned.row[order], turned.mass[order], turned.cost, potential)
     if cost.size <= SMALL:
         row, column = (index.ravel() for index in np.indices(cost.shape, np.int32))
         potential, costs = np.zeros(len(b)), cost.flatten()

@@ -51,21 +51,23 @@ class Polytope(Region):
         slide(z, matrix[0], give, self.lower, self.upper, self.values[0])
         for _ in range(60 if len(matrix) > 1 else 0):
             miss = self._miss(z.clip(self.lower, self.upper))
-            if np.abs(miss).max() <= 1e-15 * (1 + np.abs(z).max()) * self.values[0]:
+            if np.abs(miss).max() <= 1e-14 * (1 + np.abs(z).max()) * self.values[0]:
                 break
-            free = give * np.where((self.lower < z) & (z < self.upper), 1.0, 1e-10)
-            way = np.linalg.solve(np.einsum("ir,jr->ij", matrix * free, matrix), miss)
+            curvature = np.einsum(
+                "ir,jr->ij", matrix * (give * ((self.lower < z) & (z < self.upper))), matrix
+            )
+            ridge = 1e-12 * (np.trace(curvature) or 1.0)
+            way = np.linalg.solve(curvature + ridge * np.eye(len(matrix)), miss)
             slide(z, np.einsum("i,ir->r", way, matrix), give, self.lower, self.upper, way @ self.values)
         return z.clip(self.lower, self.upper)
 
     def feasible(self, y: np.ndarray) -> np.ndarray:
-        """Masses change in proportion, so that empty rows stay nearly so."""
-        p = y
-        for give in (np.maximum(y, 0) + 1e-7 / len(y), None):
-            p = self.project(p, give)
+        """Masses change in proportion, so that empty rows stay so where they can."""
+        for give in (y.clip(0), y.clip(0) + 1e-7 / len(y), None):
+            p = self.project(y, give)
             if np.abs(self._miss(p)).max() <= SLACK * self.values[0]:
                 return p
-        return self.cheapest(-p).x.clip(self.lower, self.upper)  # type: ignore[no-any-return]
+        return self.cheapest(-y).x.clip(self.lower, self.upper)  # type: ignore[no-any-return]
 
     def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
         """The value of the dual LP, which is a bound whatever the multipliers' errors."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
@@ -51,6 +52,7 @@ class Executor(Site):
         self._task = self._driver = 0
         self._threads = workers
         self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
+        self._seen = 0.0, 0
         self._pool = Threads()
         self._lock = threading.Lock()
 
@@ -132,9 +134,12 @@ class Executor(Site):
     def _shortfall(self) -> int:
         """The bytes by which the coming tasks would pass the cap. Negative if there is room."""
         wanted = memory.MARGIN + self._driver + self._threads * self._task - self.cap
-        if memory.resident() + wanted > 0:
-            memory.trim()
-        return memory.resident() + wanted
+        # Asking the system costs more than a small step, and memory cannot grow by 100 MB in 5 ms.
+        if self._seen[1] + wanted > -100_000_000 or time.monotonic() > self._seen[0] + 0.005:
+            if memory.resident() + wanted > 0:
+                memory.trim()
+            self._seen = time.monotonic(), memory.resident()
+        return self._seen[1] + wanted
 
     def _make_room(self) -> None:
         short = self._shortfall()

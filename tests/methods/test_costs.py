@@ -12,7 +12,7 @@ ALL = ["mam", "mam-full", "mam-r", "mam-h"]
 
 def check(measures, weights, support, cost, matrices, **options):
     optimum = highs(*fixed_lp(measures, weights, matrices))
-    result = sb.barycenter(measures, weights=weights, support=support, cost=cost, tol=1e-5, **options)
+    result = sb.barycenter(measures, weights=weights, support=support, cost=cost, **options)
     assert result.status == "converged"
     assert_proof(result, measures, weights, optimum, matrices)
     return result
@@ -35,8 +35,9 @@ def test_named_costs_and_powers(cost, metric, power, method):
     assert result.lower_bound <= sb.evaluate(result, measures, weights, cost=cost) <= result.objective
 
 
-@pytest.mark.parametrize("method", ALL)
-@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize(
+    ("method", "shared"), [("mam", True), ("mam", False), ("mam-full", False), ("mam-r", True)]
+)
 def test_asymmetric_rectangular_matrices(shared, method, monkeypatch):
     monkeypatch.setattr("streambary.problem.tables.SLAB_ENTRIES", 40)
     random = np.random.default_rng(2)

@@ -66,7 +66,7 @@ def test_above_the_limit_equal_masses_give_the_balanced_answer(method):
 
 
 def test_images_take_their_lattice_and_masses_only_scale_the_objective():
-    images = sb.datasets.nested_ellipses(3, 10, seed=1) * np.array([1, 2, 3])[:, None, None]
+    images = sb.datasets.nested_ellipses(3, 12, seed=1) * np.array([1, 2, 3])[:, None, None]
     light, heavy = (sb.barycenter(images * factor, gamma=50) for factor in (1e-6, 255))
     assert light.status == heavy.status == "converged"
     assert heavy.objective == pytest.approx(light.objective * 255e6, rel=2e-4)

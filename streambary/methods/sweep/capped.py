@@ -8,9 +8,8 @@ import numpy as np
 
 from streambary.methods.linear import Arcs
 from streambary.methods.rounding import Entries
-from streambary.problem.block import Block
-
-__all__ = ["Arcs", "candidates", "fill"]
+from streambary.problem.block import Block, Span
+from streambary.runtime.executor import Site
 
 
 def _slabs(block: Block, v: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
@@ -46,8 +45,12 @@ def fill(block: Block, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return f, level
 
 
+def transform(site: Site, item: tuple[Span, np.ndarray]) -> np.ndarray:
+    return fill(Block(site.problem, item[0]), item[1])[0]
+
+
 def candidates(block: Block, v: np.ndarray, used: Entries, extra: int) -> Arcs:
-    """The arcs in use, and the `extra` next cheapest of each atom and of each row in use."""
+    """The arcs in use, the `extra` next cheapest of each atom, and half as many of each row in use."""
     parts, loaded = [], np.unique(used[0])
     for own, cost, reduced, caps in _slabs(block, v):
         order, full = _levels(reduced, caps, block.masses[own])
@@ -57,7 +60,7 @@ def candidates(block: Block, v: np.ndarray, used: Entries, extra: int) -> Arcs:
         for first, stop in zip(block.starts[:-1] - own.start, block.starts[1:] - own.start, strict=True):
             if stop > 0 and first < len(atoms):
                 part = reduced[max(first, 0) : stop][:, loaded]
-                wanted[max(first, 0) + np.argsort(part, axis=0)[:extra], loaded] = True
+                wanted[max(first, 0) + np.argsort(part, axis=0)[: (extra + 1) // 2], loaded] = True
         inside = (own.start <= used[1]) & (used[1] < own.stop)
         wanted[used[1][inside] - own.start, used[0][inside]] = True
         atom, row = np.nonzero(wanted & (caps > 0))

@@ -28,6 +28,7 @@ class State:
     The bounds are next computed at iteration `due`. `marks` are sketches of π̂ and v from the last time.
     The gap last fell clearly at iteration `progressed`, to `mark`, and `good` is MAM-H's state there.
     `residual` is the figure of a stopping test. The LP on the pattern was last solved at `solved`.
+    `swing` is MAM-H's Σ π̂, its last change, and how often that has turned since the last check.
     """
 
     bounds: list[int]
@@ -44,6 +45,7 @@ class State:
     good: State | None = None
     residual: float = np.inf
     solved: int = 0
+    swing: Sequence[float] = (0.0, 0.0, 0.0)
 
     @property
     def scale(self) -> float:
@@ -100,6 +102,11 @@ def advance(
         state = replace(state, blocks=blocks, average=average, energy=energy)
         if not np.isfinite(energy) or (state.good and sums.mass > BLOWN_UP * problem.count):
             return state, count, True
+        if state.good:
+            mass, change, turns = state.swing
+            state = replace(
+                state, swing=(sums.mass, sums.mass - mass, turns + ((sums.mass - mass) * change < 0))
+            )
         p = state.centre(problem)
         if form.stop != "gap":
             figures = {

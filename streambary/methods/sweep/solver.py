@@ -10,19 +10,21 @@ from streambary.methods import linear, rounding, tuning, unbalanced
 from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
 from streambary.methods.duals import proven
 from streambary.methods.rough import rough_barycenter, rough_bytes
-from streambary.methods.sweep import columns, iteration, starts, survey
+from streambary.methods.sweep import capped, columns, iteration, starts, survey
 from streambary.methods.sweep.columns import Columns, Rule
 from streambary.methods.sweep.iteration import State
 from streambary.methods.sweep.starts import Warm
 from streambary.problem.block import cut_blocks, locate, spans
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Projection
+from streambary.problem.regions import Projection, Sparsity
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
 
 BLOCK_ARCS = 5_000_000
 STEP_ARCS = 500_000_000
 FIRST_CHECK = 20
+# With this few arcs, the LP of a problem with capacities takes them all.
+FEW_ARCS = 10_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Sweep(Solver):
         else:
             work = float(self.size) * (problem.sizes + 20)
             self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
+        self.small = self.size * len(problem.masses) <= FEW_ARCS
         # The iterations that add up to one over all blocks.
         self.epoch = -(-(len(self.bounds) - 1) // options.batch) if options.batch else 1
 
@@ -111,7 +114,7 @@ class Sweep(Solver):
         return sorted(random.choice(count, self.options.batch, replace=False, p=chances).tolist())
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        if standing.state.checked == standing.iterations and not self.problem.caps:
+        if standing.state.checked == standing.iterations and standing.answer.objective < np.inf:
             return standing
         return replace(self._certify(run, standing, np.inf)[0], state=standing.state)
 
@@ -136,8 +139,12 @@ class Sweep(Solver):
         if not problem.caps:
             answer = self._rounded(run, state, pooled, parts)
         elif self._worth_solving(standing, cost - paid, tol):
-            answer = self._solved(run, state, p, rule, tries=1 + 2 * (standing.answer.objective == np.inf))
-            standing = replace(standing, state=replace(state, solved=standing.iterations))
+            answer, bound = self._solved(
+                run, state, p, rule, 3 if tol == standing.answer.objective == np.inf else 1
+            )
+            standing = replace(standing, state=replace(state, solved=standing.iterations)).improved(
+                lower=bound
+            )
         else:
             answer = None
         if answer and self.options.start == "zero" and not (self.options.boost or problem.region):
@@ -166,32 +173,49 @@ class Sweep(Solver):
     def _worth_solving(self, standing: Standing, estimate: float, tol: float) -> bool:
         """When that might close the gap, and otherwise ever more seldom."""
         hopeful = abs(estimate - (standing.lower_bound or 0.0)) <= tol * abs(estimate)
-        return tol == np.inf or standing.iterations >= (1.4 if hopeful else 4) * standing.state.solved
+        due = (1.4 if hopeful else 4) * standing.state.solved + (0 if self.small else 500)
+        return tol == np.inf or standing.iterations >= due
 
-    def _solved(self, run: Executor, state: State, p: np.ndarray, rule: Rule, tries: int) -> Answer | None:
-        """Capacities may leave no plans at all for a p that is nearly right, so an LP chooses p too."""
+    def _solved(
+        self, run: Executor, state: State, p: np.ndarray, rule: Rule, tries: int
+    ) -> tuple[Answer | None, float | None]:
+        """Capacities may leave no plans at all for a p that is nearly right, so an LP chooses p too.
+
+        Its multipliers give a second bound.
+        """
         for attempt in range(tries):
-            arcs = linear.Arcs.joined(run.map(survey.candidate_arcs, state.blocks, p, rule, 2 * 4**attempt))
+            extra = self.size if self.small else 2 * 3**attempt
+            arcs = linear.Arcs.joined(run.map(survey.candidate_arcs, state.blocks, p, rule, extra))
             if not run.has_room(linear.ARC_BYTES * len(arcs.row)):
                 break
             if found := linear.solve(self.problem, self.size, arcs):
-                return linear.answer(run, state.bounds, self.problem.rows, arcs, *found)
-        return None
+                f = run.map(capped.transform, [(span, found.v[slice(*span)]) for span in spans(state.bounds)])
+                bound = proven(self.problem, np.concatenate(f), found.v.sum(axis=0))
+                return linear.answer(run, state.bounds, self.problem.rows, arcs, found), bound
+        return None, None
 
     def _steer(self, run: Executor, standing: Standing, reading: Reading) -> Standing:
         """Retune ρ, set the next check, and see whether the run still gets anywhere."""
         problem, state, iterations = self.problem, standing.state, standing.iterations
         bounded = reading.lower is not None
-        gap = min(reading.objective, 1e3 * problem.cost.ceiling(problem)) - (reading.lower or 0.0)
-        progress = gap < (0.98 if bounded else 0.9999) * state.mark
-        if state.good and not progress and iterations > 1.5 * state.progressed + 200:
+        gap = reading.objective - (reading.lower or 0.0)
+        progress, rapid = gap < (0.98 if bounded else 0.9999) * state.mark, gap < 0.7 * state.mark
+        if problem.caps:  # The objective is seldom renewed, so the lower bound is watched alone.
+            gap = -(reading.lower or 0.0)
+            progress = rapid = gap < state.mark - 1e-12 * abs(gap)
+        circling = state.swing[2] > 0.4 * (iterations - state.checked) and not rapid
+        if state.good and (circling or (not progress and iterations > 2 * state.progressed + 200)):
             return self._fall_back(run, standing)
         rho = state.rho
         if self.options.rho is None and state.marks is not None and reading.lower is not None:
             errors = abs(reading.objective - reading.estimate), abs(reading.estimate - reading.lower)
             moves = ((reading.marks - state.marks) ** 2).sum(axis=1)
-            rho = tuning.retuned(rho, *moves, *(errors if errors[0] < np.inf else (0.0, 0.0)))
-        state = replace(state, due=self._next_check(iterations), checked=iterations, marks=reading.marks)
+            rho = tuning.retuned(rho, moves[0], moves[1], *(errors if errors[0] < np.inf else (0.0, 0.0)))
+        elif self.options.rho is None and isinstance(problem.region, Sparsity) and state.checked < 300:
+            rho *= 2  # Without convexity, the iteration settles only once ρ is large.
+        state = replace(
+            state, due=self._next_check(iterations), checked=iterations, marks=reading.marks, swing=(0, 0, 0)
+        )
         state = iteration.retuned(run, state, rho, state.boost)
         if progress:
             state = replace(state, mark=gap, progressed=iterations)
@@ -212,6 +236,8 @@ class Sweep(Solver):
             state,
             due=self._next_check(iterations),
             progressed=iterations,
+            checked=iterations,
+            swing=(0, 0, 0),
             marks=None,
             solved=standing.state.solved,
         )

@@ -7,6 +7,7 @@ import numpy as np
 from streambary.kernels import sweep
 from streambary.methods import rounding
 from streambary.methods.base import dot
+from streambary.methods.linear import Arcs
 from streambary.methods.sweep import capped
 from streambary.methods.sweep.columns import PIECE, Columns, Rule, less_levels
 from streambary.problem.block import Block
@@ -66,6 +67,6 @@ def round_plans(
     return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, hint))
 
 
-def candidate_arcs(site: Site, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> capped.Arcs:
+def candidate_arcs(site: Site, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> Arcs:
     block = Block(site.problem, columns.span)
     return capped.candidates(block, row_potentials(block, columns, p, rule), columns.entries(), extra)
