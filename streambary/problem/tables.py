@@ -140,7 +140,7 @@ def _parts(given: Any, problem: Problem, name: str) -> tuple[list[Part], np.ndar
     each = _matrices(given, name)
     if each is None:
         matrix = _shaped(given, name)
-        wanted = np.concatenate([_columns(matrix, problem, m, name) for m in problem.kept])
+        wanted = np.concatenate([_columns(matrix, problem, m, name) for m in problem.kept.tolist()])
         columns, lines = np.unique(wanted, return_inverse=True)
         return [(matrix, columns, name)], lines
     if len(each) != len(problem.inputs):
@@ -149,7 +149,7 @@ def _parts(given: Any, problem: Problem, name: str) -> tuple[list[Part], np.ndar
             "or a single 2-D matrix for all."
         )
     parts = []
-    for m in problem.kept:
+    for m in problem.kept.tolist():
         label = f"{name} of measure {m}"
         matrix = _shaped(each[m], label)
         parts.append((matrix, _columns(matrix, problem, m, label), label))

@@ -67,7 +67,20 @@ def test_a_step_on_the_full_pattern_is_algorithm_one(seed):
     share, row = np.repeat(1 / sizes[:, None], 4, axis=1), np.tile(np.arange(4, dtype=np.uint32), 7)
     ptr, pooled = np.arange(0, 29, 4), np.empty(4)
     pattern.step(
-        starts, ptr, row, cost.ravel(), anchor, masses, share, after, sums, np.zeros(7), p, 0.25, pooled
+        starts,
+        ptr,
+        row,
+        cost.ravel(),
+        anchor,
+        masses,
+        share,
+        np.empty((len(sizes), 0)),
+        after,
+        sums,
+        np.zeros(7),
+        p,
+        0.25,
+        pooled,
     )
     np.testing.assert_allclose(after, 0.25 * anchor + 0.75 * (2 * plain - theta).ravel(), atol=1e-12)
     np.testing.assert_allclose(pooled, (after.reshape(7, 4) / np.repeat(sizes, sizes)[:, None]).sum(axis=0))

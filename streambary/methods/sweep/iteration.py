@@ -12,6 +12,7 @@ from streambary.methods.base import dot
 from streambary.methods.sweep import columns
 from streambary.methods.sweep.columns import Rule, Totals
 from streambary.problem.problem import Problem
+from streambary.problem.regions import onto_simplex
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
 from streambary.runtime.refs import refs_in
@@ -29,6 +30,7 @@ class State:
     The gap last fell clearly at iteration `progressed`, to `mark`, and `good` is MAM-H's state there.
     `residual` is the figure of a stopping test. The LP on the pattern was last solved at `solved`.
     `swing` is MAM-H's Σ π̂, its last change, and how often that has turned since the last check.
+    While there are `pinned` rows, p lies on them.
     """
 
     bounds: list[int]
@@ -46,6 +48,7 @@ class State:
     residual: float = np.inf
     solved: int = 0
     swing: Sequence[float] = (0.0, 0.0, 0.0)
+    pinned: np.ndarray | None = None
 
     @property
     def scale(self) -> float:
@@ -54,6 +57,8 @@ class State:
 
     def centre(self, problem: Problem) -> np.ndarray:
         """p: line 4."""
+        if self.pinned is not None:
+            return np.bincount(self.pinned, onto_simplex(self.average[self.pinned]), len(self.average))
         if problem.region:
             return problem.region.project(self.average)
         return self.average - (self.average.sum() - 1) / len(self.average) if self.boost else self.average

@@ -23,6 +23,8 @@ from streambary.runtime.memory import Needs
 BLOCK_ARCS = 5_000_000
 STEP_ARCS = 500_000_000
 FIRST_CHECK = 20
+# With few atoms, the iterations that fit their masses before the atoms may move.
+PINNED = 300
 # With this few arcs, the LP of a problem with capacities takes them all.
 FEW_ARCS = 10_000
 
@@ -79,6 +81,9 @@ class Sweep(Solver):
             rough = rough_barycenter(run, bounds)
             blocks = starts.from_rough(run, bounds, rough, state.scale, bool(options.boost))
             standing = standing.improved(rough.answer(run, bounds))
+            state = replace(
+                state, pinned=rough.rows.numbers if isinstance(problem.region, Sparsity) else None
+            )
         state = iteration.pooled(run, replace(state, blocks=blocks, rho=rho, checked=-1))
         return replace(standing, state=replace(state, good=state) if (options.boost or 1) > 1 else state)
 
@@ -160,6 +165,8 @@ class Sweep(Solver):
 
     def _rounded(self, run: Executor, state: State, pooled: np.ndarray, f: list[np.ndarray]) -> Answer | None:
         problem, found = self.problem, []
+        if state.pinned is not None:
+            pooled = replace(state, average=pooled).centre(problem)
         masses = problem.region.feasible(pooled) if problem.region else pooled
         if problem.gamma is not None:
             found.append(unbalanced.answer(run, state.bounds, state.blocks, _positive_entries))
@@ -211,16 +218,15 @@ class Sweep(Solver):
             errors = abs(reading.objective - reading.estimate), abs(reading.estimate - reading.lower)
             moves = ((reading.marks - state.marks) ** 2).sum(axis=1)
             rho = tuning.retuned(rho, moves[0], moves[1], *(errors if errors[0] < np.inf else (0.0, 0.0)))
-        elif self.options.rho is None and isinstance(problem.region, Sparsity) and state.checked < 300:
-            rho *= 2  # Without convexity, the iteration settles only once ρ is large.
         state = replace(
             state, due=self._next_check(iterations), checked=iterations, marks=reading.marks, swing=(0, 0, 0)
         )
         state = iteration.retuned(run, state, rho, state.boost)
+        state = state if iterations < PINNED * self.epoch else replace(state, pinned=None)
         if progress:
             state = replace(state, mark=gap, progressed=iterations)
             state = replace(state, good=replace(state, good=None)) if state.good else state
-        stalled = iterations > 4 * state.progressed + (20_000 if bounded else 300) * self.epoch
+        stalled = iterations > 4 * state.progressed + (20_000 if bounded else 2 * PINNED) * self.epoch
         # No plans cost more than the dearest arcs, so a bound above that proves that there are none.
         hopeless = problem.caps and (standing.lower_bound or 0.0) > problem.cost.ceiling(problem)
         return replace(standing, state=state, halt="stalled" if stalled or hopeless else None)
@@ -242,7 +248,7 @@ class Sweep(Solver):
             solved=standing.state.solved,
         )
         state = replace(state, good=state if state.boost != 1 else None)
-        return replace(standing, state=state, notes={"boost": state.boost})
+        return replace(standing, state=state, notes={"boost": state.boost or 1.0})
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         index, own = locate(self.problem, standing.state.bounds, m)

@@ -82,6 +82,7 @@ class WorkingSet(Solver):
         problem, bounds = self.problem, self.bounds
         rough = rough_barycenter(run, bounds)
         items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
+        place: np.ndarray
         rows, place = rough.rows, np.arange(rough.rows.size)
         if self.everywhere and rows.numbers is not None:
             rows, place = problem.rows.subset(np.arange(self.listed)), rows.numbers
