@@ -7,6 +7,7 @@ from streambary.errors import InputError, ResourceError, StoreError, StreambaryE
 
 if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
+    from streambary.comparison import compare
     from streambary.formats import read_measures
     from streambary.methods.sweep import FullMAM, RevisitedMAM
     from streambary.methods.working_set import MAM
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 # Names load on first use, so that `streambary --help` does not wait for numba.
 _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
+    "comparison": ("compare",),
     "formats": ("read_measures",),
     "methods.sweep": ("FullMAM", "RevisitedMAM"),
     "methods.working_set": ("MAM",),
@@ -50,6 +52,7 @@ __all__ = [
     "StoreError",
     "StreambaryError",
     "barycenter",
+    "compare",
     "estimate",
     "evaluate",
     "open_run",

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import streambary
-from streambary.cli import inspecting, solving, submitting
+from streambary.cli import comparing, inspecting, solving, submitting
 from streambary.cli.failures import guarded
 from streambary.cli.groups import PanelCommand, flattened
 from streambary.cli.jobs import JobCommand
@@ -30,6 +30,7 @@ for command in (
     inspecting.export,
     inspecting.estimate,
     inspecting.evaluate,
+    comparing.compare,
     solving.demo,
 ):
     kind = JobCommand if "job" in command.__annotations__ else PanelCommand

@@ -155,7 +155,14 @@ def check_output(output: str | None, *, store: str | None, reads: Sequence[str] 
     if output is None:
         return
     check_outside_store(output, store)
-    target = formats.check_output(output).resolve()
+    formats.check_output(output)
+    check_not_read(output, reads)
+
+
+def check_not_read(output: str, reads: Sequence[str]) -> None:
+    from streambary import formats
+
+    target = _resolved(output)
     for source in map(_resolved, reads):
         linked = source.is_dir() and any(p.is_symlink() and p.resolve() == target for p in source.iterdir())
         if target == source or linked:
