@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
     from streambary.comparison import compare
     from streambary.formats import read_measures
+    from streambary.methods.network import Network
     from streambary.methods.sweep import FullMAM, RevisitedMAM
     from streambary.methods.working_set import MAM
     from streambary.problem.constraints import Bounds, ForbiddenArcs, Linear, Mean, PlanCapacity
@@ -24,6 +25,7 @@ _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
     "comparison": ("compare",),
     "formats": ("read_measures",),
+    "methods.network": ("Network",),
     "methods.sweep": ("FullMAM", "RevisitedMAM"),
     "methods.working_set": ("MAM",),
     "problem.constraints": ("Bounds", "ForbiddenArcs", "Linear", "Mean", "PlanCapacity"),
@@ -42,6 +44,7 @@ __all__ = [
     "Linear",
     "Mean",
     "Measure",
+    "Network",
     "PlanCapacity",
     "Power",
     "Projection",

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streambary.errors import InputError, StoreError
+from streambary.methods.base import Variables
 from streambary.methods.transport import transport
 from streambary.methods.unbalanced import gamma_limit
 from streambary.problem.problem import unit
@@ -72,6 +73,22 @@ class Result:
     def gamma_limit(self) -> float | None:
         """With a `gamma` and equal masses, a γ above which the answer is the balanced one."""
         return gamma_limit(self._problem, self._standing if self.status == "converged" else None)
+
+    @property
+    def consensus(self) -> float | None:
+        """For "network", the largest 1-norm distance from an agent's estimate to their weighted mean."""
+        return self._solver.figures(self._standing).get("consensus")
+
+    @property
+    def agents(self) -> np.ndarray:
+        """For "network", each agent's estimate of `masses`: measures by `points`. Read on first use."""
+        if "agents" not in self._outputs:
+            raise InputError('This run has no estimates of agents. They come from iterations of "network".')
+        return self._outputs["agents"][1]
+
+    @cached_property
+    def _outputs(self) -> Variables:
+        return self._read(self._solver.outputs, self._standing)  # type: ignore[no-any-return]
 
     @property
     def on_grid(self) -> bool:
@@ -157,14 +174,14 @@ class Result:
             np.add.at(values, cells, answer.masses * np.prod(shares, axis=0))
         return values
 
-    def variables(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    def variables(self) -> Variables:
         return {"points": (("point", "axis"), self.points), "masses": (("point",), self.masses)}
 
     def to_xarray(self) -> xarray.Dataset:
         import xarray
 
         return xarray.Dataset(
-            self.variables(), attrs={k: v for k, v in self.summary().items() if v is not None}
+            self.variables() | self._outputs, attrs={k: v for k, v in self.summary().items() if v is not None}
         )
 
     def summary(self) -> dict[str, Any]:
@@ -174,6 +191,7 @@ class Result:
         figures["objective"] = self.objective if self.objective < np.inf else None
         if self._problem.gamma is not None:
             figures["gamma_limit"] = self.gamma_limit
+        figures |= self._solver.figures(self._standing)
         atoms = int(np.count_nonzero(self._standing.answer.masses))
         return figures | {"atoms": atoms, "seconds": self.seconds, "method": self.method, "store": self.store}
 

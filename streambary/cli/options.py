@@ -110,6 +110,21 @@ Stop = Annotated[
 Boost = Annotated[
     float | None, Option("--boost", metavar="B", help="The paper's lambda for mam-r (1) and mam-h (40).")
 ]
+Reg = Annotated[
+    float | None,
+    Option("--reg", metavar="R", help="The entropic regularization, in the cost's units. Default: from the data."),
+]
+Graph = Annotated[
+    str | None,
+    Option(
+        "--graph",
+        metavar="NAME|FILE",
+        help="The network: exponential (default), star, cycle, complete, erdos-renyi, or a file of edges.",
+    ),
+]
+Probability = Annotated[
+    float | None, Option("--probability", metavar="P", help="Of each edge of --graph erdos-renyi.")
+]
 Seed = Annotated[int, Option("--seed", metavar="N", help="The seed of every random choice.")]
 
 # Stopping

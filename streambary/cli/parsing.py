@@ -23,6 +23,7 @@ NAMED_SUPPORTS = ("free", "input")
 NAMED_COSTS = ("sqeuclidean", "euclidean", "cityblock")
 NAMED_STARTS = ("auto", "zero")
 GENERATED = "generated:"
+NAMED_GRAPHS = ("exponential", "star", "cycle", "complete", "erdos-renyi")
 POWER = "power:"
 
 
@@ -37,6 +38,8 @@ def is_path(name: str, text: str) -> bool:
             return text not in NAMED_SUPPORTS
         case "cost":
             return text not in NAMED_COSTS and not text.startswith(POWER)
+        case "graph":
+            return text not in NAMED_GRAPHS
         case "start":
             return text not in NAMED_STARTS
         case "lower" | "upper" | "plan_capacity":
@@ -59,6 +62,15 @@ def numbers(text: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{text!r} is not a list of numbers. Separate them with commas: 1,2,1.") from None
+
+
+def graph(text: str) -> Any:
+    from streambary.formats.edges import read_edges
+
+    if text in NAMED_GRAPHS:
+        return text
+    _require_files([text], ", ".join(NAMED_GRAPHS))
+    return read_edges(text)
 
 
 def cost(texts: Sequence[str]) -> Any:

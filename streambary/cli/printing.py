@@ -49,6 +49,7 @@ def print_summary(summary: Mapping[str, Any], *, as_json: bool) -> None:
             "lower bound": shown("lower_bound", ".10g"),
             "gap": shown("gap", ".2e"),
             "gamma limit": format_gamma_limit(summary.get("gamma_limit")),
+            "consensus": shown("consensus", ".2e") if "consensus" in summary else None,
             "atoms": shown("atoms", ","),
             "iterations": shown("iterations", ","),
             "time": format_seconds(summary["seconds"]),

@@ -106,6 +106,9 @@ class Tuning:
     bundle: options.Bundle = None
     stop: options.Stop = None
     boost: options.Boost = None
+    reg: options.Reg = None
+    graph: options.Graph = None
+    probability: options.Probability = None
 
     def method(self, name: str) -> Any:
         from streambary.methods import METHODS, as_method
@@ -122,6 +125,8 @@ class Tuning:
                 )
         if "start" in given:
             given["start"] = parsing.flag("--start", self.start, parsing.start)
+        if "graph" in given:
+            given["graph"] = parsing.flag("--graph", self.graph, parsing.graph)
         return METHODS[name](**given)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from streambary.errors import InputError
 from streambary.methods.base import Method
+from streambary.methods.network import Network
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set import MAM
 from streambary.problem.problem import Problem
@@ -16,6 +17,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "mam-full": FullMAM,
     "mam-r": RevisitedMAM,
     "mam-h": partial(RevisitedMAM, boost=BOOST),
+    "network": Network,
 }
 
 

@@ -20,6 +20,9 @@ from streambary.runtime.refs import Ref
 # Rounding the masses to float64 moves the optimum by about this share of a typical cost.
 RESOLUTION = 1e-14
 
+# Arrays by name, each with the names of its axes.
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
 
 @record("answer")
 @dataclass(frozen=True)
@@ -139,6 +142,14 @@ class Solver(ABC):
     def potentials(self, standing: Standing) -> np.ndarray | None:
         """The atoms' potentials f, for another run to start from."""
         return None
+
+    def figures(self, standing: Standing) -> dict[str, float]:
+        """The method's own entries in the summary."""
+        return {}
+
+    def outputs(self, standing: Standing) -> Variables:
+        """The method's own arrays. They may be large, so they are read only when a user asks."""
+        return {}
 
     def outset(self) -> Standing:
         """An answer that costs nothing to find, so that every stop has one: a single point."""
