@@ -112,7 +112,7 @@ Boost = Annotated[
 ]
 Reg = Annotated[
     float | None,
-    Option("--reg", metavar="R", help="The entropic regularization, in the cost's units. Default: from the data."),
+    Option("--reg", metavar="R", help="Entropy's weight, in the cost's units. Default: from the data."),
 ]
 Graph = Annotated[
     str | None,
