@@ -8,7 +8,6 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from matplotlib.figure import Figure
 
@@ -19,10 +18,9 @@ STOPPED_EARLY = 3
 
 
 def solve(gamma: float, words: list[str]) -> sb.Result:
-    with TemporaryDirectory() as scratch:
-        flags = ["--job", str(HERE / "gamma.toml"), "--gamma", str(gamma), "-o", f"{scratch}/one.npz"]
-        command = [sys.executable, "-m", "streambary", "solve", "--json", *flags, *words]
-        done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
+    flags = ["--job", str(HERE / "gamma.toml"), "--gamma", str(gamma), "--json"]
+    command = [sys.executable, "-m", "streambary", "solve", *flags, *words]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
     if done.returncode not in (0, STOPPED_EARLY):
         sys.exit(done.returncode)
     return sb.open_run(json.loads(done.stdout)["store"])

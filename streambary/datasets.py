@@ -8,14 +8,8 @@ from streambary.problem.checks import whole
 from streambary.problem.measure import Measure
 
 # Polylines of (down, across) in the unit square. Their lengths differ, and so do the letters' masses.
-_LETTERS = (
-    [(1, 0), (0, 0), (0.6, 0.5), (0, 1), (1, 1)],  # M
-    [(1, 0), (0, 0.5), (1, 1), (0.6, 0.8), (0.6, 0.2)],  # A
-    [(0, 0.15), (1, 0.15), (1, 0.85)],  # L
-    [(0, 0), (0, 1), (0, 0.5), (1, 0.5)],  # T
-    [(1, 0), (0, 0), (1, 1), (0, 1)],  # N
-    [(0, 0), (1, 0.5), (0, 1)],  # V
-)
+_M = [(1, 0), (0, 0), (0.6, 0.5), (0, 1), (1, 1)]
+_A = [(1, 0), (0, 0.5), (1, 1), (0.6, 0.8), (0.6, 0.2)]
 
 
 def nested_ellipses(count: int = 10, size: int = 60, seed: int = 0) -> np.ndarray:
@@ -85,17 +79,18 @@ def quadrant_ellipses(count: int = 10, size: int = 40, seed: int = 0) -> np.ndar
 
 
 def letters(count: int = 6, size: int = 28, seed: int = 0) -> np.ndarray:
-    """A (count, size, size) stack of the letters M, A, L, T, N, V in turn. Their mean mass is 1."""
+    """A (count, size, size) stack with some of M, A and M, each in its own corner. Their mean mass is 1."""
     count, size = whole(count, "count"), whole(size, "size", least=8)
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     pixels = np.moveaxis(np.indices((size, size)), 0, -1)
-    images = np.empty((count, size, size))
-    for m, image in enumerate(images):
-        shape = np.array(_LETTERS[m % len(_LETTERS)]) - 0.5
-        knots = (shape * rng.uniform(0.45, 0.7) + rng.uniform(0.42, 0.58, 2)) * (size - 1)
-        stroke = np.linspace(knots[:-1], knots[1:], size).reshape(-1, 2)
-        distance = np.linalg.norm(pixels[:, :, None] - stroke, axis=-1).min(axis=-1)
-        image[:] = np.clip(0.02 * size + 0.7 - distance, 0, 1)
+    images = np.zeros((count, size, size))
+    places = [(_M, (0.25, 0.25)), (_A, (0.75, 0.25)), (_M, (0.75, 0.75))]
+    for image in images:
+        for shape, centre in (places[k] for k in rng.permutation(3)[: rng.integers(1, 4)]):
+            knots = (np.array(shape) - 0.5) * rng.uniform(0.3, 0.36) + centre + rng.uniform(-0.02, 0.02, 2)
+            stroke = np.linspace(knots[:-1], knots[1:], size).reshape(-1, 2) * (size - 1)
+            distance = np.linalg.norm(pixels[:, :, None] - stroke, axis=-1).min(axis=-1)
+            image += np.clip(0.01 * size + 0.6 - distance, 0, 1)
     return images * count / images.sum()
 
 

@@ -14,7 +14,8 @@ PIPELINES = Path(__file__).parents[2] / "pipelines"
 
 @pytest.mark.parametrize("job", sorted(PIPELINES.glob("*.toml")), ids=lambda path: path.stem)
 def test_a_pipeline_runs_and_draws(cli, job):
-    done = cli("solve", "--job", shutil.copy(job, "."), "--max-iter", "2", "--json")
+    output = [] if "output =" in job.read_text() else ["-o", f"{job.stem}.png"]
+    done = cli("solve", "--job", shutil.copy(job, "."), "--max-iter", "2", "--json", *output)
     assert done.exit_code in (0, 3), done.stderr
     feasible = json.loads(done.stdout)["objective"] is not None
     assert Path(f"{job.stem}.png").exists() == feasible
