@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
     from streambary.comparison import compare
     from streambary.formats import read_measures
+    from streambary.methods.descent import MovingAtoms, SmoothedDual
+    from streambary.methods.bregman import IBP, FastIBP
     from streambary.methods.network import Network
     from streambary.methods.sweep import FullMAM, RevisitedMAM
     from streambary.methods.working_set import MAM
@@ -25,6 +27,8 @@ _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
     "comparison": ("compare",),
     "formats": ("read_measures",),
+    "methods.descent": ("MovingAtoms", "SmoothedDual"),
+    "methods.bregman": ("IBP", "FastIBP"),
     "methods.network": ("Network",),
     "methods.sweep": ("FullMAM", "RevisitedMAM"),
     "methods.working_set": ("MAM",),
@@ -36,14 +40,17 @@ _HOMES = {
 }
 
 __all__ = [
+    "IBP",
     "MAM",
     "Bounds",
+    "FastIBP",
     "ForbiddenArcs",
     "FullMAM",
     "InputError",
     "Linear",
     "Mean",
     "Measure",
+    "MovingAtoms",
     "Network",
     "PlanCapacity",
     "Power",
@@ -51,6 +58,7 @@ __all__ = [
     "ResourceError",
     "Result",
     "RevisitedMAM",
+    "SmoothedDual",
     "Sparsity",
     "StoreError",
     "StreambaryError",

@@ -106,7 +106,7 @@ def _words(key: str, parameter: Any, kind: Any, value: Any, path: str) -> list[s
         return InputError(f"{path}: {key} must be {wanted}, not {value!r:.60}.")
 
     name, flag = parameter.name, f"--{key}"
-    if kind is bool:
+    if kind in (bool, bool | None):
         if not isinstance(value, bool):
             raise wrong("true or false")
         opposite = parameter.secondary_opts if flag in parameter.opts else parameter.opts

@@ -125,6 +125,13 @@ Graph = Annotated[
 Probability = Annotated[
     float | None, Option("--probability", metavar="P", help="Of each edge of --graph erdos-renyi.")
 ]
+Atoms = Annotated[
+    int | None, Option("--atoms", metavar="K", help="How many atoms moving-atoms has. Default: up to 100.")
+]
+Uniform = Annotated[bool | None, Option("--uniform", help="Give the barycenter's points equal masses.")]
+Entropy = Annotated[
+    float | None, Option("--entropy", metavar="H", help="The least entropy of smoothed-dual's masses.")
+]
 Seed = Annotated[int, Option("--seed", metavar="N", help="The seed of every random choice.")]
 
 # Stopping

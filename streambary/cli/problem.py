@@ -109,6 +109,9 @@ class Tuning:
     reg: options.Reg = None
     graph: options.Graph = None
     probability: options.Probability = None
+    atoms: options.Atoms = None
+    uniform: options.Uniform = None
+    entropy: options.Entropy = None
 
     def method(self, name: str) -> Any:
         from streambary.methods import METHODS, as_method

@@ -7,6 +7,8 @@ from typing import Any
 
 from streambary.errors import InputError
 from streambary.methods.base import Method
+from streambary.methods.descent import MovingAtoms, SmoothedDual
+from streambary.methods.bregman import IBP, FastIBP
 from streambary.methods.network import Network
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set import MAM
@@ -17,7 +19,12 @@ METHODS: dict[str, Callable[..., Method]] = {
     "mam-full": FullMAM,
     "mam-r": RevisitedMAM,
     "mam-h": partial(RevisitedMAM, boost=BOOST),
+    "ibp": IBP,
+    "debiased": partial(IBP, debiased=True),
+    "fast-ibp": FastIBP,
     "network": Network,
+    "smoothed-dual": SmoothedDual,
+    "moving-atoms": MovingAtoms,
 }
 
 

@@ -1,0 +1,108 @@
+"""Exact transport from masses on some rows to one measure, starting from earlier potentials."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambary.kernels import flow, tabulated
+from streambary.methods.base import dot
+from streambary.methods.rough import exact_plan
+from streambary.methods.transport import DENSE, DUST, SMALL
+from streambary.problem.block import Costs
+from streambary.runtime.executor import Site
+
+# With this many atoms a row, paths over the rows are quicker than the network simplex.
+LOPSIDED = 4
+FIRST_ARCS = 4
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """A plan's entries, its cost, and the potentials v of the rows and f of the atoms. All weighted by α."""
+
+    row: np.ndarray
+    atom: np.ndarray
+    mass: np.ndarray
+    cost: float
+    v: np.ndarray
+    f: np.ndarray
+
+
+def coupling_bytes(rows: int, atoms: int, squared: bool) -> int:
+    return 90 * (min(rows * atoms, DENSE) if squared else rows * atoms) + 400 * (rows + atoms)
+
+
+def couple(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Coupling:
+    """`costs` are those of a block of one measure. The masses p must all be above zero."""
+    block, found = costs.block, None
+    arcs = len(p) * len(block.masses)
+    if arcs <= SMALL or LOPSIDED * len(p) <= len(block.masses):
+        found = _by_paths(site, costs, p, np.zeros(len(p)) if v is None else v.copy())
+    if found is None and arcs <= DENSE:
+        found = _by_simplex(costs, p, v)
+    if found is None:
+        plan, weight = exact_plan(block.problem, block.span[0], costs.rows, p), block.weights[0]
+        f = weight * plan.potential
+        found = Coupling(
+            plan.row, plan.column, plan.mass, weight * plan.cost, costs.best_atoms(f)[0].ravel(), f
+        )
+    return found
+
+
+def _by_paths(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray) -> Coupling | None:
+    """Solve on each atom's few cheapest arcs, and take more until no other arc is cheaper."""
+    q, width = costs.block.masses, min(FIRST_ARCS, len(p))
+    while len(q) * width <= max(DENSE, FIRST_ARCS * len(q)):
+        site.check()
+        row = costs.best_rows(v[None], width)[1].ravel()
+        atom = np.repeat(np.arange(len(q), dtype=np.int32), width)
+        cost = costs.at(row, atom)
+        mass = flow.pour(atom, row, cost, v, q)
+        # Summed in order, many masses would miss their total by more than a row may.
+        excess = np.bincount(row, mass, len(p)) - p
+        excess -= p * excess.sum()
+        flow.balance(atom, row, cost, mass, v, excess, len(q), DUST, 2**62)
+        used = np.flatnonzero(mass > 0)
+        row, atom, mass, cost = row[used], atom[used], mass[used], cost[used]
+        if (np.abs(excess) <= np.minimum(4 * DUST * len(p), 1e-3 * p)).all():
+            f, total = costs.best_rows(v[None])[0].ravel(), dot(mass, cost)
+            if dot(mass, cost - v[row] - f[atom]) <= 1e-13 * (total + np.abs(v).max()):
+                return Coupling(row, atom, mass, total, v, f)
+        if width == len(p):
+            break
+        width = min(2 * width, len(p))
+    return None
+
+
+def _by_simplex(costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Coupling | None:
+    from ot import emd
+
+    block = costs.block
+    if block.problem.squared:
+        table = tabulated.powers(costs.rows.tiles[0], block.atoms, 1.0, True)
+    else:
+        table = np.concatenate([table for _, table in costs.tables()])
+    size = table.max() or 1.0  # POT's tolerances are absolute.
+    table, unit = table / size, size * block.weights[0]
+    start = None if v is None else ((table - v / unit).min(axis=1), v / unit)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="ot")
+        plan, log = emd(
+            block.masses,
+            p,
+            table,
+            2**62,
+            True,
+            center_dual=False,
+            check_marginals=False,
+            potentials_init=start,
+        )
+    if log["warning"]:
+        return None
+    atom, row = np.nonzero(plan > 0)
+    mass, level = plan[atom, row], log["v"].mean()
+    cost = unit * dot(mass, table[atom, row])
+    return Coupling(row, atom, mass, cost, unit * (log["v"] - level), unit * (log["u"] + level))
