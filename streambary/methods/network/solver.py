@@ -73,6 +73,7 @@ class Agents(Approximate):
         return csr_array(diags_array(degrees) - links) / max(degrees.max(), 1.0)
 
     def advance(self, run: Executor, iterate: State, count: int, tol: float) -> tuple[State, int, float]:
+        count = min(count, max(iterate.rounds, 1))  # Short steps at first, where the history changes most.
         state = run.together(iteration.rounds, self.seconds, iterate, count, self.reg)
         return state, count, state.residual
 
