@@ -110,6 +110,12 @@ Stop = Annotated[
 Boost = Annotated[
     float | None, Option("--boost", metavar="B", help="The paper's lambda for mam-r (1) and mam-h (40).")
 ]
+Proximal = Annotated[
+    bool | None, Option("--proximal", help="Take ibp or fast-ibp on to the unregularized optimum.")
+]
+Epsilon = Annotated[
+    float | None, Option("--epsilon", metavar="E", help="Make fast-ibp end within E of the optimal cost.")
+]
 Reg = Annotated[
     float | None,
     Option("--reg", metavar="R", help="Entropy's weight, in the cost's units. Default: from the data."),

@@ -107,6 +107,8 @@ class Tuning:
     stop: options.Stop = None
     boost: options.Boost = None
     reg: options.Reg = None
+    proximal: options.Proximal = None
+    epsilon: options.Epsilon = None
     graph: options.Graph = None
     probability: options.Probability = None
     atoms: options.Atoms = None

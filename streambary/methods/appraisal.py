@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from streambary.methods import rounding
+from streambary.methods import gibbs, gridded, rounding
 from streambary.methods.base import Answer
 from streambary.methods.duals import listed_bound
 from streambary.methods.rough import exact_plan, rough_bytes
+from streambary.methods.transport import DENSE
 from streambary.problem.block import Block, Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -18,36 +19,60 @@ from streambary.runtime.refs import Ref
 EXACT_ARCS = 100_000
 
 
-def appraisal_bytes(problem: Problem, measures: int) -> int:
+def appraisal_bytes(problem: Problem, measures: int, exact: bool = False) -> int:
     """What a task needs for a block of this many measures."""
-    size = problem.rows.size
-    repair = rounding.CELL_BYTES * (
-        max(size, min(measures * size, rounding.CELLS)) + int(problem.sizes.max())
-    )
-    return max(repair + 32 * measures * size, rough_bytes(problem))
+    size, atoms = problem.rows.size, int(problem.sizes.max())
+    repair = rounding.CELL_BYTES * (max(size, min(measures * size, rounding.CELLS)) + atoms)
+    optimal = 70 * min(size * atoms, DENSE if exact else EXACT_ARCS)
+    plans = 32 * measures * size
+    if gibbs.separable(problem):
+        repair += (problem.dimension + 1) * gibbs.gibbs_bytes(problem, 1)
+        plans = 64 * (problem.dimension + 1) * measures * (size + atoms)
+    return max(max(repair, optimal) + plans, rough_bytes(problem))
 
 
 def appraise(
-    run: Executor, bounds: list[int], masses: np.ndarray, f: np.ndarray
+    run: Executor,
+    bounds: list[int],
+    masses: np.ndarray,
+    f: np.ndarray,
+    reg: float | None = None,
+    exact: bool = False,
 ) -> tuple[Answer, float | None]:
     """Feasible plans for masses over the listed support, and a lower bound.
 
     `f` holds any potentials of the atoms, weighted by α like the costs. Better ones give better bounds.
+    If they are those of entropic plans at `reg`, grids get their plans far sooner, at a slightly higher
+    cost. With `exact` the plans are optimal at any size.
     """
     problem, (used, p) = run.problem, rounding.carried(masses, thin=False)
-    rows = problem.rows.subset(used)
-    plans, sums = run.fold(_plans, split(problem, bounds, f), rows, p)
-    return rounding.assemble(problem, rows, p, bounds, plans, sums), listed_bound(run, bounds, f)[0]
+    rows, grids = problem.rows.subset(used), gibbs.separable(problem)
+    plans, sums = run.fold(_plans, split(problem, bounds, f), rows, p, reg if grids else None, exact)
+    lower = gridded.grid_bound(run, bounds, f) if grids else listed_bound(run, bounds, f)[0]
+    return rounding.assemble(problem, rows, p, bounds, plans, sums), lower
 
 
-def _plans(site: Site, item: tuple[Span, np.ndarray], rows: Support, p: np.ndarray) -> tuple[Ref, Sums]:
-    block = Block(site.problem, item[0])
-    costs = block.costs(rows)
-    if rows.size * block.sizes.max() > EXACT_ARCS:
-        return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, item[1], None))
-    found = [exact_plan(site.problem, m, rows, p) for m in range(*block.span)]
-    parts = [
-        (plan.row, plan.column + first, plan.mass) for plan, first in zip(found, block.starts, strict=False)
-    ]
+def _plans(
+    site: Site, item: tuple[Span, np.ndarray], rows: Support, p: np.ndarray, reg: float | None, exact: bool
+) -> tuple[Ref, Sums]:
+    block, f = Block(site.problem, item[0]), item[1]
+    costs, parts = block.costs(rows), []
+    exact = (
+        exact
+        or rows.size * block.sizes.max() <= EXACT_ARCS
+        or (site.problem.squared and site.problem.dimension == 1)
+    )
+    if not exact and reg is None:
+        return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, None))
+    for one, own in block.parts(1):
+        site.check()
+        if exact:
+            plan = exact_plan(site.problem, one.span[0], rows, p)
+            row, atom, mass = plan.row, plan.column, plan.mass
+        else:
+            assert reg and rows.numbers is not None
+            glued = gridded.glued_plan(one, rows.numbers, p, f[own], reg)
+            row, atom, mass = glued or rounding.feasible_plans(site, one.costs(rows), p, f[own], None)
+        parts.append((row, atom + own.start, mass))
     row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
     return rounding.plan_task(site, costs, (row, atom, mass))

@@ -53,6 +53,17 @@ def product_work(problem: Problem) -> np.ndarray:
     return size * (10.0 + problem.sizes * (0.5 if size * len(problem.masses) <= KEPT_ENTRIES else 10))  # type: ignore[no-any-return]
 
 
+def separable(problem: Problem) -> bool:
+    return _grids(problem, problem.grid, problem.rows) is not None
+
+
+def atom_cells(problem: Problem) -> np.ndarray:
+    """Each atom's cell of the measures' common grid."""
+    grid = problem.grid
+    assert grid
+    return _kept(problem, "cells", 0.0, lambda: Support(grid).nearest(problem.atoms))  # type: ignore[no-any-return]
+
+
 def _widest(source: Grid, target: Grid) -> int:
     return math.prod(map(max, source.shape, target.shape))
 
@@ -95,6 +106,7 @@ class _Separable:
         pairs = zip(source.axes, target.axes, strict=True)
         self.costs = [np.abs(to[:, None] - start) ** cost.p / reg for start, to in pairs]
         self.factors = [_lift(-table) for table in self.costs]
+        self.source, self.target = source, target
         self.batch = max(1, BATCH_CELLS // _widest(source, target))
 
     def __call__(self, x: np.ndarray, wanted: Any = slice(None)) -> np.ndarray:
@@ -108,23 +120,23 @@ class _Separable:
             sums = sums.reshape(count, factor.shape[1], -1).transpose(0, 2, 1) @ factor.T
         found = sums.ravel()[wanted]
         if found.min() < TRUSTED:
-            return self._by_lines(x).ravel()[wanted]  # type: ignore[no-any-return]
+            for axis in range(len(self.costs)):
+                x = self.along(x, axis)
+            return x.ravel()[wanted]  # type: ignore[no-any-return]
         np.log(found, out=found)
         found += np.repeat(top - 2 * LIFT, sums.size // count)[wanted]
         return found  # type: ignore[no-any-return]
 
-    def _by_lines(self, x: np.ndarray) -> np.ndarray:
-        """Back to logarithms after every axis, with a shift for each line."""
-        count = len(x)
-        for cost, factor in zip(self.costs, self.factors, strict=True):
-            size = cost.shape[1]
-            lines = np.ascontiguousarray(x.reshape(count, size, -1).transpose(0, 2, 1)).reshape(-1, size)
-            top, scaled = _shifted(lines)
-            sums = scaled @ factor.T
-            x = np.log(sums)
-            x += top - 2 * LIFT
-            gibbs.mend(lines, top.ravel(), cost, sums, x)
-        return x
+    def along(self, x: np.ndarray, axis: int) -> np.ndarray:
+        """One axis alone, with a shift for each line. It comes first in x[m], and last in the result."""
+        cost, size = self.costs[axis], self.source.shape[axis]
+        lines = np.ascontiguousarray(x.reshape(len(x), size, -1).transpose(0, 2, 1)).reshape(-1, size)
+        top, scaled = _shifted(lines)
+        sums = scaled @ self.factors[axis].T
+        logs = np.log(sums)
+        logs += top - 2 * LIFT
+        gibbs.mend(lines, top.ravel(), cost, sums, logs)
+        return logs.reshape(len(x), -1)  # type: ignore[no-any-return]
 
 
 def _tiles(tables: Iterable[tuple[slice, np.ndarray]], reg: float) -> Iterator[Tile]:
@@ -158,7 +170,7 @@ class Gibbs:
             grid, lattice = self._grids
             self._out = keep("out", reg, lambda: _Separable(grid, lattice, problem.cost, reg))
             self._back = keep("back", reg, lambda: _Separable(lattice, grid, problem.cost, reg))
-            self._cells = keep("cells", 0.0, lambda: Support(grid).nearest(problem.atoms))[block.columns]
+            self._cells = atom_cells(problem)[block.columns]
         elif rows.size * len(problem.masses) <= KEPT_ENTRIES:
             self._tiles = keep(block.span, reg, lambda: list(self._each_tile()))
 
@@ -181,6 +193,10 @@ class Gibbs:
         if self._grids:
             return np.concatenate([self._back(log_a[some], places) for some, _, places in self._batches()])
         return _to_atoms(self._each_tile(), self.block.owner, log_a)
+
+    def axes(self) -> tuple[_Separable, _Separable, np.ndarray]:
+        """Where the problem is `separable`: the kernel to the rows, the one back, and the atoms' cells."""
+        return self._out, self._back, self._cells
 
     def _each_tile(self) -> Iterable[Tile]:
         return self._tiles or _tiles(self.costs.tables(), self.reg)

@@ -1,0 +1,108 @@
+"""Entropic barycenters by iterative Bregman projections, plain and accelerated."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from streambary.errors import InputError
+from streambary.methods.base import Method, Solver
+from streambary.methods.bregman.accelerated import Accelerated, Guaranteed
+from streambary.methods.bregman.solver import Projections
+from streambary.methods.gibbs import default_reg
+from streambary.problem.checks import number
+from streambary.problem.costs import Matrices
+from streambary.problem.problem import COST, Problem
+from streambary.runtime.documents import record
+
+# Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
+SHARPEST = 1e13
+
+
+def _check(method: Method, numbers: tuple[str, ...], switches: tuple[str, ...]) -> None:
+    for name in numbers:
+        if getattr(method, name) is not None:
+            object.__setattr__(method, name, number(getattr(method, name), name))
+    for name in switches:
+        value = getattr(method, name)
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+        object.__setattr__(method, name, bool(value))
+
+
+def _resolved(problem: Problem, reg: float, name: str) -> float:
+    if reg * SHARPEST < problem.scale:
+        raise InputError(
+            f"{name} is too small for float64 beside a typical cost of {problem.scale:g}. "
+            'Raise it, or use the method "mam" for the exact barycenter.'
+        )
+    return reg
+
+
+@record("ibp")
+@dataclass(frozen=True)
+class IBP(Method):
+    """Minimize Σ_m α_m (⟨C_m, π_m⟩ − reg·H(π_m)) over plans that share their row sums p.
+
+    These are the projections of Benamou, Carlier, Cuturi, Nenna and Peyré (2015).
+    `tol` bounds Σ_m α_m ‖π_m 1 − p‖₁.
+
+    reg: in the cost's units. By default a hundredth of a typical cost.
+    debiased: subtract half the entropic cost from p to itself, which takes out the blur
+        (Janati, Cuturi and Gramfort, 2020).
+    proximal: penalize the divergence from the last plans, not from uniform ones. The run approaches
+        the unregularized optimum, and `tol` bounds the certified gap.
+    """
+
+    serves: ClassVar[frozenset[str]] = frozenset({COST})
+    reg: float | None = None
+    debiased: bool = False
+    proximal: bool = False
+
+    def __post_init__(self) -> None:
+        _check(self, ("reg",), ("debiased", "proximal"))
+        if self.debiased and self.proximal:
+            raise InputError("A proximal run has no bias to take out. Choose debiased or proximal.")
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "debiased" if self.debiased else "ibp"
+
+    def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
+        if self.debiased and isinstance(problem.cost, Matrices):
+            raise InputError(
+                'The method "debiased" needs a cost between support points, which cost matrices do not '
+                "give. Use one that can: ibp, fast-ibp."
+            )
+        problem = problem.listed(self.name)
+        reg = _resolved(problem, self.reg or default_reg(problem), "reg")
+        return Projections(problem, block_size, reg, self.proximal, self.debiased)
+
+
+@record("fast-ibp")
+@dataclass(frozen=True)
+class FastIBP(Method):
+    """IBP's problem by Algorithm 1 of Lin, Ho, Chen, Cuturi and Jordan (2020). `tol` bounds their (11).
+
+    reg, proximal: as for `IBP`.
+    epsilon: run their Algorithm 2, whose barycenter costs at most this much more than the optimum.
+        It sets reg, and the run goes on until both its own test and `tol` are met.
+    """
+
+    name: ClassVar[str] = "fast-ibp"
+    serves: ClassVar[frozenset[str]] = frozenset({COST})
+    reg: float | None = None
+    proximal: bool = False
+    epsilon: float | None = None
+
+    def __post_init__(self) -> None:
+        _check(self, ("reg", "epsilon"), ("proximal",))
+        if self.epsilon and (self.reg or self.proximal):
+            raise InputError("epsilon fixes the regularization. Leave out reg and proximal, or epsilon.")
+
+    def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
+        problem = problem.listed(self.name)
+        if self.epsilon:
+            return Guaranteed(problem, block_size, _resolved(problem, self.epsilon, "epsilon"))
+        reg = _resolved(problem, self.reg or default_reg(problem), "reg")
+        return Accelerated(problem, block_size, reg, self.proximal)
