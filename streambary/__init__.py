@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
     from streambary.comparison import compare
     from streambary.formats import read_measures
-    from streambary.methods.descent import MovingAtoms, SmoothedDual
     from streambary.methods.bregman import IBP, FastIBP
+    from streambary.methods.descent import MovingAtoms, SmoothedDual
     from streambary.methods.network import Network
     from streambary.methods.sweep import FullMAM, RevisitedMAM
     from streambary.methods.working_set import MAM

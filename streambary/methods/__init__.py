@@ -7,8 +7,8 @@ from typing import Any
 
 from streambary.errors import InputError
 from streambary.methods.base import Method
-from streambary.methods.descent import MovingAtoms, SmoothedDual
 from streambary.methods.bregman import IBP, FastIBP
+from streambary.methods.descent import MovingAtoms, SmoothedDual
 from streambary.methods.network import Network
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set import MAM
