@@ -26,7 +26,10 @@ CHANGES = {
 
 
 def outcome(method, **options):
-    result = sb.barycenter(MEASURES, method=method, **BASE | options)
+    # moving-atoms needs free support, which no method takes with another cost or with a constraint.
+    free = method == "moving-atoms" and not options.keys() & {"cost", "constraint"}
+    base = BASE | {"support": "free"} if free else BASE
+    result = sb.barycenter(MEASURES, method=method, **base | options)
     return result.objective, result.iterations
 
 
@@ -47,8 +50,11 @@ def test_an_option_counts_or_is_refused_before_any_work(method, change, tmp_path
 def test_an_option_with_nothing_to_act_on_draws_a_warning(method):
     with pytest.warns(UserWarning, match="without a store"):
         outcome(method, checkpoint_every=5)
-    with pytest.warns(UserWarning, match="seed has no effect"):
-        outcome(method, seed=3)
+    if METHODS[method]().random:
+        assert outcome(method, seed=3) != outcome(method)
+    else:
+        with pytest.warns(UserWarning, match="seed has no effect"):
+            outcome(method, seed=3)
 
 
 @pytest.mark.parametrize(

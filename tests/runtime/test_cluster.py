@@ -58,6 +58,8 @@ def same(a, b):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_the_in_process_answer(client, method):
     options = OPTIONS | {"method": method, "max_iter": 25}
+    if method == "moving-atoms":  # It needs free support, and an iteration is many folds.
+        options |= {"support": "free", "max_iter": 2}
     same(sb.barycenter(IMAGES, client=client, **options), sb.barycenter(IMAGES, **options))
 
 

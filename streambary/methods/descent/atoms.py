@@ -9,7 +9,7 @@ import numpy as np
 from streambary.methods import direct, rounding
 from streambary.methods.approximate import Approximate
 from streambary.methods.base import RESOLUTION, Answer, Goal, Standing, dot, rounded_up
-from streambary.methods.descent.exact import Coupling, couple, coupling_bytes
+from streambary.methods.descent.exact import Coupling, Potentials, couple, coupling_bytes
 from streambary.methods.descent.seeding import shifts, spread_points
 from streambary.methods.descent.simplex import normalized, spread
 from streambary.methods.transport import DENSE
@@ -24,6 +24,8 @@ from streambary.runtime.refs import Ref
 
 # Steps of Algorithm 1 in one iteration, and the most that the first may change the masses' logarithms by.
 MASS_STEPS, REACH = 8, 0.3
+# Fitting the masses takes ten transports a measure, so it waits until a move alone gains less than this.
+SETTLED = 0.01
 # No atom's mass falls below this share of the mean, so that it can still move and grow.
 LIGHTEST = 1e-6
 # The pairwise bound is left out above this many arcs.
@@ -33,7 +35,7 @@ PAIR_ARCS = 30_000_000
 @record("moving-atoms-state")
 @dataclass(frozen=True)
 class Atoms:
-    """`blocks` hold plans that cost `cost` from these points, and the potentials v and f they came with.
+    """`blocks` hold plans that cost `cost` from these points, and the potentials f that they came with.
 
     `reach` is the length of the next step in the masses.
     """
@@ -95,6 +97,8 @@ class Moving(Approximate):
     def _fit(self, run: Executor, atoms: Atoms) -> Atoms:
         """The best of the present masses, those of the nearest atoms, and some steps of Algorithm 1."""
         best, gradient = self._transport(run, atoms, atoms.masses)
+        if best.cost < (1 - SETTLED) * atoms.cost:
+            return best
         atoms, plain = replace(atoms, blocks=best.blocks), best
         held = run.fold(_nearest, spans(self.bounds), Support(atoms.points))[1][0]
         mean, lead, squares = atoms.masses, np.log(atoms.masses), 0.0
@@ -167,7 +171,8 @@ def _couple(
     site: Site, item: tuple[Span, Ref | None], rows: Support, p: np.ndarray | None
 ) -> tuple[Ref, Sums]:
     """Without masses p, each atom goes to its nearest row."""
-    block, warm, plans = Block(site.problem, item[0]), item[1].load()["v"] if item[1] else None, []
+    block, plans = Block(site.problem, item[0]), []
+    warm = _carried(block, rows, item[1]) if item[1] and p is not None else None
     for m, (measure, own) in enumerate(block.parts(1)):
         site.check()
         costs = measure.costs(rows)
@@ -176,7 +181,7 @@ def _couple(
             f, row = (found.ravel() for found in costs.best_rows(v[None]))
             plan = Coupling(row, np.arange(len(q)), q, dot(q, f), v, f)
         else:
-            plan = couple(site, costs, p, None if warm is None else warm[m])
+            plan = couple(site, costs, p, warm and (warm[0][m], warm[1][own]))
         plans.append(replace(plan, atom=plan.atom + own.start))
     row, atom = (
         np.concatenate([getattr(x, name) for x in plans], dtype=np.int32) for name in ("row", "atom")
@@ -186,7 +191,16 @@ def _couple(
     steps = block.atoms[atom] - rows.points[row]
     pull = np.stack([np.bincount(row, share * step, rows.size) for step in steps.T], axis=1)
     sums = sum(x.cost for x in plans), pull, np.bincount(row, share, rows.size), v.sum(axis=0)
-    return site.put(row=row, atom=atom, mass=mass, v=v, f=f), sums
+    return site.put(row=row, atom=atom, mass=mass, f=f), sums
+
+
+def _carried(block: Block, rows: Support, last: Ref) -> Potentials:
+    """The last potentials after the rows have moved: each v keeps its row's arcs tight on average."""
+    row, atom, mass, f = map(last.load().__getitem__, ("row", "atom", "mass", "f"))
+    cell, cells = block.owner[atom] * rows.size + row, block.count * rows.size
+    held = np.bincount(cell, mass, cells)
+    v = np.bincount(cell, mass * (block.costs(rows).at(row, atom) - f[atom]), cells)
+    return (v / np.where(held > 0, held, 1)).reshape(block.count, -1), f
 
 
 def _nearest(site: Site, span: Span, rows: Support) -> tuple[None, Sums]:

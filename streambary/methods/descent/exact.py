@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.kernels import flow, tabulated
+from streambary.kernels import flow, laplacian, tabulated
 from streambary.methods.base import dot
 from streambary.methods.rough import exact_plan
 from streambary.methods.transport import DENSE, DUST, SMALL
@@ -17,6 +17,9 @@ from streambary.runtime.executor import Site
 # With this many atoms a row, paths over the rows are quicker than the network simplex.
 LOPSIDED = 4
 FIRST_ARCS = 4
+# With this many, the dual is smooth enough for Newton's method to save most of the paths.
+CROWDED, NEWTON_STEPS = 20, 40
+Potentials = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,14 @@ def coupling_bytes(rows: int, atoms: int, squared: bool) -> int:
     return 90 * (min(rows * atoms, DENSE) if squared else rows * atoms) + 400 * (rows + atoms)
 
 
-def couple(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Coupling:
-    """`costs` are those of a block of one measure. The masses p must all be above zero."""
+def couple(site: Site, costs: Costs, p: np.ndarray, warm: Potentials | None) -> Coupling:
+    """`costs` are those of a block of one measure. The masses p must all be above zero. `warm` is (v, f)."""
     block, found = costs.block, None
     arcs = len(p) * len(block.masses)
     if arcs <= SMALL or LOPSIDED * len(p) <= len(block.masses):
-        found = _by_paths(site, costs, p, np.zeros(len(p)) if v is None else v.copy())
+        found = _by_paths(site, costs, p, np.zeros(len(p)) if warm is None else warm[0].copy())
     if found is None and arcs <= DENSE:
-        found = _by_simplex(costs, p, v)
+        found = _by_simplex(costs, p, warm)
     if found is None:
         plan, weight = exact_plan(block.problem, block.span[0], costs.rows, p), block.weights[0]
         f = weight * plan.potential
@@ -52,9 +55,34 @@ def couple(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Cou
     return found
 
 
+def _nearly_balanced(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Damped Newton steps on the dual. The mass close to the border of two rows gives its curvature."""
+    q, damping, best, kept, step = costs.block.masses, 0.03, -np.inf, v, 0 * v
+    for _ in range(NEWTON_STEPS):
+        site.check()
+        values, rows = costs.best_rows(v[None], 2)
+        value = dot(q, values[:, 0]) + dot(p, v)
+        if value <= best:
+            step, damping = step / 3, 4 * damping
+            v = kept + step
+            continue
+        best, kept, lack = value, v, p - np.bincount(rows[:, 0], q, len(p))
+        margin = values[:, 1] - values[:, 0]
+        band = np.partition(margin, len(q) // 4)[len(q) // 4]
+        if np.abs(lack).sum() <= 1.5 * len(p) / len(q) or not band > 0:
+            break
+        near = np.flatnonzero(margin <= band)
+        weights, damping = q[near] / (2 * band), damping / 2
+        step = laplacian.solve(rows[near], weights, damping * weights.sum() / len(p), lack, 60)
+        v = kept + step
+    return kept
+
+
 def _by_paths(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray) -> Coupling | None:
     """Solve on each atom's few cheapest arcs, and take more until no other arc is cheaper."""
     q, width = costs.block.masses, min(FIRST_ARCS, len(p))
+    if 1 < len(p) <= len(q) / CROWDED:
+        v = _nearly_balanced(site, costs, p, v)
     while len(q) * width <= max(DENSE, FIRST_ARCS * len(q)):
         site.check()
         row = costs.best_rows(v[None], width)[1].ravel()
@@ -77,22 +105,23 @@ def _by_paths(site: Site, costs: Costs, p: np.ndarray, v: np.ndarray) -> Couplin
     return None
 
 
-def _by_simplex(costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Coupling | None:
+def _by_simplex(costs: Costs, p: np.ndarray, warm: Potentials | None) -> Coupling | None:
     from ot import emd
 
     block = costs.block
     if block.problem.squared:
-        table = tabulated.powers(costs.rows.tiles[0], block.atoms, 1.0, True)
+        table = tabulated.powers(np.ascontiguousarray(block.atoms.T), costs.rows.points, 1.0, True)
     else:
-        table = np.concatenate([table for _, table in costs.tables()])
+        table = np.ascontiguousarray(np.concatenate([table for _, table in costs.tables()]).T)
     size = table.max() or 1.0  # POT's tolerances are absolute.
-    table, unit = table / size, size * block.weights[0]
-    start = None if v is None else ((table - v / unit).min(axis=1), v / unit)
+    table /= size
+    unit = size * block.weights[0]
+    start = warm and (warm[0] / unit, warm[1] / unit)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="ot")
         plan, log = emd(
-            block.masses,
             p,
+            block.masses,
             table,
             2**62,
             True,
@@ -102,7 +131,7 @@ def _by_simplex(costs: Costs, p: np.ndarray, v: np.ndarray | None) -> Coupling |
         )
     if log["warning"]:
         return None
-    atom, row = np.nonzero(plan > 0)
-    mass, level = plan[atom, row], log["v"].mean()
-    cost = unit * dot(mass, table[atom, row])
-    return Coupling(row, atom, mass, cost, unit * (log["v"] - level), unit * (log["u"] + level))
+    row, atom = np.divmod(np.flatnonzero(plan > 0), len(block.masses))
+    mass, level = plan[row, atom], log["u"].mean()
+    cost = unit * dot(mass, table[row, atom])
+    return Coupling(row, atom, mass, cost, unit * (log["u"] - level), unit * (log["v"] + level))

@@ -230,7 +230,7 @@ def _duals(site: Site, item: tuple[Span, np.ndarray], p: np.ndarray) -> tuple[np
     for measure, own in Block(site.problem, item[0]).parts(1):
         site.check()
         costs = measure.costs(heavy)
-        found = couple(site, costs, masses, costs.best_atoms(f[own])[0].ravel())
+        found = couple(site, costs, masses, (costs.best_atoms(f[own])[0].ravel(), f[own]))
         f[own], cost = found.f - dot(measure.masses, found.f), cost + found.cost
         gradient += measure.costs(rows).best_atoms(f[own])[0].ravel()
     return f, (cost, gradient)
