@@ -67,7 +67,8 @@ def barycenter(
     gamma: keep the masses as given, and pay γ·dist_B for plans that disagree about the barycenter.
     constraint: `Bounds`, `Linear`, `Mean`, `Sparsity`, `Projection`, `PlanCapacity` or `ForbiddenArcs`,
         or a list of them.
-    tol: stop at this certified gap, (objective − lower_bound)/objective.
+    tol: stop at this certified gap, (objective − lower_bound)/objective, or at an inexact method's own
+        residual.
     max_iter, max_time: stop at this iteration of the run, or after this long in this call.
     store: where checkpoints go, every `checkpoint_every` seconds. The same call again resumes.
     memory: a cap on peak resident memory, such as "2GB". Blocks that do not fit stream through the store.

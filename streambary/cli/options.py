@@ -88,7 +88,13 @@ Forbid = Annotated[
 
 # The method
 Method = Annotated[
-    str, Option("--method", metavar="NAME", help="mam, mam-full (the paper's Algorithm 1), mam-r or mam-h.")
+    str,
+    Option(
+        "--method",
+        metavar="NAME",
+        help="Exact: mam, mam-full, mam-r, mam-h. Smooth: ibp, debiased, fast-ibp, smoothed-dual, "
+        "network. Few atoms: moving-atoms.",
+    ),
 ]
 Rho = Annotated[
     float | None, Option("--rho", metavar="RHO", help="The step parameter. Default: from the data.")
@@ -141,7 +147,12 @@ Entropy = Annotated[
 Seed = Annotated[int, Option("--seed", metavar="N", help="The seed of every random choice.")]
 
 # Stopping
-Tol = Annotated[float, Option("--tol", metavar="T", help="Stop at this certified relative gap.")]
+Tol = Annotated[
+    float,
+    Option(
+        "--tol", metavar="T", help="Stop at this certified relative gap, or an inexact method's residual."
+    ),
+]
 NewTol = Annotated[
     float | None, Option("--tol", metavar="T", help="Stop at this certified gap. Default: the run's own.")
 ]

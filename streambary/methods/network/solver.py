@@ -80,7 +80,7 @@ class Agents(Approximate):
     def appraise(self, run: Executor, iterate: State) -> tuple[Answer, float | None]:
         items = list(zip(spans(iterate.bounds), iterate.groups, strict=True))
         f = np.concatenate(run.map(iteration.atom_potentials, items, self.reg))
-        return appraise(run, iterate.bounds, iterate.mean, f)
+        return appraise(run, iterate.bounds, iterate.mean, f, self.reg)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self._noted(super().step(run, standing, goal))

@@ -82,10 +82,8 @@ class WorkingSet(Solver):
         problem, bounds = self.problem, self.bounds
         rough = rough_barycenter(run, bounds)
         items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
-        place: np.ndarray
-        rows, place = rough.rows, np.arange(rough.rows.size)
-        if self.everywhere and rows.numbers is not None:
-            rows, place = problem.rows.subset(np.arange(self.listed)), rows.numbers
+        rows = problem.rows.subset(np.arange(self.listed)) if self.everywhere else rough.rows
+        place = np.asarray(rough.rows.numbers if self.everywhere else np.arange(rows.size))
         blocks = run.map(pattern.first_pattern, items, rows, place)
         steering = Steering(rho=first_rho(problem), excess=0.0, slack=self._first_slack())
         state = State(
