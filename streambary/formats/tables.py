@@ -6,7 +6,7 @@ import math
 import unicodedata
 from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,6 +30,20 @@ _TOTALS = ("total", "totals", "grand total", "sum")
 _EXAMPLE = "such as measure,x,y,mass"
 
 
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".parquet", ".pq")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    columns: str | Sequence[str] | None = None
+    measure_column: str | None = None
+    mass_column: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+
 @dataclass(frozen=True)
 class Table:
     """A parsed table. `groups` gives each measure's rows, in order of first appearance.
@@ -41,9 +55,14 @@ class Table:
     points: np.ndarray
     masses: np.ndarray | None
     groups: dict[str, np.ndarray]
+    how: str = ""
 
 
-def read_table(path: Path) -> Table:
+def frame_table(frame: object, options: TableOptions = TableOptions()) -> Table:
+    raise InputError("Data frames cannot be read yet. Save the frame as CSV.")
+
+
+def read_table(path: Path, options: TableOptions = TableOptions()) -> Table:
     rows = _rows(path)
     line, header = next(rows, (0, []))
     if not header:
