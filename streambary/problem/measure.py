@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,14 @@ from streambary.problem.checks import frozen, point_array, real_array, require_f
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A product of coordinate axes. Its cells are numbered in C order."""
+    """A product of coordinate axes. Its cells are numbered in C order.
+
+    `units` is empty, or has one entry an axis, "" where the unit is not known.
+    """
 
     axes: tuple[np.ndarray, ...]
     dims: tuple[str, ...]
+    units: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, axes: Any) -> Grid:
@@ -49,14 +54,21 @@ class Measure:
     """Atoms with masses.
 
     `points` has the shape (S, d) or (S,), and `masses` (S,); masses are uniform by default.
-    `name` is what error messages and pictures call the measure.
+    `name` is what error messages and pictures call the measure, and `axes` what they call its coordinates.
     """
 
-    def __init__(self, points: Any, masses: Any = None, *, name: str | None = None) -> None:
+    def __init__(
+        self, points: Any, masses: Any = None, *, name: str | None = None, axes: Sequence[str] | None = None
+    ) -> None:
         label = name or "the measure"
         self.name = name
         self.grid: Grid | None = None
         self.points = frozen(point_array(points, f"The points of {label}"))
+        self.axes = None if axes is None else tuple(map(str, axes))
+        if self.axes is not None and len(self.axes) != self.dimension:
+            raise InputError(
+                f"axes has {len(self.axes)} names, but {label} is {self.dimension}-D. Name each."
+            )
         count = len(self.points)
         masses = np.full(count, 1 / count) if masses is None else real_array(masses, f"The masses of {label}")
         if masses.shape != (count,):

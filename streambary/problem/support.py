@@ -111,7 +111,7 @@ def _input_support(measures: Sequence[Measure]) -> Support:
         # Grids of several sizes: one may contain the others.
         axes = [np.unique(np.concatenate(each)) for each in zip(*(g.axes for g in grids), strict=True)]
         if all(len(axis) == max(g.shape[k] for g in grids) for k, axis in enumerate(axes)):
-            return Support(Grid(tuple(axes), grids[0].dims))
+            return Support(Grid(tuple(axes), grids[0].dims, grids[0].units))
     points = np.concatenate([m.points for m in measures])
     return Support(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
 
@@ -121,7 +121,7 @@ def exact_support(clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid 
     lattice = _lattice(grid.axes if grid else list(np.concatenate(clouds).T), weights)
     tuples = math.prod(len(cloud) for cloud in clouds)
     if lattice and (grid or lattice.size <= tuples):
-        return Support(Grid(lattice.axes, grid.dims) if grid else lattice)
+        return Support(Grid(lattice.axes, grid.dims, grid.units) if grid else lattice)
     if tuples > MOST_TUPLES:
         return None
     origin = clouds[0][0]

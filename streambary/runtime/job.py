@@ -71,6 +71,7 @@ class Job:
             },
             "grids": grids,
             "names": [m.name for m in inputs],
+            "axes": [m.axes for m in inputs] if any(m.axes for m in inputs) else None,
             "weights": self.problem.given_weights,
             "support": support and (support.grid or support.points),
             **{name: getattr(self.problem, name) for name in _TERMS},
@@ -102,6 +103,8 @@ class Job:
         ):
             inputs.append(Measure(given["points"][first:stop], given["masses"][first:stop], name=name))
             inputs[-1].grid = grids[grid] if grid >= 0 else None
+        for measure, axes in zip(inputs, parts.get("axes") or (), strict=False):
+            measure.axes = tuple(axes) if axes else None
         rows = parts["support"]
         support = None if rows is None else Support(_grid(rows) if isinstance(rows, Grid) else rows)
         problem = Problem(inputs, parts["weights"], support, **{name: parts[name] for name in _TERMS})
@@ -137,7 +140,7 @@ class Job:
 
 
 def _grid(stored: Grid) -> Grid:
-    return Grid(tuple(stored.axes), tuple(stored.dims))
+    return Grid(tuple(stored.axes), tuple(stored.dims), tuple(stored.units))
 
 
 def _place(grid: Grid | None, grids: list[Grid]) -> int:
