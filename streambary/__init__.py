@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
     from streambary.comparison import compare
     from streambary.formats import read_measures
+    from streambary.interpolation import interpolate
     from streambary.methods.bregman import IBP, FastIBP
     from streambary.methods.descent import MovingAtoms, SmoothedDual
     from streambary.methods.network import Network
@@ -27,6 +28,7 @@ _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
     "comparison": ("compare",),
     "formats": ("read_measures",),
+    "interpolation": ("interpolate",),
     "methods.descent": ("MovingAtoms", "SmoothedDual"),
     "methods.bregman": ("IBP", "FastIBP"),
     "methods.network": ("Network",),
@@ -66,6 +68,7 @@ __all__ = [
     "compare",
     "estimate",
     "evaluate",
+    "interpolate",
     "open_run",
     "read_measures",
     "resume",

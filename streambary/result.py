@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
+import html
 import operator
 import os
+import textwrap
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streambary.axes import axis_names, spread
 from streambary.errors import InputError, StoreError
 from streambary.methods.base import Variables
 from streambary.methods.transport import transport
@@ -18,6 +20,7 @@ from streambary.problem.problem import unit
 from streambary.runtime.checkpoint import Checkpoint
 from streambary.runtime.job import Job
 from streambary.store import DamagedBlock
+from streambary.units import format_seconds
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 # Plans this small are read at once, so that they outlive their checkpoint.
 HELD_BYTES = 20_000_000
 THETA_CHUNK = 4_000_000
+ENTROPIC = ("ibp", "debiased", "fast-ibp", "smoothed-dual", "network")
 
 
 class Result:
@@ -42,7 +46,7 @@ class Result:
         self._problem, self._standing = job.solver.problem, checkpoint.standing
         problem, standing = self._problem, self._standing
         self.measures, self.weights, self.grid = problem.inputs, problem.given_weights, problem.grid
-        self.method, self.store = job.method.name, store
+        self.method, self.store, self.tol = job.method.name, store, checkpoint.tol
         self.status, self.seconds, self.iterations = (
             checkpoint.status,
             checkpoint.seconds,
@@ -95,6 +99,11 @@ class Result:
         """Whether `points` are exactly the cells of the inputs' grid, in C order."""
         grid = None if self._problem.free else self._problem.rows.grid
         return bool(grid and self.grid and grid.same(self.grid))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the answer is an entropic one, whose masses sample a density."""
+        return self.method in ENTROPIC and not getattr(self._solver, "proximal", False)
 
     @property
     def history(self) -> xarray.Dataset:
@@ -167,22 +176,16 @@ class Result:
             raise InputError("The measures share no grid. Use points and masses, or to_xarray().")
         if self.on_grid:
             return self.masses.reshape(self.grid.shape).copy()
-        answer, values = self._standing.answer, np.zeros(self.grid.shape)
-        sides = [_neighbours(axis, x) for axis, x in zip(self.grid.axes, answer.points.T, strict=True)]
-        for corner in itertools.product(*sides):
-            cells, shares = zip(*corner, strict=True)
-            np.add.at(values, cells, answer.masses * np.prod(shares, axis=0))
-        return values
+        return spread(self.grid, self._standing.answer.points, self._standing.answer.masses)
 
     def variables(self) -> Variables:
         return {"points": (("point", "axis"), self.points), "masses": (("point",), self.masses)}
 
     def to_xarray(self) -> xarray.Dataset:
-        import xarray
+        """`points` and `masses`, and with a grid `barycenter` on it, under the inputs' names and units."""
+        from streambary.formats.labelled import as_dataset
 
-        return xarray.Dataset(
-            self.variables() | self._outputs, attrs={k: v for k, v in self.summary().items() if v is not None}
-        )
+        return as_dataset(self, self.variables() | self._outputs)
 
     def summary(self) -> dict[str, Any]:
         figures = {
@@ -202,16 +205,39 @@ class Result:
         write_result(self, path)
 
     def plot(self) -> Figure:
-        from streambary.plot import plot_result
+        """The inputs beside the barycenter, and the bounds and the gap against time."""
+        from streambary.plot import plot_overview
 
-        return plot_result(self)
+        return plot_overview(self)
 
     def __repr__(self) -> str:
         gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"
+        cost = f"objective {self.objective:.9g}, {gap}" if self.objective < np.inf else "no feasible answer"
         return (
-            f"<Result of {self.method}: {self.status}, objective {self.objective:.9g}, {gap}, "
-            f"{self.summary()['atoms']:,} atoms, {self.iterations:,} iterations>"
+            f"<Result of {self.method}: {self.status}, {cost}, {self.summary()['atoms']:,} atoms, "
+            f"{self.iterations:,} iterations, {format_seconds(self.seconds)}>"
         )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "status": self.status.replace("_", " "),
+            "objective": f"{self.objective:.10g}" if self.objective < np.inf else "no feasible answer",
+            "lower bound": "none" if self.lower_bound is None else f"{self.lower_bound:.10g}",
+            "gap": "none" if self.gap is None else f"{self.gap:.2e}",
+            "measures": f"{len(self.measures):,} in {self._problem.dimension}-D",
+            "coordinates": textwrap.shorten(", ".join(axis_names(self.measures, self.grid)), 120),
+            "atoms": f"{self.summary()['atoms']:,}",
+            "iterations": f"{self.iterations:,}",
+            "time": format_seconds(self.seconds),
+            "method": self.method,
+            "store": self.store or "none",
+        }
+        # Notebooks typeset what stands between dollars, except in <code>.
+        cells = "".join(
+            f"<tr><th>{name}</th><td><code>{html.escape(text)}</code></td></tr>"
+            for name, text in rows.items()
+        )
+        return f"<table><caption>Wasserstein barycenter</caption>{cells}</table>"
 
     def _rows(self, places: np.ndarray) -> np.ndarray:
         rows = self._standing.answer.rows
@@ -230,11 +256,3 @@ class Result:
             return reader(*arguments)
         except DamagedBlock as error:
             raise StoreError(f"{error} If the run has gone on since, call open_run again.") from None
-
-
-def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The cells on either side of each x, and their shares."""
-    order = np.argsort(axis, kind="stable")
-    place = np.interp(x, axis[order], np.arange(len(axis)))
-    low = np.floor(place).astype(np.int64)
-    return [(order[low], 1 - (place - low)), (order[np.minimum(low + 1, len(axis) - 1)], place - low)]

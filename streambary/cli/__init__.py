@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import streambary
-from streambary.cli import comparing, inspecting, solving, submitting
+from streambary.cli import comparing, drawing, inspecting, solving, submitting
 from streambary.cli.failures import guarded
 from streambary.cli.groups import PanelCommand, flattened
 from streambary.cli.jobs import JobCommand
@@ -28,6 +28,8 @@ for command in (
     inspecting.status,
     inspecting.verify,
     inspecting.export,
+    drawing.plot,
+    drawing.interpolate,
     inspecting.estimate,
     inspecting.evaluate,
     comparing.compare,

@@ -27,7 +27,12 @@ _OUTLOOKS = {
 
 
 def status(store: options.Run, as_json: options.Json = False) -> None:
-    """Show a run's last checkpoint, also while it goes on."""
+    """Show a run's last checkpoint, also while it goes on.
+
+    \b
+    Example:
+      streambary status run.zarr --json
+    """
     print_summary(sb.open_run(store).summary(), as_json=as_json)
 
 
@@ -35,6 +40,10 @@ def verify(store: options.Run, as_json: options.Json = False) -> None:
     """Check a whole store, and name each damaged object.
 
     Changes nothing, and may be used while a run goes on. Exit status: 0 sound, 1 damaged, 2 not a store.
+
+    \b
+    Example:
+      streambary verify run.zarr
     """
     from streambary.runtime.session import store_url
     from streambary.store import RunStore
@@ -82,6 +91,7 @@ def export(
     store: options.Run,
     output: options.Destination,
     theta: options.Theta = False,
+    plans: options.Plans = False,
     as_json: options.Json = False,
 ) -> None:
     """Save the barycenter of a run's last checkpoint.
@@ -90,15 +100,23 @@ def export(
     Examples:
       streambary export run.zarr barycenter.csv
       streambary export run.zarr theta.zarr --theta
+      streambary export run.zarr plans.npz --plans
     """
     from streambary import formats
 
     parsing.check_outside_store(output, store)
-    (formats.check_theta_output if theta else formats.check_output)(output)
+    if theta and plans:
+        raise InputError("--theta and --plans each write a file of their own. Export them one at a time.")
+    check, write = formats.check_output, formats.write_result
+    if theta:
+        check, write = formats.check_theta_output, formats.write_theta
+    elif plans:
+        check, write = formats.check_plans_output, formats.write_plans
+    check(output)
     result = sb.open_run(store)
     if not theta and not math.isfinite(result.objective):
         raise StreambaryError("The run has no feasible answer yet, so nothing was saved. Resume it first.")
-    (formats.write_theta if theta else formats.write_result)(result, output)
+    write(result, output)
     if as_json:
         print_json(result.summary())
     state = "" if result.status == "converged" else f", from a run that has not converged ({result.status})"

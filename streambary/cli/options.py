@@ -13,7 +13,7 @@ Inputs = Annotated[
     ),
 ]
 Run = Annotated[str, Argument(metavar="STORE", help="The store of a run.")]
-Destination = Annotated[str, Argument(metavar="OUT", help="A .csv, .npz, .zarr or .png to write.")]
+Destination = Annotated[str, Argument(metavar="OUT", help="A .csv, .npz, .zarr, .nc, .tif or .png.")]
 Candidate = Annotated[str, Argument(metavar="BARYCENTER", help="A .csv, .npz or .zarr, or a .npy grid.")]
 Job = Annotated[
     str | None,
@@ -186,10 +186,11 @@ BlockSize = Annotated[
 # Output
 Output = Annotated[
     str | None,
-    Option("--output", "-o", metavar="OUT", help="Save the barycenter as .csv, .npz, .zarr or .png."),
+    Option("--output", "-o", metavar="OUT", help="Save the barycenter: .csv, .npz, .zarr, .nc, .tif or .png."),
 ]
 Theta = Annotated[
     bool, Option("--theta", help="Write MAM's iterate instead: one plain zarr array for each measure.")
 ]
+Plans = Annotated[bool, Option("--plans", help="Write the plans instead: a .npz for scipy.sparse.load_npz.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 Progress = Annotated[bool, Option("--progress/--quiet", " /-q", help="Show progress on standard error.")]

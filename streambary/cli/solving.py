@@ -71,6 +71,7 @@ def solve(
     parsing.check_output(output, store=store, reads=reads)
     arguments = problem.arguments() | {"method": solver.build(), "seed": seed}
     measures, projection = problem.reading.measures(), problem.constraints.projection
+    sb.formats.check_fits(output, lambda: measures)
     if progress:
         note(f"Read {describe_measures(measures)}.")
     if store is None:
@@ -104,6 +105,7 @@ def resume(
     """
     resources = limits.arguments()
     parsing.check_output(output, store=store, reads=paths(limits))
+    sb.formats.check_fits(output, lambda: sb.open_run(store).measures)
     result = sb.resume(store, tol=tol, progress=progress, **resources)
     _finish(result, output, _resume_command(store, output, limits), as_json=as_json, progress=progress)
 
@@ -118,7 +120,12 @@ def demo(
     as_json: options.Json = False,
     progress: options.Progress = True,
 ) -> None:
-    """Solve generated nested ellipses, and draw the answer."""
+    """Solve generated nested ellipses, and draw the answer.
+
+    \b
+    Example:
+      streambary demo -o ellipses.png
+    """
     from streambary.datasets import nested_ellipses
 
     limits = Limits(max_time=max_time, memory=memory, workers=workers).arguments()

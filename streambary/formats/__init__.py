@@ -1,15 +1,21 @@
 """Readers and writers of users' files. The extension picks the format."""
 
+from streambary.formats.frames import write_frames
+from streambary.formats.plans import check_plans_output, write_plans
 from streambary.formats.read import read_barycenter, read_measures, read_support
 from streambary.formats.theta import check_theta_output, write_theta
-from streambary.formats.write import check_output, write_result
+from streambary.formats.write import check_fits, check_output, write_result
 
 __all__ = [
+    "check_fits",
     "check_output",
+    "check_plans_output",
     "check_theta_output",
     "read_barycenter",
     "read_measures",
     "read_support",
+    "write_frames",
+    "write_plans",
     "write_result",
     "write_theta",
 ]

@@ -8,6 +8,8 @@ import numpy as np
 from streambary.errors import InputError
 
 MARK = "streambary_export"
+# A folder of frames is no zarr group, so it lists its entries in a file of this name.
+FRAMES_MARK = ".streambary-frames"
 
 
 def export_kind(folder: Path) -> str | None:
@@ -25,9 +27,17 @@ def mark_export(folder: Path, kind: str) -> None:
     zarr.open_group(folder, mode="r+").attrs[MARK] = {"kind": kind, "entries": entries}
 
 
+def mark_frames(folder: Path) -> None:
+    names = sorted(entry.name for entry in folder.iterdir())
+    (folder / FRAMES_MARK).write_text("\n".join(names), encoding="utf-8")
+
+
 def is_replaceable(folder: Path, kind: str) -> bool:
     """Whether replacing `folder` loses nothing but an earlier export of the same kind."""
     entries = {entry.name for entry in folder.iterdir()}
+    if kind == "frames" and FRAMES_MARK in entries:
+        listed = (folder / FRAMES_MARK).read_text(encoding="utf-8", errors="replace").splitlines()
+        return entries <= {*listed, FRAMES_MARK, ".DS_Store"}
     if export_kind(folder) != kind:
         return not entries
     mark = json.loads((folder / "zarr.json").read_bytes())["attributes"][MARK]

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import csv
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streambary.axes import axis_names, given_names
 from streambary.errors import InputError
 from streambary.formats.atomic import check_target, replacing
-from streambary.formats.exports import mark_export
+from streambary.formats.labelled import require_netcdf, write_netcdf, write_zarr
 from streambary.formats.sources import PathLike, as_path
 from streambary.formats.tables import is_coordinate_name
+from streambary.problem.measure import Grid, Measure
 
 if TYPE_CHECKING:
     from streambary.result import Result
 
 _ROWS_AT_ONCE = 10_000
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA_MARKS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def check_output(path: PathLike) -> Path:
-    """Raise now what `write_result` would raise after the solve. Every format serves any dimension."""
+    """Raise now what `write_result` would raise about the path. `check_fits` covers the problem."""
     target = as_path(path)
     suffix = target.suffix.lower()
     if suffix not in WRITERS:
@@ -32,32 +36,65 @@ def check_output(path: PathLike) -> Path:
     return target
 
 
+def check_fits(path: PathLike | None, measures: Callable[[], Sequence[Measure]]) -> None:
+    """Refuse a format that cannot hold the measures' barycenter. They are fetched only if that can be."""
+    if path is not None and (require := _DEMANDS.get(as_path(path).suffix.lower())):
+        from streambary.problem.support import common_grid
+
+        inputs = measures()
+        require(inputs, common_grid(inputs))
+
+
 def write_result(result: Result, path: PathLike) -> None:
-    """Save the barycenter atomically as .csv, .npz, .zarr or .png."""
+    """Save the barycenter atomically, in the format that the extension names."""
     target = check_output(path)
+    check_fits(target, lambda: result.measures)
     with replacing(target) as draft:
         WRITERS[target.suffix.lower()](result, draft)
 
 
-def _write_csv(result: Result, path: Path) -> None:
-    points, masses = result.points, result.masses
+def write_table(
+    points: np.ndarray, masses: np.ndarray, measures: Sequence[Measure], grid: Grid | None, path: Path
+) -> None:
+    """Atoms as CSV, under the names that `measures` have for their coordinates."""
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow([*_coordinate_names(result), "mass"])
+        header = [*map(_as_text, _coordinate_names(measures, grid)), "mass"]
+        # Where semicolons separate cells, an unquoted one would start a new cell, and maybe a formula.
+        quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
+        csv.writer(stream, lineterminator="\n", quoting=quoting).writerow(header)
         for first in range(0, len(points), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             # Python prints the shortest digits that read back as the same float.
             writer.writerows(np.column_stack([points[rows], masses[rows]]).tolist())
 
 
-def _coordinate_names(result: Result) -> list[str]:
-    dimension = result.points.shape[1]
-    if result.grid is None:
-        return list("xyz"[:dimension]) if dimension <= 3 else [f"x{i}" for i in range(dimension)]
+def _write_csv(result: Result, path: Path) -> None:
+    write_table(result.points, result.masses, result.measures, result.grid, path)
+
+
+def _as_text(name: str) -> str:
+    parts = " ".join(name.split()).split(";")
+    return ";".join(f"'{part}" if part.lstrip(' "').startswith(_FORMULA_MARKS) else part for part in parts)
+
+
+def _coordinate_names(measures: Sequence[Measure], grid: Grid | None) -> Sequence[str]:
+    """The inputs' own, unless the table would then be read back as something else."""
+    names = axis_names(measures, grid)
+    folded = [name.strip().casefold() for name in names]
     # A grid's first axis runs down an image, so calling it x would mislead.
-    dims = list(result.grid.dims)
-    fine = all(map(is_coordinate_name, dims)) and len({dim.casefold() for dim in dims}) == dimension
-    return dims if fine else [f"axis_{i}" for i in range(dimension)]
+    if given_names(measures, grid) is None or (grid is None and folded == list("xyz"[: len(names)])):
+        return names
+    fine = all(map(_reads_back, folded)) and len(set(folded)) == len(names)
+    return names if fine else [f"axis_{i}" for i in range(len(names))]
+
+
+def _reads_back(name: str) -> bool:
+    try:
+        float(name)
+    except ValueError:
+        return is_coordinate_name(name) if name.isidentifier() else bool(name)
+    return False
 
 
 def _write_npz(result: Result, path: Path) -> None:
@@ -66,20 +103,37 @@ def _write_npz(result: Result, path: Path) -> None:
         np.savez_compressed(stream, points=result.points, masses=result.masses, summary=summary)
 
 
-def _write_zarr(result: Result, path: Path) -> None:
-    result.to_xarray().to_zarr(path, mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True)
-    mark_export(path, "barycenter")
-
-
 def _write_png(result: Result, path: Path) -> None:
     from streambary.plot import plot_result
 
     plot_result(result).savefig(path, format="png", dpi=150)
 
 
+def _write_tiff(result: Result, path: Path) -> None:
+    import tifffile
+
+    values = np.atleast_2d(result.to_grid())
+    # Few viewers open 64-bit pixels, so those are only for masses that need their range.
+    kind = np.float32 if 1e-30 < values.max() < 1e30 else np.float64
+    tifffile.imwrite(path, values.astype(kind), photometric="minisblack", metadata=None)
+
+
+def _require_pixels(measures: Sequence[Measure], grid: Grid | None) -> None:
+    if grid is None or len(grid.axes) > 3:
+        cause = "these measures share none" if grid is None else f"this one has {len(grid.axes)}"
+        raise InputError(
+            f"A TIFF holds the masses on a grid of up to 3 axes, and {cause}. "
+            "Save as .csv, .npz, .nc or .zarr, or as .png for a picture."
+        )
+
+
 WRITERS: dict[str, Callable[[Result, Path], None]] = {
     ".csv": _write_csv,
     ".npz": _write_npz,
-    ".zarr": _write_zarr,
+    ".zarr": write_zarr,
+    ".nc": write_netcdf,
     ".png": _write_png,
+    ".tif": _write_tiff,
+    ".tiff": _write_tiff,
 }
+_DEMANDS = {".nc": require_netcdf, ".tif": _require_pixels, ".tiff": _require_pixels}

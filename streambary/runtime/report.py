@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Report:
-    """A run at one moment. `seconds` counts all calls; `checkpoint_age` is None before the first one."""
+    """A run at one moment. `seconds` counts all calls; `checkpoint_age` is None before the first one.
+
+    `residual` is None where `tol` bounds the gap. Otherwise it is what `tol` bounds, infinite until measured.
+    """
 
     iterations: int
     seconds: float
@@ -14,3 +17,4 @@ class Report:
     gap: float | None
     phase: str
     checkpoint_age: float | None
+    residual: float | None = None

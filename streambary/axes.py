@@ -1,0 +1,48 @@
+"""The names and units of coordinates, and masses moved onto a grid, for every kind of output."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from streambary.problem.measure import Grid, Measure
+
+
+def given_names(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...] | None:
+    """The inputs' own names for their coordinates, if they have any and agree on them."""
+    if grid is not None:
+        return grid.dims
+    found = {m.grid.dims if m.grid else m.axes and tuple(m.axes) for m in measures} - {None}
+    return found.pop() or None if len(found) == 1 else None
+
+
+def axis_names(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...]:
+    count = measures[0].dimension
+    plain = tuple("xyz"[:count]) if count <= 3 else tuple(f"x{i}" for i in range(count))
+    return given_names(measures, grid) or plain
+
+
+def axis_units(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...]:
+    """One for each coordinate, empty where it is not known."""
+    found = {grid.units} if grid else {m.grid.units for m in measures if m.grid}
+    return (found.pop() if len(found) == 1 else ()) or ("",) * measures[0].dimension
+
+
+def spread(grid: Grid, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """The masses on a grid. An atom between cells is shared linearly among them."""
+    values = np.zeros(grid.shape)
+    sides = [_neighbours(axis, x) for axis, x in zip(grid.axes, points.T, strict=True)]
+    for corner in itertools.product(*sides):
+        cells, shares = zip(*corner, strict=True)
+        np.add.at(values, cells, masses * np.prod(shares, axis=0))
+    return values
+
+
+def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The cells on either side of each x, and their shares."""
+    order = np.argsort(axis, kind="stable")
+    place = np.interp(x, axis[order], np.arange(len(axis)))
+    low = np.floor(place).astype(np.int64)
+    return [(order[low], 1 - (place - low)), (order[np.minimum(low + 1, len(axis) - 1)], place - low)]

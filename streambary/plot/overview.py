@@ -1,0 +1,85 @@
+"""A run on one page: the inputs beside the barycenter, and the bounds against time."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from streambary.plot.barycenter import draw_barycenter
+from streambary.plot.view import INK, Page, View
+
+if TYPE_CHECKING:
+    from streambary.result import Result
+
+MOST_INPUTS = 12
+LOWER = "#c8641e"
+
+
+def plot_overview(result: Result) -> Figure:
+    count = len(result.measures)
+    shown = np.linspace(0, count - 1, min(count, MOST_INPUTS)).round().astype(int).tolist()
+    atoms = [(m.points, m.masses) for m in (result.measures[m] for m in shown)]
+    view = View(result.measures, result.grid, [*atoms, (result.points, result.masses)])
+    figure = Page(figsize=(11, 8), layout="constrained")
+    (inputs, answer), (bounds, gap) = figure.subfigures(2, 2, height_ratios=(2, 1))
+    draw_barycenter(view.add_axes(answer), view, result, size=0.6)
+    _draw_inputs(inputs, view, result, shown)
+    _draw_history(bounds.add_subplot(), gap.add_subplot(), result)
+    return figure
+
+
+def _draw_inputs(panel: Any, view: View, result: Result, shown: list[int]) -> None:
+    count, columns = len(result.measures), math.ceil(len(shown) ** 0.5)
+    panel.suptitle("Inputs" if count == len(shown) else f"{len(shown)} of {count:,} inputs", fontsize=10)
+    for place, m in enumerate(shown, start=1):
+        axes, measure = (
+            view.add_axes(panel, math.ceil(len(shown) / columns), columns, place),
+            result.measures[m],
+        )
+        view.measure(axes, measure, size=0.7 / columns**2)
+        view.frame(axes, labelled=False)
+        name, room = " ".join((measure.name or f"measure {m}").split()), 72 // columns
+        # Names are often paths, which differ at the end.
+        title = name if len(name) <= room else "…" + name[1 - room :]
+        if np.ptp(result.weights) > 0:
+            title += f"\nweight {result.weights[m]:.3g}"
+        axes.set_title(title, fontsize=7, parse_math=False)
+
+
+def _draw_history(bounds: Any, gap: Any, result: Result) -> None:
+    history = result.history
+    # The history skips steps that move no bound, so it may end before the run does.
+    time = np.append(history["time"].values, result.seconds)
+    upper = np.append(history["objective"].values, result.objective)
+    lower = np.append(history["lower_bound"].values, np.array(result.lower_bound, float))
+    upper[~np.isfinite(upper)] = np.nan
+    lower[~np.isfinite(lower)] = np.nan
+    style = {"drawstyle": "steps-post", "marker": "." if len(time) < 100 else None}
+    for values, label, colour in ((upper, "objective", INK), (lower, "lower bound", LOWER)):
+        if np.isfinite(values).any():
+            bounds.plot(time, values, color=colour, label=label, **style)
+    gaps = np.divide((upper - lower).clip(0), upper, out=upper - upper + 0 * lower, where=upper > 0)
+    if result.gap is not None:
+        gaps[-1] = result.gap
+    if np.isfinite(gaps).any():
+        # A gap of zero has no place on a log scale.
+        gap.plot(time, np.maximum(gaps, 1e-16), color=INK, label="gap", **style)
+    if "residual" in history and (residuals := history["residual"].values).size:
+        kept = np.isfinite(residuals)
+        gap.plot(time[:-1][kept], np.maximum(residuals[kept], 1e-16), ".:", color=LOWER, label="residual")
+    if gap.lines:
+        gap.set_yscale("log")
+        if result.tol > 0:
+            gap.axhline(result.tol, color="grey", linestyle="--", linewidth=0.8, label="target")
+    missing = " (no feasible answer yet)" if result.objective == math.inf else ""
+    missing = missing or (" (no lower bound)" if result.lower_bound is None else "")
+    for axes, title in ((bounds, "Bounds on the optimum"), (gap, "Relative gap")):
+        axes.set_title(title + missing, fontsize=10)
+        axes.set(xlabel="seconds", xlim=(0, 1.03 * time.max() or 1))
+        if axes.lines:
+            axes.legend(frameon=False, fontsize=8)
+        else:
+            axes.set_yticks([])
