@@ -10,7 +10,14 @@ import typer
 import streambary as sb
 from streambary.cli import options, parsing
 from streambary.cli.failures import FAILED
-from streambary.cli.printing import format_gamma_limit, note, print_json, print_summary, print_table
+from streambary.cli.printing import (
+    describe_measures,
+    format_gamma_limit,
+    note,
+    print_json,
+    print_summary,
+    print_table,
+)
 from streambary.cli.problem import MethodFlags, ProblemFlags, Reading
 from streambary.errors import InputError, StreambaryError
 from streambary.units import format_bytes, parse_bytes
@@ -138,9 +145,10 @@ def estimate(
     Example:
       streambary estimate images.npy --method mam-full --memory 700MB
     """
-    arguments = problem.arguments() | {"method": solver.build()}
+    method, measures = solver.build(), problem.reading.measures()
+    arguments = problem.arguments(measures) | {"method": method}
     needs = sb.estimate(
-        problem.reading.measures(),
+        measures,
         **arguments,
         memory=parsing.flag("--memory", memory, parse_bytes),
         workers=workers,
@@ -185,9 +193,11 @@ def evaluate(
     if cost is not None and cost not in parsing.NAMED_COSTS and not cost.startswith(parsing.POWER):
         raise InputError(f"--cost: evaluate takes {', '.join(parsing.NAMED_COSTS)} or power:P, not {cost!r}.")
     ground = parsing.flag("--cost", [cost or "sqeuclidean"], parsing.cost)
-    shares = parsing.flag("--weights", weights, parsing.numbers)
+    measures = reading.measures()
+    note(f"Read {describe_measures(measures)}.")
+    shares = parsing.weights(weights, measures)
     candidate = read_barycenter(barycenter, spacing=reading.step())
-    objective = float(sb.evaluate(candidate, reading.measures(), shares, cost=ground))
+    objective = float(sb.evaluate(candidate, measures, shares, cost=ground))
     if as_json:
         print_json({"objective": objective})
     else:

@@ -8,7 +8,8 @@ Inputs = Annotated[
     list[str],
     Argument(
         metavar="INPUT",
-        help="One .npy or .npz stack, a .csv table, several files or a folder with one measure each, "
+        help="One stack (.npy, .npz, .mat, .zarr, .nc, .nii, .tif), a table, a folder or glob of images or "
+        "arrays with one measure each, "
         "or generated:NAME[,key=value...].",
     ),
 ]
@@ -20,6 +21,39 @@ Job = Annotated[
     Option("--job", metavar="FILE", help="Read flags and inputs from TOML. The command line wins."),
 ]
 
+# Reading
+Invert = Annotated[bool, Option("--invert", help="Give the mass to dark cells, as for ink on white.")]
+Threshold = Annotated[
+    float | None,
+    Option("--threshold", metavar="F", help="Drop cells below this fraction of a measure's largest."),
+]
+Variable = Annotated[
+    str | None, Option("--variable", metavar="NAME", help="The array to read from a file of several.")
+]
+Dim = Annotated[
+    str | None,
+    Option("--dim", metavar="NAME|N|none", help="The axis that counts the measures. Default: the first."),
+]
+NanAsZero = Annotated[bool, Option("--nan-as-zero", help="Take NaN for a cell without mass.")]
+AsPoints = Annotated[bool, Option("--points", help="Read arrays as point clouds, one point a row.")]
+First = Annotated[int | None, Option("--first", metavar="N", help="Read only the first N measures.")]
+Columns = Annotated[str | None, Option("--columns", metavar="X,Y", help="A table's columns of coordinates.")]
+MeasureColumn = Annotated[
+    str | None, Option("--measure-column", metavar="NAME", help="The column that names each row's measure.")
+]
+MassColumn = Annotated[str | None, Option("--mass-column", metavar="NAME", help="The column of masses.")]
+Delimiter = Annotated[
+    str | None,
+    Option("--delimiter", metavar="CHAR", help="What separates a table's fields. Default: detected."),
+]
+Decimal = Annotated[
+    str | None, Option("--decimal", metavar="CHAR", help="A table's decimal mark. Default: detected.")
+]
+Encoding = Annotated[
+    str | None, Option("--encoding", metavar="NAME", help="A table's text encoding, like cp1252.")
+]
+Sheet = Annotated[str | None, Option("--sheet", metavar="NAME", help="The sheet of a workbook.")]
+
 # The problem
 Support = Annotated[
     str,
@@ -30,7 +64,7 @@ Support = Annotated[
     ),
 ]
 Weights = Annotated[
-    str | None, Option("--weights", metavar="1,2,1", help="One for each measure. Default: equal.")
+    str | None, Option("--weights", metavar="1,2,1|FILE", help="One for each measure. Default: equal.")
 ]
 Spacing = Annotated[
     str | None,
@@ -186,7 +220,9 @@ BlockSize = Annotated[
 # Output
 Output = Annotated[
     str | None,
-    Option("--output", "-o", metavar="OUT", help="Save the barycenter: .csv, .npz, .zarr, .nc, .tif or .png."),
+    Option(
+        "--output", "-o", metavar="OUT", help="Save the answer as .csv, .npz, .zarr, .nc, .tif or .png."
+    ),
 ]
 Theta = Annotated[
     bool, Option("--theta", help="Write MAM's iterate instead: one plain zarr array for each measure.")

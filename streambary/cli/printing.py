@@ -70,4 +70,5 @@ def describe_measures(measures: Sequence[Measure]) -> str:
     grid = f" on a grid of {'×'.join(map(str, shape))} cells" if shape else ""
     atoms = sum(len(measure.points) for measure in measures)
     count = f"{len(measures):,} measure{'' if len(measures) == 1 else 's'}"
-    return f"{count} in {measures[0].dimension}-D{grid}, {atoms:,} atoms in all"
+    how = f" ({text})" if (text := getattr(measures, "how", "")) else ""
+    return f"{count} in {measures[0].dimension}-D{grid}, {atoms:,} atoms in all{how}"

@@ -1,7 +1,7 @@
 """The flags that state a problem, and the API's arguments that they stand for."""
 
 import inspect
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import streambary as sb
@@ -19,20 +19,45 @@ class Reading:
 
     inputs: options.Inputs
     spacing: options.Spacing = None
+    invert: options.Invert = False
+    threshold: options.Threshold = None
+    variable: options.Variable = None
+    dim: options.Dim = None
+    nan_as_zero: options.NanAsZero = False
+    points: options.AsPoints = False
+    first: options.First = None
+    columns: options.Columns = None
+    measure_column: options.MeasureColumn = None
+    mass_column: options.MassColumn = None
+    delimiter: options.Delimiter = None
+    decimal: options.Decimal = None
+    encoding: options.Encoding = None
+    sheet: options.Sheet = None
 
     def step(self) -> list[float] | None:
         return parsing.flag("--spacing", self.spacing, parsing.numbers)
 
     def measures(self) -> "list[Measure]":
         from streambary.formats.generated import generate
+        from streambary.formats.read import finish
+        from streambary.formats.reader import Reader
+        from streambary.formats.tables import TableOptions
 
+        given = asdict(self) | {"spacing": self.step()}
+        del given["inputs"]
         generated = [text for text in self.inputs if text.startswith(parsing.GENERATED)]
         if not generated:
-            return sb.read_measures(self.inputs, spacing=self.step())
+            return sb.read_measures(self.inputs, **given)
         if len(generated) < len(self.inputs):
             raise InputError(f"{generated[0]} cannot be mixed with files. Give one kind of input.")
-        recipes = [text.removeprefix(parsing.GENERATED) for text in generated]
-        return [measure for recipe in recipes for measure in generate(recipe, spacing=self.step())]
+        table = TableOptions(**{field.name: given.pop(field.name) for field in fields(TableOptions)})
+        reader = Reader(**given)
+        reader.note("generated")
+        measures: list[Measure] = []
+        for text in generated:
+            measures += generate(text.removeprefix(parsing.GENERATED), reader)
+            reader.count = len(measures)
+        return finish(measures, reader, table, generated[0])
 
 
 @dataclass(frozen=True)
@@ -44,10 +69,10 @@ class Objective:
     cost: options.Cost = None
     gamma: options.Gamma = None
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, measures: "list[Measure]") -> dict[str, Any]:
         return {
             "support": parsing.support(self.support),
-            "weights": parsing.flag("--weights", self.weights, parsing.numbers),
+            "weights": parsing.weights(self.weights, measures),
             "cost": parsing.flag("--cost", self.cost or None, parsing.cost),
             "gamma": self.gamma,
         }
@@ -143,9 +168,9 @@ class ProblemFlags:
     objective: Objective
     constraints: Constraints
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, measures: "list[Measure]") -> dict[str, Any]:
         """The API's keywords, without those left to their defaults."""
-        found = self.objective.arguments() | {"constraint": self.constraints.build() or None}
+        found = self.objective.arguments(measures) | {"constraint": self.constraints.build() or None}
         return {name: value for name, value in found.items() if value is not None}
 
     def paths(self) -> list[str]:

@@ -5,15 +5,15 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
-import psutil
 
 from streambary.errors import InputError
-from streambary.units import format_bytes
+from streambary.formats.limits import require_memory
+from streambary.formats.stored import Contents, Lazy, Stored, require_numbers
 
 # What NumPy's header parser and zipfile raise on damaged or encrypted bytes.
 _DAMAGE = (
@@ -46,17 +46,35 @@ def load_array(path: Path) -> np.ndarray:
             return _member(archive, names[0], path)
 
 
-def load_cloud(path: Path) -> tuple[np.ndarray, np.ndarray | None] | None:
-    """The points and masses of a .npz file that holds a point cloud, or None for any other array file."""
-    if path.suffix.lower() != ".npz":
-        return None
-    with _reading(path), zipfile.ZipFile(path) as archive:
-        names = _array_names(archive)
-        # Beside points alone, another array may be the masses under another name: do not guess.
-        if names != ["points"] and not {"points", "masses"} <= set(names):
-            return None
-        masses = _member(archive, "masses", path) if "masses" in names else None
-        return _member(archive, "points", path), masses
+@contextmanager
+def open_numpy(path: Path) -> Iterator[Contents]:
+    if path.suffix.lower() == ".npy":
+        yield Contents("NumPy", [""], lambda _: Stored(load_array(path)))
+        return
+    with zipfile.ZipFile(path) as archive, ExitStack() as streams:
+
+        def member(name: str) -> Stored:
+            info, label = archive.getinfo(f"{name}.npy"), f"{path}, array {name!r}"
+            stream = streams.enter_context(archive.open(info))
+            shape, fortran, dtype = _check_header(stream, info.file_size, label)
+            start = stream.tell()
+
+            def read(key: tuple[slice, ...]) -> np.ndarray:
+                # Only the slowest axis can be unpacked a part at a time.
+                order = slice(None, None, -1 if fortran else 1)
+                sizes, parts = shape[order] or (1,), key[order] or (slice(None),)
+                first, stop, _ = parts[0].indices(sizes[0])
+                row = math.prod(sizes[1:]) * dtype.itemsize
+                require_memory(2 * (stop - first) * row, label, "Save it as .npy, which is read in parts.")
+                stream.seek(start + first * row)
+                values = np.frombuffer(stream.read((stop - first) * row), dtype)
+                values = values.reshape(stop - first, *sizes[1:])[(slice(None), *parts[1:])]
+                return values.T if fortran else values
+
+            chunks = (*shape[:-1], 1) if fortran else (1, *shape[1:])
+            return Stored(Lazy(shape, read), chunks=chunks)
+
+        yield Contents("NumPy", _array_names(archive), member)
 
 
 @contextmanager
@@ -78,30 +96,24 @@ def _array_names(archive: zipfile.ZipFile) -> list[str]:
 def _member(archive: zipfile.ZipFile, name: str, path: Path) -> np.ndarray:
     info = archive.getinfo(f"{name}.npy")
     label = f"{path}, array {name!r}"
-    if info.file_size > (free := psutil.virtual_memory().available):
-        raise InputError(
-            f"{label} unpacks to {format_bytes(info.file_size)}, and {format_bytes(free)} of memory is "
-            "free. Save it as .npy, which is read a measure at a time."
-        )
+    require_memory(info.file_size, label, "Save it as .npy, which is read in parts.")
     with archive.open(info) as stream:
         _check_header(stream, info.file_size, label)
         stream.seek(0)
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _check_header(stream: IO[bytes], size: int, label: str) -> None:
+def _check_header(stream: IO[bytes], size: int, label: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """Judge the header before NumPy allocates whatever it claims."""
     old = np.lib.format.read_magic(stream) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(stream)
+    shape, fortran, dtype = read(stream)
     if dtype.hasobject:
         raise InputError(
             f"{label} holds pickled Python objects, which are unsafe to load. Save an array of numbers, "
             "or one file for each measure if their sizes differ."
         )
-    if dtype.kind not in "biuf":
-        raise InputError(f"{label} holds values of type {dtype}. Save an array of real numbers.")
-    if 0 in shape:
-        raise InputError(f"{label} is empty: its shape is {shape}. Save an array with values in it.")
+    require_numbers(dtype, shape, label)
     if math.prod(shape) * dtype.itemsize > size - stream.tell():
         raise InputError(f"{label} is cut short: it is too small for its shape {shape}. Copy it again.")
+    return shape, fortran, dtype

@@ -7,11 +7,13 @@ import numpy as np
 
 from streambary.datasets import GENERATORS
 from streambary.errors import InputError
-from streambary.formats.read import Spacing
+from streambary.formats.reader import Reader
+from streambary.formats.stored import Stored
 from streambary.problem.measure import Measure
 
 
-def generate(recipe: str, *, spacing: Spacing = None) -> list[Measure]:
+def generate(recipe: str, reader: Reader | None = None) -> list[Measure]:
+    reader = reader or Reader()
     name, *pairs = (part.strip() for part in recipe.split(","))
     name = name.replace("-", "_")
     if name not in GENERATORS:
@@ -34,11 +36,8 @@ def generate(recipe: str, *, spacing: Spacing = None) -> list[Measure]:
     except (MemoryError, ValueError):
         raise InputError(f"{recipe} does not fit in memory. Ask for fewer or smaller measures.") from None
     if isinstance(made, np.ndarray):
-        step = 1.0 if spacing is None else spacing
-        return [Measure.from_grid(grid, step, name=f"{name}, measure {m}") for m, grid in enumerate(made)]
-    if spacing is not None:
-        raise InputError(f"spacing is for grids, but {name} has its own coordinates. Leave it out.")
-    return made
+        return list(reader.array(Stored(made), name, stack=True))
+    return made[: reader.wanted(len(made))]
 
 
 def _choices(word: str, known: list[str]) -> str:

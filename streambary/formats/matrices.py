@@ -11,9 +11,11 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.formats.arrays import _array_names, _member, _reading, load_array
+from streambary.formats.limits import decoding
+from streambary.formats.netcdf_zarr import refuse_pickles
+from streambary.formats.numeric import NUMBER_SUFFIXES, read_numbers
 from streambary.formats.read import _readable, _suffix
 from streambary.formats.sources import PathLike, existing
-from streambary.formats.tables import _rows
 
 
 def read_matrices(paths: Sequence[PathLike]) -> Any:
@@ -28,7 +30,7 @@ def read_matrices(paths: Sequence[PathLike]) -> Any:
 def read_values(path: PathLike) -> np.ndarray:
     """One number for each point of the support, flat or in the shape of its grid."""
     values = _whole(path)
-    return values.ravel() if Path(path).suffix.lower() == ".csv" and 1 in values.shape else values
+    return values.ravel() if Path(path).suffix.lower() in NUMBER_SUFFIXES and 1 in values.shape else values
 
 
 def read_mask(path: PathLike) -> np.ndarray:
@@ -78,14 +80,16 @@ def _open(path: PathLike) -> Any:
         file = existing(path)
         if file.is_dir():
             return _open_zarr(file)
-        if _suffix(file, (".npy", ".npz", ".csv", ".zarr")) == ".csv":
-            return _read_numbers(file)
+        if _suffix(file, (".npy", ".npz", ".zarr", *NUMBER_SUFFIXES)) in NUMBER_SUFFIXES:
+            return read_numbers(file)
         return _open_zarr(file) if file.suffix.lower() == ".zarr" else load_array(file)
 
 
 def _open_zarr(path: Path) -> Any:
     import zarr
 
+    with decoding(path):
+        refuse_pickles(path)
     try:
         # An absolute path, so that a worker in another folder finds it too.
         node = zarr.open(str(path.resolve()), mode="r")
@@ -103,17 +107,3 @@ def _open_zarr(path: Path) -> Any:
     if not arrays or sorted(numbered) != list(range(len(arrays))):
         raise InputError(f"{path} must hold one array a measure, with names that end in 0, 1, 2 and so on.")
     return [numbered[m] for m in range(len(arrays))]
-
-
-def _read_numbers(path: Path) -> np.ndarray:
-    rows: list[np.ndarray] = []
-    for line, row in _rows(path):
-        try:
-            rows.append(np.array(row, dtype=float))
-        except ValueError:
-            raise InputError(f"{path}, line {line} is not all numbers. Use commas, and no header.") from None
-        if len(row) != len(rows[0]):
-            raise InputError(f"{path}, line {line} has {len(row)} numbers. Give {len(rows[0])} on each line.")
-    if not rows:
-        raise InputError(f"{path} is empty. Give rows of numbers.")
-    return np.array(rows)

@@ -28,6 +28,13 @@ class Grid:
     def of(cls, axes: Any) -> Grid:
         return cls(tuple(axes), tuple(f"axis_{i}" for i in range(len(axes))))
 
+    @classmethod
+    def regular(cls, shape: Sequence[int], spacing: Any = 1.0, origin: Any = 0.0) -> Grid:
+        steps, firsts = _per_axis(spacing, "spacing", len(shape)), _per_axis(origin, "origin", len(shape))
+        if not steps.all():
+            raise InputError("spacing must not be 0. Give the distance between neighbouring cells.")
+        return cls.of([first + h * np.arange(n) for first, h, n in zip(firsts, steps, shape, strict=True)])
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
@@ -90,13 +97,7 @@ class Measure:
         values = real_array(array, f"The grid of {name or 'the measure'}")
         if values.ndim == 0:
             raise InputError(f"The grid of {name or 'the measure'} is a single number. Give an array.")
-        steps, firsts = _per_axis(spacing, "spacing", values.ndim), _per_axis(origin, "origin", values.ndim)
-        if not steps.all():
-            raise InputError("spacing must not be 0. Give the distance between neighbouring cells.")
-        axes = [
-            first + step * np.arange(n) for first, step, n in zip(firsts, steps, values.shape, strict=True)
-        ]
-        return cls.on_grid(values, Grid.of(axes), name=name)
+        return cls.on_grid(values, Grid.regular(values.shape, spacing, origin), name=name)
 
     @classmethod
     def on_grid(cls, array: Any, grid: Grid, *, name: str | None = None) -> Measure:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -15,7 +16,11 @@ SLAB_BYTES = 32_000_000
 
 
 def as_measures(measures: Any) -> list[Measure]:
-    """A sequence of measures, or a NumPy, Dask, zarr or xarray stack of grids."""
+    """A sequence of measures, a pandas table of atoms, or a NumPy, Dask, zarr or xarray stack of grids."""
+    if is_frame(measures):
+        from streambary.formats import read_measures
+
+        return read_measures(measures)
     if hasattr(measures, "shape") and hasattr(measures, "dtype"):
         found = list(_unstack(measures))
     elif isinstance(measures, str | os.PathLike):
@@ -40,6 +45,11 @@ def as_measures(measures: Any) -> list[Measure]:
                 f"{found[0].name or 'measure 0'} is {found[0].dimension}-D. Give measures of one dimension."
             )
     return found
+
+
+def is_frame(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
 def _unstack(stack: Any) -> Iterator[Measure]:
@@ -70,4 +80,5 @@ def _grid(stack: Any) -> Grid:
     for dim in stack.dims[1:]:
         axes.append(real_array(stack[dim].values, f"The coordinate {dim!r}"))
         require_finite(axes[-1], f"The coordinate {dim!r}")
-    return Grid(tuple(axes), tuple(map(str, stack.dims[1:])))
+    units = tuple(str(stack[dim].attrs.get("units", "")) for dim in stack.dims[1:])
+    return Grid(tuple(axes), tuple(map(str, stack.dims[1:])), units if any(units) else ())
