@@ -42,7 +42,8 @@ def compare(
     parsing.check_not_read(output, [*problem.paths(), *paths(tuning)])
     check_figure(output)
     chosen = _configured(methods.replace(",", " ").split(), tuning)
-    arguments, measures = problem.arguments(), problem.reading.measures()
+    measures = problem.reading.measures()
+    arguments = problem.arguments(measures)
     if progress:
         note(f"Read {describe_measures(measures)}.")
     found = sb.compare(

@@ -1,10 +1,10 @@
 """Job files: a command's flags in TOML. They become words of the command line, so both are judged alike."""
 
-import codecs
 import difflib
 import glob
 import inspect
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, get_args
@@ -19,6 +19,7 @@ from streambary.errors import InputError
 LARGEST = 16_000_000
 # Flags that are text on the command line, for which TOML's own numbers will do too.
 _LISTS = {"weights", "spacing", "mean"}
+_PLACES = {"columns", "measure_column", "mass_column", "sheet"}
 _NUMBERS = _LISTS | {"lower", "upper", "plan_capacity", "memory", "max_time", "checkpoint_every"}
 
 
@@ -71,22 +72,24 @@ class JobCommand(PanelCommand):
 
 
 def read_job(path: str) -> dict[str, Any]:
+    from streambary.formats.text import marked_encoding
+
     try:
         with Path(os.path.expanduser(path)).open("rb") as stream:
             data = stream.read(LARGEST + 1)
         if len(data) > LARGEST:
             raise InputError(f"{path} is too large for a job file. Give data as INPUT, and TOML to --job.")
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+        text = data.decode(marked_encoding(data[:4096]) or "utf-8").lstrip("\ufeff").rstrip("\x1a")
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in quotes, and a path with backslashes in "
-            "single ones."
-        ) from None
+        mend = "Put text in quotes, and a path with backslashes in single ones."
+        if set(text) & set("“”‘’−\u00a0"):
+            mend = "Type straight quotes, plain spaces and - for minus, not a word processor's."
+        raise InputError(f"{path} is not valid TOML: {error}. {mend}") from None
 
 
 def _keys(command: Any) -> dict[str, tuple[Any, Any]]:
@@ -111,6 +114,10 @@ def _words(key: str, parameter: Any, kind: Any, value: Any, path: str) -> list[s
             raise wrong("true or false")
         opposite = parameter.secondary_opts if flag in parameter.opts else parameter.opts
         return [flag] if value else opposite[:1]
+    if name == "columns" and isinstance(value, list):
+        if not value or any(type(item) not in (str, int) or "," in str(item) for item in value):
+            raise wrong("a list of names without commas, or of places")
+        return [f"{flag}={','.join(map(str, value))}"]
     if name in _LISTS and isinstance(value, list):
         if not value or any(type(item) not in (int, float) for item in value):
             raise wrong("a list of numbers")
@@ -120,6 +127,8 @@ def _words(key: str, parameter: Any, kind: Any, value: Any, path: str) -> list[s
         kinds, wanted = (int,), "a whole number, without quotes"
     elif kind in (float, float | None):
         kinds, wanted = (int, float), "a number, without quotes"
+    elif name in _PLACES:
+        kinds, wanted = (int, str), "a name in quotes, or a place from 1"
     elif name in _NUMBERS:
         kinds, wanted = (int, float, str), "a number, or text in quotes"
     else:

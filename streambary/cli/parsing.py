@@ -44,6 +44,8 @@ def is_path(name: str, text: str) -> bool:
             return text not in NAMED_STARTS
         case "lower" | "upper" | "plan_capacity":
             return _number(text) is None
+        case "weights":
+            return not all(_number(part) is not None for part in text.split(","))
         case "scheduler":
             return not re.fullmatch(r"[^/]*:\d+", text)
     return name in ("mask", "linear", "forbid", "output", "store")
@@ -62,6 +64,18 @@ def numbers(text: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{text!r} is not a list of numbers. Separate them with commas: 1,2,1.") from None
+
+
+def weights(text: str | None, measures: Sequence[Any]) -> list[float] | None:
+    from streambary.formats.weights import read_weights
+
+    def parse(text: str) -> list[float]:
+        if not is_path("weights", text):
+            return numbers(text)
+        _require_files([text], "numbers like 1,2,1")
+        return read_weights(text, [measure.name for measure in measures]).tolist()
+
+    return flag("--weights", text, parse)
 
 
 def graph(text: str) -> Any:

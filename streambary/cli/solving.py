@@ -69,8 +69,9 @@ def solve(
     resources, inputs = limits.arguments(), problem.reading.inputs
     reads = [*problem.paths(), *paths(solver.tuning), *paths(limits), *([job] if job else [])]
     parsing.check_output(output, store=store, reads=reads)
-    arguments = problem.arguments() | {"method": solver.build(), "seed": seed}
+    method = solver.build()
     measures, projection = problem.reading.measures(), problem.constraints.projection
+    arguments = problem.arguments(measures) | {"method": method, "seed": seed}
     sb.formats.check_fits(output, lambda: measures)
     if progress:
         note(f"Read {describe_measures(measures)}.")

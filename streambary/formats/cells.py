@@ -118,9 +118,11 @@ def row_cells(source: Rows) -> Cells:
         raise InputError(f"{place} is empty. Give a header, {EXAMPLE}, and then one atom a row.")
     start = _first_data(head)
     if start is None:
+        line, row = head[-1]
+        seen = f": in {unit} {line}, {str(row[-1])[:40]!r} is not a number" if len(head) > 1 else ""
         raise InputError(
-            f"{place} has no rows of numbers at its top. Give a header, {EXAMPLE}, and then one atom a row; "
-            "or give --delimiter."
+            f"{place} has no rows of numbers at its top{seen}. Give a header, {EXAMPLE}, and then one atom "
+            "a row; or give --delimiter."
         )
     # Bad rows just below a known header are data, and must not pass for a header under a title.
     for at, (_, row) in enumerate(head[:start]):
@@ -137,7 +139,7 @@ def row_cells(source: Rows) -> Cells:
             if len(row) > width or (source.delimiter == " " and not is_total(row[0])):
                 raise InputError(
                     f"{place}, {unit} {line} has {len(row)} fields, but the table has {width} columns. Give "
-                    "one value for each, with quotes around any that holds the delimiter; or give --delimiter."
+                    "one value for each, in quotes if it holds the delimiter; or give --delimiter."
                 )
             row += [""] * (width - len(row))
         for column, cell in zip(columns, row, strict=True):

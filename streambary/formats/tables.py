@@ -84,9 +84,9 @@ def read_cells(path: Path, options: TableOptions = _DETECT) -> Cells:
 
 def is_coordinate_name(name: str) -> bool:
     """Whether a column of this name is read back as a coordinate, in its place."""
-    key = fold(name)
+    key = stem(name)
     reserved = key in ("x", "y", "z") or is_index_name(key) or likely_role(key)
-    return name.isidentifier() and not reserved and not is_number(name)
+    return name[:1].isidentifier() and not reserved and not is_number(name)
 
 
 def _checked(options: TableOptions) -> TableOptions:

@@ -122,7 +122,7 @@ def test_matrices_are_opened_lazily_and_in_order(cli):
         ("ends.npy --cost euclidean --cost cost.npy", "alone"),
         ("ends.npy --cost stack.zarr --cost cost.npy", "not one matrix"),
         ("ends.npy --mask cost.npy", "0 and 1"),
-        ("ends.npy --upper pair.csv", "no header"),
+        ("ends.npy --upper pair.csv", "numbers only"),
         ("ends.npy --projection shapes:round", "no function"),
         ("ends.npy --projection absent:f", "Cannot load"),
         ("ends.npy --mask mask.csv -o mask.csv", "also an input"),
