@@ -28,6 +28,12 @@ def open_netcdf(path: Path) -> Iterator[Contents]:
     if magic == b"CDF\x05":
         raise InputError(f"{path} is in NetCDF's CDF-5 form. Convert it with `nccopy -k nc4`.")
     engine = "scipy" if magic.startswith(b"CDF") else "h5netcdf"
+    if engine == "h5netcdf":
+        import h5py
+
+        # If h5netcdf fails on this first look-up, its destructor prints a traceback.
+        with h5py.File(path, "r") as file:
+            file.attrs.get("_nc3_strict")
     with xarray.open_dataset(path, engine=engine, **_LAZILY) as dataset:
         yield _contents("NetCDF", dataset, path)
 

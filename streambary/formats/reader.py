@@ -190,7 +190,7 @@ class Reader:
         return masses
 
     def _on_grid(self, masses: np.ndarray, grid: Grid, name: str) -> Measure:
-        require_memory(24 * (masses.ndim + 1) * np.count_nonzero(masses), name, _LESS)
+        require_memory(24 * (masses.ndim + 1) * int(np.count_nonzero(masses)), name, _LESS)
         return Measure.on_grid(masses, grid, name=name)
 
     def _cloud(self, values: np.ndarray, name: str) -> Measure:
