@@ -1,18 +1,31 @@
 import itertools
 import re
 import shlex
+import shutil
 
+import numpy as np
 import pytest
 import typer
 
+import streambary as sb
 from manual import PAGES, ROOT, blocks, label, read, run_apart
 from streambary.cli import app
 
 PYTHON = [page for page in PAGES if blocks(page, "python")]
 
 
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    """The files that examples take a reader to have."""
+    folder, images = tmp_path_factory.mktemp("samples"), sb.datasets.blobs(3, 8)
+    np.save(folder / "images.npy", images)
+    sb.formats.write_plans(sb.barycenter(images, support="input", max_iter=100), folder / "plans.npz")
+    return folder
+
+
 @pytest.mark.parametrize("page", PYTHON, ids=label)
-def test_python_blocks_run(page, tmp_path, monkeypatch):
+def test_python_blocks_run(page, samples, tmp_path, monkeypatch):
+    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
     found = blocks(page, "python")
     compiled = [compile(block.source, str(page), "exec") for block in found]
     sources = [block.source for block in found if block.runs]
