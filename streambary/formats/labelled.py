@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from importlib.util import find_spec
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streambary.axes import axis_names, axis_units
-from streambary.errors import InputError
 from streambary.formats.exports import mark_export
-from streambary.problem.measure import Grid, Measure
 
 if TYPE_CHECKING:
     import xarray
@@ -48,22 +45,7 @@ def write_zarr(result: Result, path: Path) -> None:
 
 
 def write_netcdf(result: Result, path: Path) -> None:
-    _storable(result).to_netcdf(path, engine=_engine())
-
-
-def require_netcdf(measures: Sequence[Measure], grid: Grid | None) -> None:
-    if grid is not None and _engine() == "scipy" and not "".join(grid.dims).isascii():
-        raise InputError(
-            f"The names {', '.join(grid.dims)} are not ASCII, so they need NetCDF-4. "
-            "Run `pip install 'streambary[netcdf]'`, or save as .zarr."
-        )
-
-
-def _engine() -> Any:
-    """SciPy is always there, but writes only NetCDF-3."""
-    if find_spec("h5netcdf") and find_spec("h5py"):
-        return "h5netcdf"
-    return "netcdf4" if find_spec("netCDF4") else "scipy"
+    _storable(result).to_netcdf(path, engine="h5netcdf")
 
 
 def _storable(result: Result) -> xarray.Dataset:

@@ -13,7 +13,7 @@ import numpy as np
 from streambary.axes import axis_names, given_names
 from streambary.errors import InputError
 from streambary.formats.atomic import check_target, replacing
-from streambary.formats.labelled import require_netcdf, write_netcdf, write_zarr
+from streambary.formats.labelled import write_netcdf, write_zarr
 from streambary.formats.sources import PathLike, as_path
 from streambary.formats.tables import is_coordinate_name
 from streambary.problem.measure import Grid, Measure
@@ -59,10 +59,7 @@ def write_table(
     """Atoms as CSV, under the names that `measures` have for their coordinates."""
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        header = [*map(_as_text, _coordinate_names(measures, grid)), "mass"]
-        # Where semicolons separate cells, an unquoted one would start a new cell, and maybe a formula.
-        quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
-        csv.writer(stream, lineterminator="\n", quoting=quoting).writerow(header)
+        writer.writerow([*map(_as_text, _coordinate_names(measures, grid)), "mass"])
         for first in range(0, len(points), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             # Python prints the shortest digits that read back as the same float.
@@ -74,8 +71,9 @@ def _write_csv(result: Result, path: Path) -> None:
 
 
 def _as_text(name: str) -> str:
-    parts = " ".join(name.split()).split(";")
-    return ";".join(f"'{part}" if part.lstrip(' "').startswith(_FORMULA_MARKS) else part for part in parts)
+    # Where semicolons or tabs separate cells, one would start a new cell, and maybe a formula.
+    name = " ".join(name.replace(";", ",").split())
+    return f"'{name}" if name.startswith(_FORMULA_MARKS) else name
 
 
 def _coordinate_names(measures: Sequence[Measure], grid: Grid | None) -> Sequence[str]:
@@ -136,4 +134,4 @@ WRITERS: dict[str, Callable[[Result, Path], None]] = {
     ".tif": _write_tiff,
     ".tiff": _write_tiff,
 }
-_DEMANDS = {".nc": require_netcdf, ".tif": _require_pixels, ".tiff": _require_pixels}
+_DEMANDS = {".tif": _require_pixels, ".tiff": _require_pixels}

@@ -24,7 +24,8 @@ def plot_overview(result: Result) -> Figure:
     atoms = [(m.points, m.masses) for m in (result.measures[m] for m in shown)]
     view = View(result.measures, result.grid, [*atoms, (result.points, result.masses)])
     figure = Page(figsize=(11, 8), layout="constrained")
-    (inputs, answer), (bounds, gap) = figure.subfigures(2, 2, height_ratios=(2, 1))
+    cells = figure.add_gridspec(2, 2, height_ratios=(2, 1))
+    inputs, answer, bounds, gap = (figure.add_subfigure(cells[k]) for k in range(4))
     draw_barycenter(view.add_axes(answer), view, result, size=0.6)
     _draw_inputs(inputs, view, result, shown)
     _draw_history(bounds.add_subplot(), gap.add_subplot(), result)
@@ -74,6 +75,10 @@ def _draw_history(bounds: Any, gap: Any, result: Result) -> None:
         gap.set_yscale("log")
         if result.tol > 0:
             gap.axhline(result.tol, color="grey", linestyle="--", linewidth=0.8, label="target")
+    bounds.ticklabel_format(axis="y", useOffset=False)
+    low, high = bounds.get_ylim()
+    if high - low < 1e-6 * high:  # Bounds that meet at once would be magnified to their rounding error.
+        bounds.set_ylim(0.99 * high, 1.01 * high)
     missing = " (no feasible answer yet)" if result.objective == math.inf else ""
     missing = missing or (" (no lower bound)" if result.lower_bound is None else "")
     for axes, title in ((bounds, "Bounds on the optimum"), (gap, "Relative gap")):

@@ -127,6 +127,7 @@ class View:
             if labelled:
                 getattr(axes, f"set_{letter}label")(label, parse_math=False)
         if self.dimension == 3:
+            axes.locator_params(nbins=4)
             axes.set_box_aspect(sides if alike else None, zoom=0.85 if labelled else 1)
         elif self.dimension > 1 and alike:
             axes.set_aspect("equal")

@@ -10,6 +10,8 @@ from streambary.problem.measure import Measure
 class ChosenResult:
     status = "converged"
     gap = 1e-5
+    objective = 1.0
+    smooth = False
 
     def __init__(self, points, masses, *, grid=None, on_grid=False):
         self.points, self.masses = np.asarray(points, float), np.asarray(masses, float)
