@@ -91,7 +91,7 @@ def _reads_back(name: str) -> bool:
     try:
         float(name)
     except ValueError:
-        return is_coordinate_name(name) if name.isidentifier() else bool(name)
+        return bool(name) and is_coordinate_name(name)
     return False
 
 
@@ -110,10 +110,19 @@ def _write_png(result: Result, path: Path) -> None:
 def _write_tiff(result: Result, path: Path) -> None:
     import tifffile
 
+    from streambary.formats.tiffs import describe_grid
+
     values = np.atleast_2d(result.to_grid())
     # Few viewers open 64-bit pixels, so those are only for masses that need their range.
     kind = np.float32 if 1e-30 < values.max() < 1e30 else np.float64
-    tifffile.imwrite(path, values.astype(kind), photometric="minisblack", metadata=None)
+    assert result.grid is not None
+    tifffile.imwrite(
+        path,
+        values.astype(kind),
+        photometric="minisblack",
+        metadata=None,
+        description=describe_grid(result.grid),
+    )
 
 
 def _require_pixels(measures: Sequence[Measure], grid: Grid | None) -> None:

@@ -76,6 +76,9 @@ class Approximate(Solver):
         state, notes = replace(course, appraised=standing.iterations), {"residual": course.residual}
         return replace(standing, answer=answer, state=state, notes=notes).improved(lower=lower)
 
+    def residual(self, standing: Standing) -> float | None:
+        return float(standing.state.residual) if standing.state else np.inf
+
     def error(self, standing: Standing) -> float | None:
         """A residual counts only once the answer is the iterate's."""
         course = standing.state

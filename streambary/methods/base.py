@@ -131,6 +131,10 @@ class Solver(ABC):
         """What `tol` is compared with."""
         return standing.gap(self.problem.scale)
 
+    def residual(self, standing: Standing) -> float | None:
+        """The latest figure of a method that stops on one of its own, and not on the gap."""
+        return None
+
     def theta_points(self, standing: Standing) -> np.ndarray:
         """The points of θ's rows."""
         return self.problem.rows.points

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import concurrent.futures
 import contextlib
-import math
 import sys
 import time
 from collections.abc import Callable
@@ -12,9 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from streambary.errors import StoreError
-from streambary.methods.approximate import Approximate
 from streambary.methods.base import Goal, Solver, Standing
-from streambary.methods.sweep.solver import Sweep
 from streambary.runtime.checkpoint import Checkpoint
 from streambary.runtime.executor import Executor
 from streambary.runtime.report import Report
@@ -154,13 +151,5 @@ class Loop:
             gap,
             phase,
             age,
-            self._residual(),
+            self.solver.residual(standing),
         )
-
-    def _residual(self) -> float | None:
-        """The latest figure of a method that stops on its own. `Solver.error` hides it between appraisals."""
-        solver, state = self.solver, self.now.standing.state
-        inexact = isinstance(solver, Approximate) and not getattr(solver, "proximal", False)
-        if not inexact and not (isinstance(solver, Sweep) and solver.options.stop != "gap"):
-            return None
-        return math.inf if state is None or state.residual is None else float(state.residual)

@@ -46,9 +46,7 @@ def test_a_saved_barycenter_is_read_back(tmp_path, suffix, shape):
     dims = ["depth", "lat", "lon"][-len(shape) :]
     coords = {dim: 10 - 0.5 * np.arange(n) for dim, n in zip(dims, shape, strict=True)}
     stack = xr.DataArray(np.random.default_rng(0).random((2, *shape)), dims=["m", *dims], coords=coords)
-    result = sb.barycenter(
-        stack.values if suffix == ".tif" else stack, support="input", max_iter=20, progress=False
-    )
+    result = sb.barycenter(stack, support="input", max_iter=20, progress=False)
     result.save(path := tmp_path / f"b{suffix}")
     found = read_barycenter(path)
     assert np.allclose(found.points[found.masses > 0], result.points[result.masses > 0])

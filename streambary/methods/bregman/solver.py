@@ -118,6 +118,9 @@ class Projections(Approximate):
         run.release([] if standing.state is course else spent)
         return standing
 
+    def residual(self, standing: Standing) -> float | None:
+        return None if self.proximal else super().residual(standing)
+
     def error(self, standing: Standing) -> float | None:
         return standing.gap(self.problem.scale) if self.proximal else super().error(standing)
 

@@ -123,6 +123,11 @@ class Sweep(Solver):
             return standing
         return replace(self._certify(run, standing, np.inf)[0], state=standing.state)
 
+    def residual(self, standing: Standing) -> float | None:
+        if self.options.stop == "gap":
+            return None
+        return float(standing.state.residual) if standing.state else np.inf
+
     def error(self, standing: Standing) -> float | None:
         if self.options.stop == "gap":
             return super().error(standing)
