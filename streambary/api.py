@@ -16,9 +16,11 @@ from streambary.methods import as_method, require_served
 from streambary.methods.base import Method
 from streambary.methods.rough import exact_plan
 from streambary.methods.unbalanced import gamma_limit
+from streambary.methods.working_set import MAM
+from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
 from streambary.problem.checks import whole
 from streambary.problem.measure import Measure
-from streambary.problem.problem import Problem, unit
+from streambary.problem.problem import COST, Problem, unit
 from streambary.problem.stacks import as_measures
 from streambary.result import Result
 from streambary.runtime import memory as limits
@@ -42,6 +44,7 @@ def barycenter(
     cost: Any = "sqeuclidean",
     gamma: float | None = None,
     constraint: Any = None,
+    vertex: bool = False,
     tol: float = session.TOL,
     max_iter: int | None = None,
     max_time: float | str | None = None,
@@ -67,6 +70,8 @@ def barycenter(
     gamma: keep the masses as given, and pay γ·dist_B for plans that disagree about the barycenter.
     constraint: `Bounds`, `Linear`, `Mean`, `Sparsity`, `Projection`, `PlanCapacity` or `ForbiddenArcs`,
         or a list of them.
+    vertex: finish with HiGHS at a vertex of the LP, which has at most T − M + 1 atoms for T input atoms, and
+        lower `tol` to 1e-9.
     tol: stop at this certified gap, (objective − lower_bound)/objective, or at an inexact method's own
         residual.
     max_iter, max_time: stop at this iteration of the run, or after this long in this call.
@@ -98,9 +103,12 @@ def barycenter(
         cost=cost,
         gamma=gamma,
         constraint=constraint,
+        vertex=vertex,
         block_size=block_size,
         seed=seed,
     )
+    if job.vertex:
+        settings = replace(settings, tol=min(settings.tol or 0.0, VERTEX_TOL))
     if job.seed and not job.method.random:
         warnings.warn(f'seed has no effect: "{job.method.name}" draws nothing at random here.', stacklevel=2)
     if store is None and settings.every not in (None, session.EVERY):
@@ -212,6 +220,7 @@ def estimate(
     cost: Any = "sqeuclidean",
     gamma: float | None = None,
     constraint: Any = None,
+    vertex: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
     block_size: int | None = None,
@@ -226,6 +235,7 @@ def estimate(
         cost=cost,
         gamma=gamma,
         constraint=constraint,
+        vertex=vertex,
         block_size=block_size,
     )
     problem, needs = job.problem, job.needs()
@@ -263,6 +273,7 @@ def _job(
     cost: Any = "sqeuclidean",
     gamma: float | None = None,
     constraint: Any = None,
+    vertex: bool = False,
     block_size: int | None = None,
     seed: int = 0,
 ) -> Job:
@@ -271,9 +282,14 @@ def _job(
         measures, weights=weights, support=support, cost=cost, gamma=gamma, constraint=constraint
     )
     require_served(chosen, problem)
+    if vertex and not isinstance(chosen, MAM):
+        raise InputError(f'The method "{chosen.name}" cannot finish at a vertex. Use one that can: mam.')
+    if vertex and problem.features - {COST}:
+        raise InputError("No method combines vertex with gamma or a constraint. Leave one of them out.")
     return Job(
         problem,
         chosen,
         None if block_size is None else whole(block_size, "block_size"),
         whole(seed, "seed", least=0),
+        bool(vertex),
     )

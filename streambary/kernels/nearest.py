@@ -16,6 +16,21 @@ def spatial_order(points: np.ndarray) -> np.ndarray:
     return np.argsort(_interleave(np.ascontiguousarray(cells, dtype=np.int64)), kind="stable")
 
 
+def clusters(points: np.ndarray, count: int) -> np.ndarray:
+    """Labels of `count` compact groups of about equal size, by halving each along its widest axis."""
+    label, quota, each = np.zeros(len(points), np.int64), np.full(len(points), count), np.arange(len(points))
+    while quota.max() > 1:
+        sizes = np.bincount(label)
+        centred = [x - (np.bincount(label, x) / sizes.clip(1))[label] for x in points.T]
+        axis = np.argmax([np.bincount(label, x**2) for x in centred], axis=0)
+        rank = np.empty_like(label)
+        rank[np.lexsort((points[each, axis[label]], label))] = each
+        left = quota // 2
+        right = rank - (np.cumsum(sizes) - sizes)[label] >= sizes[label] * left // quota
+        label, quota = label + right * left, np.where(right, quota - left, left)
+    return label
+
+
 @kernel
 def _interleave(cells: np.ndarray) -> np.ndarray:
     keys = np.empty(len(cells), np.int64)

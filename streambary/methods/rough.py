@@ -1,4 +1,4 @@
-"""A rough barycenter with exact plans to it, from which the exact methods start."""
+"""A rough barycenter with feasible plans to it, from which the exact methods start."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from streambary.kernels import flow
+from streambary.kernels.nearest import clusters
 from streambary.methods import rounding
 from streambary.methods.base import Answer, dot
 from streambary.methods.duals import total_price
-from streambary.methods.transport import DENSE, Transport, transport, transport_matrix
+from streambary.methods.transport import DENSE, Transport, squared_distances, transport, transport_matrix
 from streambary.problem.block import Block, Span, spans
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import Problem, unit
@@ -45,16 +46,29 @@ def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]
     return rounding.plan_task(site, costs, (plan["row"], rounding.atoms_of(plan["ptr"]), plan["plan"]))
 
 
+def _coarse_size(problem: Problem) -> int | None:
+    """The clusters that stand for a large measure. Only the squared cost can use their means."""
+    if not problem.squared or problem.dimension == 1:
+        return None
+    return int(np.clip((DENSE / problem.count) ** 0.5, 64, 300))
+
+
 def rough_size(problem: Problem) -> int:
     """Few enough points that a dense cost matrix to the largest measure is small."""
     largest = int(problem.sizes.max())
     size = int(np.clip(DENSE // 8 // largest, min(8, largest), largest))
+    size = min(largest, coarse) if (coarse := _coarse_size(problem)) else size
     return min(size, problem.region.k) if isinstance(problem.region, Sparsity) else size
 
 
 def rough_bytes(problem: Problem) -> int:
     tables = 0 if problem.squared and not problem.caps else 56 * max(SLAB_ENTRIES, problem.rows.size)
-    return 70 * min(DENSE, rough_size(problem) * int(problem.sizes.max())) + tables
+    largest = int(problem.sizes.max())
+    return (
+        70 * min(DENSE, rough_size(problem) * min(largest, _coarse_size(problem) or largest))
+        + 300 * largest
+        + tables
+    )
 
 
 def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = None) -> Rough:
@@ -87,14 +101,19 @@ def _model(problem: Problem) -> int:
 
 
 def _first_guess(problem: Problem) -> Guess:
-    """One measure, with runs of neighbours merged if it is large."""
-    chosen = problem.atom_order[problem.span(_model(problem))]
-    points, masses = problem.atoms[chosen], problem.masses[chosen] / problem.totals[_model(problem)]
-    if len(points) <= rough_size(problem):
-        return points, masses
-    run = np.arange(len(points)) * rough_size(problem) // len(points)
-    merged = np.bincount(run, masses)
-    return np.stack([np.bincount(run, masses * x) / merged for x in points.T], axis=1), merged
+    """One measure, in clusters if it is large."""
+    own = problem.span(_model(problem))
+    points, masses = problem.atoms[own], problem.masses[own] / problem.totals[_model(problem)]
+    return (
+        _merged(points, masses, clusters(points, rough_size(problem)))
+        if len(points) > rough_size(problem)
+        else (points, masses)
+    )
+
+
+def _merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess:
+    held = np.bincount(cluster, masses)
+    return np.stack([np.bincount(cluster, masses / held[cluster] * x) for x in points.T], axis=1), held
 
 
 def _cheapest(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -115,12 +134,31 @@ def exact_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> T
     return transport_matrix(np.ascontiguousarray(table.T), masses, shares)
 
 
+def _rough_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> Transport:
+    """Exact transport to a large measure's clusters, whose atoms then share their cluster's plan."""
+    size, block = _coarse_size(problem), Block(problem, (m, m + 1))
+    if size is None or len(block.masses) <= size:
+        return exact_plan(problem, m, rows, masses)
+    shares, cluster = block.masses / block.totals[0], clusters(block.atoms, size)
+    means, held = _merged(block.atoms, shares, cluster)
+    coarse = transport(rows.points, masses, means, held)
+    starts, members = flow.group(cluster.astype(np.int32), size)
+    counts = np.diff(starts)[coarse.column]
+    entry = np.repeat(np.arange(len(counts)), counts)
+    atom = members[np.arange(len(entry)) + (starts[coarse.column] + counts - np.cumsum(counts))[entry]]
+    v = block.weights[0] * (squared_distances(rows.points, means) - coarse.potential).min(axis=1)
+    f = block.costs(rows).best_rows(v[None])[0][:, 0] / block.weights[0]
+    return Transport(
+        coarse.row[entry], atom, (coarse.mass / held[coarse.column])[entry] * shares[atom], np.nan, f
+    )
+
+
 def _couple(site: Site, span: Span, rows: Support, masses: np.ndarray, keep: bool) -> tuple[Any, Sums]:
     block, points = Block(site.problem, span), rows.points
     pull, entries, f = np.zeros_like(points), [], []
     for m, (weight, first) in enumerate(zip(block.weights, block.starts, strict=False)):
         site.check()
-        plan = exact_plan(site.problem, span[0] + m, rows, masses)
+        plan = _rough_plan(site.problem, span[0] + m, rows, masses)
         steps = block.atoms[first + plan.column] - points[plan.row]
         np.add.at(pull, plan.row, weight * plan.mass[:, None] * steps)
         entries.append((plan.row, plan.column + first, plan.mass * block.totals[m]))

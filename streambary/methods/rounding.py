@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streambary.kernels import flow
+from streambary.kernels.nearest import spatial_order
 from streambary.methods.base import Answer, dot, rounded_up
-from streambary.methods.transport import DUST
+from streambary.methods.transport import DUST, simplex
 from streambary.problem.block import Costs
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -23,6 +25,8 @@ CELLS = 20_000
 CELL_BYTES = 450
 # A barycenter with more points than this is thinned first, which bounds the repair's memory.
 MOST_POINTS = 300_000
+# Shortest paths are slow between two large sides of like size, where the network simplex is quick.
+EVEN_FROM, EVEN_RATIO = 400, 5
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -35,7 +39,7 @@ class _Side:
 
     masses: np.ndarray
     starts: np.ndarray
-    partners: Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+    partners: Any = None
 
 
 def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
@@ -45,17 +49,48 @@ def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint:
     its masses at once, and the other side's errors then move along shortest paths of cheap arcs.
     """
     parts = []
-    for part, columns in costs.block.parts(max(1, CELLS // len(p))):
+    sides = sorted([len(p), int(costs.block.sizes.mean())])
+    even = sides[0] >= EVEN_FROM and sides[1] <= EVEN_RATIO * sides[0]
+    for part, columns in costs.block.parts(1 if even else max(1, CELLS // len(p))):
         own = None
         if hint is not None:
             first, stop = np.searchsorted(hint[1], [columns.start, columns.stop])
             own = (hint[0][first:stop], hint[1][first:stop] - columns.start, hint[2][first:stop])
-        row, atom, mass = _feasible_part(site, part.costs(costs.rows), p, f[columns], own)
+        row, atom, mass = (_by_simplex if even else _by_paths)(
+            site, part.costs(costs.rows), p, f[columns], own
+        )
         parts.append((row, atom + columns.start, mass))
     return _joined(*parts)
 
 
-def _feasible_part(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
+def _by_simplex(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
+    """One measure, by POT's network simplex on the cheapest arcs, and again with its own potentials."""
+    from scipy.sparse import coo_array
+
+    block, size = costs.block, len(p)
+    q, left, right = block.masses / block.totals[0], costs.rows.order, spatial_order(block.atoms)
+    rows, atoms = _Side(p, np.array([0, size])), _Side(q, block.starts)
+    # Matching in order makes the arcs feasible, whatever else they lack.
+    i, j, _ = flow.staircase(p[left], rows.starts, q[right], atoms.starts, 0.0)
+    found = hint or _empty(i[:0], j[:0])
+    for _ in range(2 if hint else 4):
+        site.check()
+        values, near = (a[0] for a in costs.best_atoms(f, 4))
+        v = values[:, 0].copy()
+        far = costs.best_rows(v[None], 4)[1]
+        cheap = (
+            _empty(np.nonzero(near >= 0)[0], near[near >= 0]),
+            _empty(far.ravel(), np.indices(far.shape)[0].ravel()),
+        )
+        row, atom, _ = flow.distinct(*_joined(found, _empty(left[i], right[j]), *cheap), size, len(q))
+        reduced = np.maximum(costs.at(row, atom) - v[row] - f[atom], 0)
+        plan, potential = simplex(coo_array((reduced + 1e-9 * (reduced.max() or 1.0), (row, atom))), p, q)
+        found, f = _joined((plan.row, plan.col, plan.data)), f + potential
+    row, atom, mass = _completed(found, rows, atoms, far[:, 0])
+    return row, atom, mass * block.totals[0]
+
+
+def _by_paths(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
     block, size = costs.block, costs.rows.size
 
     def from_cells(potential: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from streambary.errors import StreambaryError
 from streambary.kernels import flow
 
 DUST = 2e-16
-# Below this many arcs our own kernel is done long before POT is imported.
-SMALL = 2_500
+# Below this many arcs, with one side this narrow, our own kernel is done long before POT is imported.
+SMALL, NARROW = 2_500, 24
 # Above this many, POT computes costs as it goes.
 DENSE = 4_000_000
 
@@ -53,30 +54,36 @@ def transport(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Tra
 
 
 def transport_matrix(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> Transport:
-    if cost.size <= SMALL and len(a) < len(b):  # Paths run over the columns, so those should be few.
+    small = cost.size <= SMALL and min(cost.shape) <= NARROW
+    if small and len(a) < len(b):  # Paths run over the columns, so those should be few.
         turned = transport_matrix(np.ascontiguousarray(cost.T), b, a)
         order, potential = (
             np.lexsort((turned.row, turned.column)),
             (cost - turned.potential[:, None]).min(axis=0),
         )
         return Transport(turned.column[order], turned.row[order], turned.mass[order], turned.cost, potential)
-    if cost.size <= SMALL:
+    if small:
         row, column = (index.ravel() for index in np.indices(cost.shape, np.int32))
         potential, costs = np.zeros(len(b)), cost.flatten()
         mass = flow.pour(row, column, costs, potential, np.array(a))
         flow.balance(row, column, costs, mass, potential, np.bincount(column, mass) - b, len(a), DUST, 2**62)
         plan = mass.reshape(cost.shape)
     else:
-        from ot import emd
-
-        size = cost.max() or 1.0  # POT's tolerances are absolute.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="ot")
-            plan, log = emd(a, b, cost / size, numItermax=2**62, log=True)
-        _require_optimal(log)
-        potential = log["v"] * size
+        plan, potential = simplex(cost, a, b)
     used = np.nonzero(plan > 0)
     return Transport(used[0], used[1], plan[used], float((plan[used] * cost[used]).sum()), potential)
+
+
+def simplex(cost: Any, a: np.ndarray, b: np.ndarray) -> tuple[Any, np.ndarray]:
+    """POT's plan and column potentials. With sparse costs only those arcs exist, and the plan is sparse."""
+    from ot import emd
+
+    size = cost.max() or 1.0  # POT's tolerances are absolute.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="ot")
+        plan, log = emd(a, b, cost / size, numItermax=2**62, log=True)
+    _require_optimal(log)
+    return plan, log["v"] * size
 
 
 def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:

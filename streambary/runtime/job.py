@@ -12,6 +12,7 @@ import numpy as np
 
 from streambary.errors import StoreError
 from streambary.methods.base import Method, Solver
+from streambary.methods.working_set import MAM
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
 from streambary.problem.measure import Grid, Measure
@@ -35,7 +36,7 @@ record("projection")(Projection)
 
 # The parts of a job that the answer depends on, and what users call them.
 _TERMS = {"cost": "cost", "gamma": "gamma", "region": "constraint", "caps": "plan constraint"}
-_DECISIVE = {"weights": "weights", "support": "support", **_TERMS, "method": "method"}
+_DECISIVE = {"weights": "weights", "support": "support", **_TERMS, "method": "method", "vertex": "vertex"}
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,12 @@ class Job:
     method: Method
     block_size: int | None = None
     seed: int = 0
+    vertex: bool = False
 
     @cached_property
     def solver(self) -> Solver:
+        if self.vertex and isinstance(self.method, MAM):
+            return self.method.sharpening(self.problem, self.block_size)
         return self.method.solver(self.problem, self.block_size, self.seed)
 
     @property
@@ -78,6 +82,7 @@ class Job:
             "method": self.method,
             "block_size": self.block_size,
             "seed": self.seed,
+            "vertex": self.vertex,
         }
 
     @cached_property
@@ -108,7 +113,7 @@ class Job:
         rows = parts["support"]
         support = None if rows is None else Support(_grid(rows) if isinstance(rows, Grid) else rows)
         problem = Problem(inputs, parts["weights"], support, **{name: parts[name] for name in _TERMS})
-        return cls(problem, parts["method"], parts["block_size"], parts["seed"])
+        return cls(problem, parts["method"], parts["block_size"], parts["seed"], parts["vertex"])
 
     def require_same(self, stored: Job, url: str) -> None:
         different = [name for name, digest in self.digests.items() if stored.digests[name] != digest]

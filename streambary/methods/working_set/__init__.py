@@ -7,6 +7,7 @@ from streambary.methods import direct
 from streambary.methods.base import Method, Solver
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set.solver import WorkingSet
+from streambary.methods.working_set.vertex import Sharpening
 from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Polytope
 from streambary.runtime.documents import record
@@ -27,15 +28,22 @@ class MAM(Method):
     serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS})
 
     def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
+        return self._route(problem, block_size, seed, WorkingSet)
+
+    def sharpening(self, problem: Problem, block_size: int | None) -> Solver:
+        """The solver for `vertex=True`. Direct answers are vertices already."""
+        return self._route(problem, block_size, 0, Sharpening)
+
+    def _route(self, problem: Problem, block_size: int | None, seed: int, kind: type[WorkingSet]) -> Solver:
         if problem.caps:
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
         if problem.region and not isinstance(problem.region, Polytope):
             return FullMAM().solver(problem, block_size, seed)
         if problem.features:
-            return WorkingSet(problem.listed(self.name), block_size)
+            return kind(problem.listed(self.name), block_size)
         if direct.applies(problem):
             return direct.Direct(problem, block_size)
         if problem.dimension > 3:  # Boxes explode here, but a few tuples can simply be listed.
             listed = problem.on_exact_list()
             problem = listed if listed and listed.rows.size <= 1e6 else problem
-        return WorkingSet(problem, block_size)
+        return kind(problem, block_size)

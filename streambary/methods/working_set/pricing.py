@@ -35,6 +35,11 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     return f - allowance * np.maximum(1 / (len(f) * np.maximum(problem.masses, 1e-30)) - 3 * typical, 0)  # type: ignore[no-any-return]
 
 
+def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:
+    """Equal for points too close to matter beside `cost`: the same tuple's mean, summed in another order."""
+    return np.rint((points - problem.mean) / (1e-7 * cost**0.5) + 0.123)  # type: ignore[no-any-return]
+
+
 def price_list(run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None) -> Prices:
     lower, total, wanted = listed_bound(run, bounds, f, drift)
     entering = np.union1d(np.flatnonzero(total < 0), wanted)

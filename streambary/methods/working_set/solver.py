@@ -14,7 +14,7 @@ from streambary.methods.rough import rough_barycenter, rough_bytes
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import pattern, pricing
 from streambary.methods.working_set.pattern import Pooling, Readings, Renewal
-from streambary.methods.working_set.steering import Steering, round_length
+from streambary.methods.working_set.steering import FEW_ASTRAY, Steering, round_length
 from streambary.problem.block import cut_blocks, locate, split
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Polytope
@@ -85,7 +85,7 @@ class WorkingSet(Solver):
         rows = problem.rows.subset(np.arange(self.listed)) if self.everywhere else rough.rows
         place = np.asarray(rough.rows.numbers if self.everywhere else np.arange(rows.size))
         blocks = run.map(pattern.first_pattern, items, rows, place)
-        steering = Steering(rho=first_rho(problem), excess=0.0, slack=self._first_slack())
+        steering = Steering(rho=5 * first_rho(problem), excess=0.0, slack=self._first_slack())
         state = State(
             bounds, blocks, rows.points, rows.numbers, np.bincount(place, rough.masses, rows.size), steering
         )
@@ -146,23 +146,35 @@ class WorkingSet(Solver):
             least = state.arcs / (len(state.points) * len(f) * steering.rho)
             steering = steering.slackened(norm, self._gamma(), least)
         lower = standing.lower_bound or 0.0
+        apart = np.sqrt((readings.square - readings.mass**2).clip(0)).sum() / problem.total
+        astray = float(apart * problem.sizes.mean())
         wanted = (
-            repair or not self.exact or steering.wants_repair(estimate, lower, goal.tol, standing.iterations)
+            repair
+            or not self.exact
+            or steering.wants_repair(estimate, lower, goal.tol, standing.iterations, astray)
         )
         if wanted and problem.equal_masses:
             standing = standing.improved(self._repair(run, state))
             steering = replace(
                 steering, excess=standing.answer.objective - estimate, repaired=standing.iterations
             )
+        steering = replace(
+            steering, hoped=lower + 2 * abs(estimate - lower) if astray > FEW_ASTRAY else np.inf
+        )
         objective = standing.answer.objective
         least = 0.02 * (objective - lower) if self.exact else 0.1 * min(goal.tol, 1e-4) * objective
-        steering = steering.retuned(readings, objective, estimate).watched(objective - lower, least)
+        steering = steering.retuned(readings, min(objective, steering.hoped), estimate).watched(
+            objective - lower, least
+        )
         patience = 25 if self.exact and objective - lower > 1e-12 * objective else 6
         spread = readings.energy - dot(readings.pooled, readings.pooled) / (1 / problem.sizes).sum()
         return replace(
             standing,
             state=replace(standing.state, steering=steering),
-            notes={"dist_B": max(spread, 0) ** 0.5, "rho": state.steering.rho},
+            notes={
+                "dist_B": max(spread, 0) ** 0.5,
+                "rho": state.steering.rho,
+            },
             halt="stalled" if steering.quiet >= patience else None,
         )
 
@@ -176,7 +188,7 @@ class WorkingSet(Solver):
     def _resolution(self, standing: Standing) -> float:
         """The size of the costs that still matter."""
         objective = standing.answer.objective
-        gap = objective - (standing.lower_bound or 0.0)
+        gap = min(objective, standing.state.steering.hoped) - (standing.lower_bound or 0.0)
         return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
 
     def _price(
@@ -212,8 +224,7 @@ class WorkingSet(Solver):
             points = problem.rows.take(rows)
         else:
             points, rows = np.concatenate([state.points[loaded], state.entering]), None
-            # Points this close are one: the same tuple's mean, summed in another order.
-            keys = np.rint((points - problem.mean) / (1e-7 * objective**0.5) + 0.123)
+            keys = pricing.point_keys(problem, points, objective)
             _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
             points = points[first]
         moved = np.full(len(loaded), -1)

@@ -10,13 +10,15 @@ from streambary.runtime.documents import record
 
 # A repair of the plans costs about as much as 500 steps.
 REPAIR_EVERY = 1500
+FEW_ASTRAY = 20
 
 
 @record("steering")
 @dataclass(frozen=True)
 class Steering:
     """`excess` is how far the last repaired plans cost above the estimated optimum, at iteration
-    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago.
+    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago. `hoped` is about the
+    objective that a repair would give now.
 
     With γ, a round pays dist_B²/2μ for μ = `slack`. `trial` is the last round's μ and ‖v‖.
     """
@@ -27,14 +29,19 @@ class Steering:
     repaired: int = 0
     mark: float = np.inf
     quiet: int = 0
+    hoped: float = np.inf
     slack: float = 0.0
     trial: list[float] | None = None
 
-    def wants_repair(self, estimate: float, lower: float, tol: float, iterations: int) -> bool:
-        """When the gap might now be met, and otherwise now and then."""
+    def wants_repair(self, estimate: float, lower: float, tol: float, iterations: int, astray: float) -> bool:
+        """When the gap might now be met, and otherwise now and then.
+
+        The plans disagree by the mass of `astray` atoms. Many make a repair both slow and poor.
+        """
         hoped = estimate - lower + self.excess * (max(self.repaired, 50) / iterations) ** 2
-        return hoped <= tol * estimate or iterations - self.repaired >= min(
-            REPAIR_EVERY, 2 * self.repaired + 200
+        pause = REPAIR_EVERY if astray > FEW_ASTRAY else min(REPAIR_EVERY, 2 * self.repaired + 200)
+        return hoped <= tol * estimate or iterations - self.repaired >= pause * max(
+            1, astray / (3 * FEW_ASTRAY)
         )
 
     def retuned(self, readings: Readings, objective: float, estimate: float) -> "Steering":

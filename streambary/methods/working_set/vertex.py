@@ -1,0 +1,183 @@
+"""Finish at a vertex: HiGHS on the arcs that MAM found, and pricing until none is missing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streambary.methods import linear
+from streambary.methods.base import Goal, Standing, Theta
+from streambary.methods.duals import total_price
+from streambary.methods.linear import Arcs
+from streambary.methods.working_set import pricing
+from streambary.methods.working_set.solver import State, WorkingSet
+from streambary.problem.block import Block, Span, split
+from streambary.problem.support import Support
+from streambary.runtime import memory
+from streambary.runtime.documents import record
+from streambary.runtime.executor import Executor, Site
+
+TOL = 1e-9
+# The gap at which MAM hands over. A step of it is far cheaper than a round of the LP.
+HANDOVER = 1e-6
+# A vertex's own potentials are extreme, so blends with the best ones so far are priced too.
+BLENDS = (0.0, 0.5, 0.9)
+PATIENCE = 12
+
+
+@record("vertex")
+@dataclass(frozen=True)
+class Corner:
+    """The LP's rows, and its arcs as places in `points` and atoms of the problem.
+
+    `f` gave the best bound. The gap has not fallen below `mark` for `quiet` rounds.
+    `inner` is MAM's own state, which takes a round after each LP while `waiting` is set.
+    """
+
+    inner: State
+    points: np.ndarray
+    rows: np.ndarray | None
+    row: np.ndarray
+    atom: np.ndarray
+    f: np.ndarray
+    mark: float = np.inf
+    quiet: int = 0
+    waiting: bool = False
+
+    @property
+    def bounds(self) -> list[int]:
+        return self.inner.bounds
+
+
+class Sharpening(WorkingSet):
+    """The working set, until it is nearly done. Each LP after that counts as one iteration."""
+
+    def needs(self) -> memory.Needs:
+        needs = super().needs()
+        arcs = self.problem.count * self.rows + 3 * len(self.problem.masses)
+        return replace(needs, driver=needs.driver + linear.ARC_BYTES * arcs)
+
+    def error(self, standing: Standing) -> float | None:
+        return super().error(standing) if isinstance(standing.state, Corner) else None
+
+    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        state, gap = standing.state, standing.gap(self.problem.scale) or 0.0
+        if isinstance(state, Corner):
+            return self._refine(run, standing, goal) if state.waiting else self._round(run, standing, state)
+        if state.pooling or gap > HANDOVER:
+            standing = super().step(run, standing, replace(goal, tol=HANDOVER))
+            if not standing.halt:
+                return standing
+        return self._round(run, standing, self._handed_over(run, standing))
+
+    def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
+
+    def _refine(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        """MAM's potentials are central, and close the gap of a degenerate LP where a vertex's do not."""
+        after = super().step(run, _inner(standing), replace(goal, tol=0.0))
+        corner = replace(standing.state, inner=after.state, waiting=after.state.pooling is not None)
+        if after.lower_bound != standing.lower_bound:
+            corner = replace(corner, f=super().potentials(after))
+        return replace(after, answer=standing.answer, state=corner, halt=None)
+
+    def _handed_over(self, run: Executor, standing: Standing) -> Corner:
+        """The best answer's own arcs make the LP feasible."""
+        problem, answer, f = self.problem, standing.answer, self.potentials(standing)
+        plans = [answer.plan(problem, m) for m in range(problem.count)]
+        row = np.concatenate([plan[0] for plan in plans])
+        atom = np.concatenate([plan[1] + first for plan, first in zip(plans, problem.starts, strict=False)])
+        corner = Corner(standing.state, answer.points, answer.rows, row, atom, f)
+        margin = max(answer.objective - (standing.lower_bound or 0.0), 0.0)
+        near = self._prices(run, standing, corner, f + margin * problem.weights[problem.owner])
+        return self._widened(
+            run,
+            self._widened(run, corner, near.entering, f),
+            corner.points if answer.rows is None else answer.rows,
+            f,
+        )
+
+    def _round(self, run: Executor, standing: Standing, corner: Corner) -> Standing:
+        problem, rows = self.problem, Support(corner.points, corner.rows)
+        memory.require_memory(memory.resident() + linear.ARC_BYTES * len(corner.row), run.cap)
+        cost = Block(problem, (0, problem.count)).costs(rows).at(corner.row, corner.atom)
+        arcs = Arcs(corner.row, corner.atom, cost, np.full(len(cost), np.inf))
+        found = linear.solve(problem, rows.size, arcs)
+        if found is None:
+            return replace(standing, halt="stalled")
+        answer = linear.answer(run, corner.bounds, rows, arcs, found)
+        standing = replace(standing, answer=answer, iterations=standing.iterations + 1, notes={})
+        centre, corner = corner.f, self._thinned(run, corner, found)
+        for blend in BLENDS:
+            f = found.f + blend * (centre - found.f)
+            prices = self._prices(run, standing, corner, f)
+            if prices.lower is not None and prices.lower > (standing.lower_bound or 0.0):
+                standing, corner = standing.improved(lower=prices.lower), replace(corner, f=f)
+            corner = self._widened(run, corner, prices.entering, f)
+        gap = answer.objective - (standing.lower_bound or 0.0)
+        corner = replace(
+            corner, mark=min(gap, corner.mark), quiet=0 if gap < 0.99 * corner.mark else corner.quiet + 1
+        )
+        return replace(
+            standing,
+            state=replace(corner, waiting=corner.inner.entering is not None),
+            halt="stalled" if corner.quiet >= PATIENCE else None,
+        )
+
+    def _prices(self, run: Executor, standing: Standing, corner: Corner, f: np.ndarray) -> pricing.Prices:
+        if self.listed:
+            return pricing.price_list(run, corner.bounds, f, None)
+        if not self.exact:
+            return pricing.price_locally(run, corner.bounds, f, corner.points, standing.iterations)
+        accuracy = 0.01 * TOL * (standing.answer.objective or 1.0)
+        return pricing.price_space(run, f, accuracy, accuracy**0.5)
+
+    def _thinned(self, run: Executor, corner: Corner, found: linear.Vertex) -> Corner:
+        """Keep the rows in use, and those that the best potentials find cheapest."""
+        most = 3 * len(self.problem.masses)
+        if len(found.p) <= most:
+            return corner
+        price = total_price(run, corner.bounds, corner.f, Support(corner.points, corner.rows))
+        keep = np.zeros(len(price), bool)
+        keep[np.argsort(np.where(found.p > 0, -np.inf, price), kind="stable")[:most]] = True
+        rows, arcs = None if corner.rows is None else corner.rows[keep], keep[corner.row]
+        row = (np.cumsum(keep) - 1)[corner.row[arcs]]
+        return replace(corner, points=corner.points[keep], rows=rows, row=row, atom=corner.atom[arcs])
+
+    def _widened(self, run: Executor, corner: Corner, entering: np.ndarray, f: np.ndarray) -> Corner:
+        """With these points or listed rows, and their cheapest arc to each measure under f."""
+        if not len(entering):
+            return corner
+        problem, size = self.problem, len(corner.points)
+        new = problem.rows.subset(entering) if self.listed else Support(entering)
+        best = np.concatenate(run.map(_best_atoms, split(problem, corner.bounds, f), new))
+        points = np.concatenate([corner.points, new.points])
+        rows = None if corner.rows is None else np.concatenate([corner.rows, entering])
+        keys = pricing.point_keys(problem, points, problem.scale or 1.0) if rows is None else rows
+        _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        row = place.ravel()[np.concatenate([corner.row, np.tile(size + np.arange(new.size), problem.count)])]
+        atom, row = np.divmod(
+            np.unique(np.concatenate([corner.atom, best.ravel()]) * len(first) + row), len(first)
+        )
+        return replace(
+            corner, points=points[first], rows=None if rows is None else rows[first], row=row, atom=atom
+        )
+
+    def potentials(self, standing: Standing) -> np.ndarray:
+        return standing.state.f if isinstance(standing.state, Corner) else super().potentials(standing)
+
+    def theta_points(self, standing: Standing) -> np.ndarray:
+        return super().theta_points(_inner(standing))
+
+    def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
+        return super().theta(_inner(standing), m, first, stop)
+
+
+def _inner(standing: Standing) -> Standing:
+    return replace(standing, state=standing.state.inner) if isinstance(standing.state, Corner) else standing
+
+
+def _best_atoms(site: Site, item: tuple[Span, np.ndarray], rows: Support) -> np.ndarray:
+    block = Block(site.problem, item[0])
+    return block.costs(rows).best_atoms(item[1])[1][:, :, 0].astype(np.int64) + block.columns.start
