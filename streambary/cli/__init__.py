@@ -1,5 +1,6 @@
 """The `streambary` command. NumPy and the solver load inside the commands, so that --help is instant."""
 
+import gc
 import io
 import sys
 from typing import Annotated
@@ -68,4 +69,9 @@ def main() -> None:
     # A path that the terminal cannot encode must not cost the user a finished result.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="streambary")
+    # Numba's many objects make each collection slow, and a small run would spend a third of its time on them.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="streambary")
+    finally:
+        gc.freeze()

@@ -145,8 +145,8 @@ def estimate(
     Example:
       streambary estimate images.npy --method mam-full --memory 700MB
     """
-    method, measures = solver.build(), problem.reading.measures()
-    arguments = problem.arguments(measures) | {"method": method}
+    method, measures = solver.arguments(), problem.reading.measures()
+    arguments = problem.arguments(measures) | method
     needs = sb.estimate(
         measures,
         **arguments,

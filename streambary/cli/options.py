@@ -130,6 +130,9 @@ Method = Annotated[
         "network. Few atoms: moving-atoms.",
     ),
 ]
+Vertex = Annotated[
+    bool, Option("--vertex", help="Finish mam at a sharp vertex of the LP, with a gap of 1e-9.")
+]
 Rho = Annotated[
     float | None, Option("--rho", metavar="RHO", help="The step parameter. Default: from the data.")
 ]
@@ -220,9 +223,7 @@ BlockSize = Annotated[
 # Output
 Output = Annotated[
     str | None,
-    Option(
-        "--output", "-o", metavar="OUT", help="Save the answer as .csv, .npz, .zarr, .nc, .tif or .png."
-    ),
+    Option("--output", "-o", metavar="OUT", help="Save the answer as .csv, .npz, .zarr, .nc, .tif or .png."),
 ]
 Theta = Annotated[
     bool, Option("--theta", help="Write MAM's iterate instead: one plain zarr array for each measure.")

@@ -186,9 +186,10 @@ class MethodFlags:
 
     method: options.Method = "mam"
     tuning: Tuning
+    vertex: options.Vertex = False
 
-    def build(self) -> Any:
-        return self.tuning.method(self.method)
+    def arguments(self) -> dict[str, Any]:
+        return {"method": self.tuning.method(self.method), "vertex": self.vertex}
 
 
 def paths(group: Any) -> list[str]:

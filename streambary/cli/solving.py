@@ -69,9 +69,9 @@ def solve(
     resources, inputs = limits.arguments(), problem.reading.inputs
     reads = [*problem.paths(), *paths(solver.tuning), *paths(limits), *([job] if job else [])]
     parsing.check_output(output, store=store, reads=reads)
-    method = solver.build()
+    method = solver.arguments()
     measures, projection = problem.reading.measures(), problem.constraints.projection
-    arguments = problem.arguments(measures) | {"method": method, "seed": seed}
+    arguments = problem.arguments(measures) | method | {"seed": seed}
     sb.formats.check_fits(output, lambda: measures)
     if progress:
         note(f"Read {describe_measures(measures)}.")
