@@ -46,6 +46,14 @@ def load_array(path: Path) -> np.ndarray:
             return _member(archive, names[0], path)
 
 
+def load_pair(path: Path, first: str, second: str) -> tuple[np.ndarray, np.ndarray]:
+    """Two named arrays of a .npz file."""
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        if not {first, second} <= set(_array_names(archive)):
+            raise InputError(f"{path} lacks {first!r} or {second!r}. Save both under these names.")
+        return _member(archive, first, path), _member(archive, second, path)
+
+
 @contextmanager
 def open_numpy(path: Path) -> Iterator[Contents]:
     if path.suffix.lower() == ".npy":

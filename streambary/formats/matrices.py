@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.formats.arrays import _array_names, _member, _reading, load_array
+from streambary.formats.arrays import load_array, load_pair
 from streambary.formats.limits import decoding
 from streambary.formats.netcdf_zarr import refuse_pickles
 from streambary.formats.numeric import NUMBER_SUFFIXES, read_numbers
-from streambary.formats.read import _readable, _suffix
-from streambary.formats.sources import PathLike, existing
+from streambary.formats.sources import PathLike, existing, known_suffix, readable
 
 
 def read_matrices(paths: Sequence[PathLike]) -> Any:
@@ -44,13 +42,10 @@ def read_mask(path: PathLike) -> np.ndarray:
 
 def read_linear(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """A and b of A p = b: `matrix` and `values` in a .npz file, or one table with b as its last column."""
-    with _readable(path):
+    with readable(path):
         file = existing(path)
         if file.suffix.lower() == ".npz":
-            with _reading(file), zipfile.ZipFile(file) as archive:
-                if not {"matrix", "values"} <= set(_array_names(archive)):
-                    raise InputError(f"{file} lacks 'matrix' or 'values'. Save both under these names.")
-                return _member(archive, "matrix", file), _member(archive, "values", file)
+            return load_pair(file, "matrix", "values")
     table = _whole(path)
     if table.ndim != 2 or table.shape[1] < 2:
         raise InputError(f"{path} has the shape {table.shape}. Give one equation a row, with its value last.")
@@ -76,11 +71,11 @@ def _whole(path: PathLike) -> np.ndarray:
 
 
 def _open(path: PathLike) -> Any:
-    with _readable(path):
+    with readable(path):
         file = existing(path)
         if file.is_dir():
             return _open_zarr(file)
-        if _suffix(file, (".npy", ".npz", ".zarr", *NUMBER_SUFFIXES)) in NUMBER_SUFFIXES:
+        if known_suffix(file, (".npy", ".npz", ".zarr", *NUMBER_SUFFIXES)) in NUMBER_SUFFIXES:
             return read_numbers(file)
         return _open_zarr(file) if file.suffix.lower() == ".zarr" else load_array(file)
 

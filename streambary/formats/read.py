@@ -1,26 +1,34 @@
 """Files to measures and supports."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from streambary.errors import InputError
 from streambary.formats.arrays import open_numpy
 from streambary.formats.exports import export_kind, load_export
-from streambary.formats.images import Picture, read_image
-from streambary.formats.limits import decoding, require_cells, require_stack
+from streambary.formats.images import read_image
+from streambary.formats.limits import decoding, require_cells
 from streambary.formats.matlab import open_matlab
 from streambary.formats.netcdf_zarr import open_netcdf, open_zarr, refuse_pickles
 from streambary.formats.nifti import open_nifti
+from streambary.formats.pages import tiff_measures
 from streambary.formats.reader import Reader, Spacing
-from streambary.formats.sources import IMAGE_SUFFIXES, PathLike, Source, existing, find_files, suffix_of
+from streambary.formats.sources import (
+    IMAGE_SUFFIXES,
+    PathLike,
+    Source,
+    existing,
+    find_files,
+    known_suffix,
+    readable,
+    suffix_of,
+)
 from streambary.formats.stored import Contents
 from streambary.formats.tables import TABLE_SUFFIXES, Table, TableOptions, frame_table, read_table
-from streambary.formats.tiffs import Tiff, open_tiff
+from streambary.formats.tiffs import open_tiff
 from streambary.problem.checks import point_array
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.stacks import as_measures, is_frame
@@ -93,10 +101,10 @@ def read_measures(
         return finish(list(_table_measures("the frame", table, reader)), reader, options, "a data frame")
     measures: list[Measure] = []
     leading: tuple[Path, Table] | None = None
-    with _readable(source):
+    with readable(source):
         files, alone = find_files(source, SUFFIXES, TABLE_SUFFIXES)
         for path in files:
-            if _suffix(path, SUFFIXES) in TABLE_SUFFIXES:
+            if known_suffix(path, SUFFIXES) in TABLE_SUFFIXES:
                 table = read_table(path, options)
                 leading = leading or (path, table)
                 _require_same_order(path, table, *leading)
@@ -130,9 +138,9 @@ def finish(measures: list[Measure], reader: Reader, options: TableOptions, sourc
 
 def read_support(path: PathLike) -> np.ndarray:
     """The (R, d) points in a table, an array or a saved barycenter, or the cells of an image."""
-    with _readable(path):
+    with readable(path):
         file = existing(path)
-        suffix = _suffix(file, SUFFIXES)
+        suffix = known_suffix(file, SUFFIXES)
         if suffix in TABLE_SUFFIXES:
             points = read_table(file).points
         elif suffix in IMAGE_SUFFIXES or _is_export(file):
@@ -151,32 +159,16 @@ def read_support(path: PathLike) -> np.ndarray:
 
 def read_barycenter(path: PathLike, *, spacing: Spacing = None) -> Measure:
     """One measure: what `write_result` saved, or a grid. `spacing` serves a grid without coordinates."""
-    with _readable(path):
+    with readable(path):
         file = existing(path)
         reader = Reader(spacing, lenient=True)
-        if _suffix(file, SUFFIXES) in TABLE_SUFFIXES:
+        if known_suffix(file, SUFFIXES) in TABLE_SUFFIXES:
             measures = list(_table_measures(file, read_table(file), reader))
         else:
             measures = _file_measures(file, reader, stack=False)
     if len(measures) != 1:
         raise InputError(f"{file} holds {len(measures)} measures, and a barycenter is one. Give it alone.")
     return measures[0]
-
-
-@contextmanager
-def _readable(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {error.filename or source}: {error.strerror or error}. Check the file."
-        ) from None
-
-
-def _suffix(path: Path, known: Sequence[str]) -> str:
-    if suffix_of(path) not in known:
-        raise InputError(f"Cannot tell the format of {path} from its name. Give one of {', '.join(known)}.")
-    return suffix_of(path)
 
 
 def _require_same_order(path: Path, table: Table, first_path: Path, first: Table) -> None:
@@ -211,7 +203,7 @@ def _file_measures(path: Path, reader: Reader, *, stack: bool) -> list[Measure]:
         if suffix in TIFFS:
             reader.note("TIFF")
             with open_tiff(path) as tiff:
-                return list(_tiff_measures(tiff, reader, stack))
+                return list(tiff_measures(tiff, reader, stack))
         if suffix in IMAGE_SUFFIXES:
             reader.note("PNG" if suffix == ".png" else "JPEG")
             return [reader.picture(read_image(path), str(path))]
@@ -238,48 +230,6 @@ def _array_measures(path: Path, contents: Contents, reader: Reader, stack: bool)
         reader.used.add("variable")
     reader.note(f"{contents.kind} array {name!r}" if name else f"{contents.kind} array")
     return reader.array(contents.open(name), str(path), stack=stack)
-
-
-def _tiff_measures(tiff: Tiff, reader: Reader, stack: bool) -> Iterator[Measure]:
-    """Pages are measures, or the layers of a volume. A hyperstack has a choice of axes."""
-    layout, path, grid = tiff.layout, tiff.path, tiff.grid()
-    stack = stack and grid is None
-    names = ["page"] if len(layout) == 1 else [str(k) for k in range(len(layout))]
-    dim = None if reader.dim is None else str(reader.dim).lower()
-    reader.used.add("dim")
-    if dim not in (None, "none", "0", *names) or (dim is None and stack and len(layout) > 1):
-        choices = ", ".join(f"{name} ({n} long)" for name, n in zip(names, layout, strict=True))
-        raise InputError(
-            f"{path} needs the axis that counts its measures. Give --dim one of {choices}, or none if it "
-            "is all one measure."
-        )
-    numbers = np.arange(len(tiff.pages)).reshape(layout)
-    apart = dim != "none" and (stack or dim is not None) and numbers.size > 1
-    if apart:
-        reader.note("one measure a page" if len(layout) == 1 else f"measures along axis {dim}")
-        groups = np.moveaxis(numbers, names.index(dim) if dim in names else 0, 0)
-    else:
-        groups = numbers.squeeze()[None]
-    groups = groups[: reader.wanted(len(groups))]
-    require_stack(len(groups), (*groups.shape[1:], *tiff.page_shape), path)
-    for m, group in enumerate(groups):
-        name = f"{path}, measure {m}" if apart else str(path)
-        pictures = [tiff.picture(number) for number in np.ravel(group)]
-        yield reader.picture(_volume(pictures, np.shape(group), name), name, None if apart else grid)
-
-
-def _volume(pictures: list[Picture], layout: tuple[int, ...], name: str) -> Picture:
-    first = pictures[0]
-    if not layout:
-        return first
-    if len({(p.brightness.shape, p.white, p.alpha is None) for p in pictures}) > 1:
-        raise InputError(f"The pages of {name} differ, so they are no volume. Give --dim page.")
-
-    def joined(layers: list[Any]) -> np.ndarray:
-        return np.stack(layers).reshape(*layout, *first.brightness.shape)
-
-    alpha = None if first.alpha is None else joined([p.alpha for p in pictures])
-    return Picture(joined([p.brightness for p in pictures]), first.white, alpha, first.kind)
 
 
 def _share_largest_grid(measures: list[Measure]) -> bool:

@@ -4,7 +4,8 @@ import glob
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from streambary.errors import InputError
@@ -59,11 +60,27 @@ def suffix_of(path: Path) -> str:
     return path.suffix.lower()
 
 
+@contextmanager
+def readable(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {error.filename or source}: {error.strerror or error}. Check the file."
+        ) from None
+
+
+def known_suffix(path: Path, known: Sequence[str]) -> str:
+    if suffix_of(path) not in known:
+        raise InputError(f"Cannot tell the format of {path} from its name. Give one of {', '.join(known)}.")
+    return suffix_of(path)
+
+
 def _is_folder(path: Path) -> bool:
     return path.is_dir() and suffix_of(path) != ".zarr"
 
 
-def _expand(path: Path, suffixes: Collection[str], tables: Collection[str] = ()) -> list[Path]:
+def _expand(path: Path, suffixes: Collection[str], tables: Collection[str]) -> list[Path]:
     if _is_folder(path):
         found = list(path.iterdir())
     elif path.exists() or not re.search(r"[*?\[]", str(path)):

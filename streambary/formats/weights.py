@@ -7,27 +7,25 @@ from pathlib import Path
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.formats.arrays import load_array
 from streambary.formats.cells import Cells, fold, label
 from streambary.formats.columns import is_index_name, likely_role, stem
+from streambary.formats.limits import shape_text
 from streambary.formats.numeric import SETTLE_MARK
-from streambary.formats.sources import PathLike, existing
-from streambary.formats.tables import PARQUET, WORKBOOKS, TableOptions, read_cells
+from streambary.formats.sources import PathLike, existing, readable
+from streambary.formats.tables import TableOptions, read_cells
 
 
 def read_weights(path: PathLike, names: Sequence[str | None]) -> np.ndarray:
     """The weights of the measures with these names: a column, a row, a labelled table or an array."""
     file = existing(path)
-    try:
+    with readable(file):
         if file.suffix.lower() in (".npy", ".npz"):
-            from streambary.formats.arrays import load_array
-
             values = np.atleast_1d(np.squeeze(load_array(file))).astype(float)
         else:
             values = _from_cells(_cells(file, len(names)), names)
-    except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check the file.") from None
     if values.shape != (len(names),):
-        held = "×".join(map(str, values.shape))
+        held = shape_text(values.shape)
         raise InputError(f"{file} holds {held} weights, for {len(names)} measures. Give one for each.")
     return values
 
@@ -35,7 +33,7 @@ def read_weights(path: PathLike, names: Sequence[str | None]) -> np.ndarray:
 def _cells(file: Path, count: int) -> Cells:
     cells = read_cells(file)
     split = cells.delimiter == "," and cells.names is None and len(cells.columns) == 2
-    if not split or file.suffix.lower() in PARQUET + WORKBOOKS or len(cells.lines) == 1 < count:
+    if not split or len(cells.lines) == 1 < count:
         return cells
     wholes, decimals = cells.columns
     if not all(cell.strip().isdecimal() for cell in [*wholes, *decimals]):

@@ -16,6 +16,7 @@ from streambary.formats.atomic import check_target, replacing
 from streambary.formats.labelled import write_netcdf, write_zarr
 from streambary.formats.sources import PathLike, as_path
 from streambary.formats.tables import is_coordinate_name
+from streambary.formats.tiffs import describe_grid
 from streambary.problem.measure import Grid, Measure
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ def _reads_back(name: str) -> bool:
     try:
         float(name)
     except ValueError:
-        return bool(name) and is_coordinate_name(name)
+        return is_coordinate_name(name)
     return False
 
 
@@ -109,8 +110,6 @@ def _write_png(result: Result, path: Path) -> None:
 
 def _write_tiff(result: Result, path: Path) -> None:
     import tifffile
-
-    from streambary.formats.tiffs import describe_grid
 
     values = np.atleast_2d(result.to_grid())
     # Few viewers open 64-bit pixels, so those are only for masses that need their range.
