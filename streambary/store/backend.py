@@ -9,6 +9,7 @@ import re
 import shutil
 import time
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -72,8 +73,24 @@ def partial_key(key: str) -> str:
     return f"{key}.{uuid.uuid4().hex}{PARTIAL}"
 
 
+class BaseBackend(ABC):
+    @abstractmethod
+    def remove(self, key: str) -> None:
+        """Delete a file or a tree, if it is there."""
+
+    @contextmanager
+    def removed_on_failure(self, key: str) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            # The first failure is the one to report; a sweep takes what stays.
+            with suppress(StoreError):
+                self.remove(key)
+            raise
+
+
 @dataclass(frozen=True)
-class LocalBackend:
+class LocalBackend(BaseBackend):
     """A folder, addressed by relative keys. Absence is a return value; other failures are StoreErrors."""
 
     url: str
@@ -176,23 +193,12 @@ class LocalBackend:
             list(pool.map(sync_all, (pending[start::_SYNC_THREADS] for start in range(_SYNC_THREADS))))
 
     def remove(self, key: str) -> None:
-        """Delete a file or a tree, if it is there."""
         path = self._path(key)
         with self._writing(key), suppress(FileNotFoundError):
             if os.path.isdir(path) and not os.path.islink(path):
                 shutil.rmtree(path)
             else:
                 os.unlink(path)
-
-    @contextmanager
-    def removed_on_failure(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            # The first failure is the one to report; a sweep takes what stays.
-            with suppress(StoreError):
-                self.remove(key)
-            raise
 
     @contextmanager
     def claim(self, key: str, content: bytes) -> Iterator[None]:

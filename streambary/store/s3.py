@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
-from streambary.errors import StoreError, StoreWriteError
+from streambary.errors import StoreWriteError
 from streambary.store.arrays import METADATA
-from streambary.store.backend import Buffer
+from streambary.store.backend import BaseBackend, Buffer
 from streambary.store.bucket import Bucket
 from streambary.store.layout import is_marked
 from streambary.store.lease import Lease, live_holder
 
 
-class S3Backend:
+class S3Backend(BaseBackend):
     """As LocalBackend. Once claimed, it renews its lease before it replaces or deletes anything."""
 
     def __init__(self, url: str) -> None:
@@ -99,15 +99,6 @@ class S3Backend:
             keys.remove(first)
             self._bucket.delete([first])
         self._bucket.delete([*keys, key])
-
-    @contextmanager
-    def removed_on_failure(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            with suppress(StoreError):
-                self.remove(key)
-            raise
 
     @contextmanager
     def claim(self, key: str, content: bytes) -> Iterator[None]:
