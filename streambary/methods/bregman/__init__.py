@@ -3,31 +3,18 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from streambary.errors import InputError
 from streambary.methods.base import Method, Solver
 from streambary.methods.bregman.accelerated import Accelerated, Guaranteed
 from streambary.methods.bregman.solver import Projections
 from streambary.methods.gibbs import default_reg
-from streambary.problem.checks import number
+from streambary.methods.settings import check_numbers, check_switches
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import COST, Problem
 from streambary.runtime.documents import record
 
 # Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
 SHARPEST = 1e13
-
-
-def _check(method: Method, numbers: tuple[str, ...], switches: tuple[str, ...]) -> None:
-    for name in numbers:
-        if getattr(method, name) is not None:
-            object.__setattr__(method, name, number(getattr(method, name), name))
-    for name in switches:
-        value = getattr(method, name)
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be True or False, not {value!r}.")
-        object.__setattr__(method, name, bool(value))
 
 
 def _resolved(problem: Problem, reg: float, name: str) -> float:
@@ -60,7 +47,8 @@ class IBP(Method):
     proximal: bool = False
 
     def __post_init__(self) -> None:
-        _check(self, ("reg",), ("debiased", "proximal"))
+        check_numbers(self, "reg")
+        check_switches(self, "debiased", "proximal")
         if self.debiased and self.proximal:
             raise InputError("A proximal run has no bias to take out. Choose debiased or proximal.")
 
@@ -96,7 +84,8 @@ class FastIBP(Method):
     epsilon: float | None = None
 
     def __post_init__(self) -> None:
-        _check(self, ("reg", "epsilon"), ("proximal",))
+        check_numbers(self, "reg", "epsilon")
+        check_switches(self, "proximal")
         if self.epsilon and (self.reg or self.proximal):
             raise InputError("epsilon fixes the regularization. Leave out reg and proximal, or epsilon.")
 

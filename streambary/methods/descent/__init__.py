@@ -12,17 +12,12 @@ from streambary.methods.descent.atoms import Moving
 from streambary.methods.descent.masses import ExactDescent, SmoothDescent
 from streambary.methods.descent.simplex import Allowed
 from streambary.methods.gibbs import default_reg
-from streambary.problem.checks import number, point_array, whole
+from streambary.methods.settings import check_numbers, check_switches
+from streambary.problem.checks import point_array, whole
 from streambary.problem.problem import COST, Problem
 from streambary.runtime.documents import record
 
 DEFAULT_ATOMS = 100
-
-
-def _switch(value: Any, what: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{what} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 @record("smoothed-dual")
@@ -46,10 +41,8 @@ class SmoothedDual(Method):
     entropy: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "uniform", _switch(self.uniform, "uniform"))
-        for name in ("reg", "entropy"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, number(getattr(self, name), name, zero=True))
+        check_switches(self, "uniform")
+        check_numbers(self, "reg", "entropy", zero=True)
         if self.uniform and self.entropy is not None:
             raise InputError(
                 "Uniform masses have the most entropy already. Give uniform or entropy, not both."
@@ -86,7 +79,7 @@ class MovingAtoms(Method):
     uniform: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "uniform", _switch(self.uniform, "uniform"))
+        check_switches(self, "uniform")
         if self.atoms is not None:
             check = whole if np.isscalar(self.atoms) else point_array
             object.__setattr__(self, "atoms", check(self.atoms, "atoms"))

@@ -8,7 +8,7 @@ from streambary.methods.base import Method, Solver
 from streambary.methods.gibbs import default_reg
 from streambary.methods.network.graphs import RANDOM, adjacency, as_graph
 from streambary.methods.network.solver import Agents
-from streambary.problem.checks import number
+from streambary.methods.settings import check_numbers
 from streambary.problem.problem import COST, Problem
 from streambary.runtime.documents import record
 
@@ -36,10 +36,8 @@ class Network(Method):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "graph", as_graph(self.graph))
-        if self.reg is not None:
-            object.__setattr__(self, "reg", number(self.reg, "reg"))
+        check_numbers(self, "reg", "probability")
         if self.probability is not None:
-            object.__setattr__(self, "probability", number(self.probability, "probability"))
             if self.probability > 1:
                 raise InputError(f"probability must be 1 at most, not {self.probability:g}.")
             if not self.random:
