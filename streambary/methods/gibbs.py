@@ -157,22 +157,18 @@ def _to_atoms(tiles: Iterable[Tile], owner: np.ndarray, log_a: np.ndarray) -> np
 class Gibbs:
     """A block's kernel on the problem's listed support. Both products take logarithms and return them."""
 
-    def __init__(self, block: Block, reg: float, rows: Support | None = None) -> None:
-        problem, rows = block.problem, rows or block.problem.rows
+    def __init__(self, block: Block, reg: float) -> None:
+        problem, rows = block.problem, block.problem.rows
         self.block, self.reg, self.costs = block, reg, block.costs(rows)
         self._grids = _grids(problem, problem.grid, rows)
         self._tiles: Sequence[Tile] | None = None
-
-        def keep(key: Any, reg: float, make: Callable[[], Any]) -> Any:
-            return _kept(problem, key, reg, make) if rows is problem.support else make()
-
         if self._grids:
             grid, lattice = self._grids
-            self._out = keep("out", reg, lambda: _Separable(grid, lattice, problem.cost, reg))
-            self._back = keep("back", reg, lambda: _Separable(lattice, grid, problem.cost, reg))
+            self._out = _kept(problem, "out", reg, lambda: _Separable(grid, lattice, problem.cost, reg))
+            self._back = _kept(problem, "back", reg, lambda: _Separable(lattice, grid, problem.cost, reg))
             self._cells = atom_cells(problem)[block.columns]
         elif rows.size * len(problem.masses) <= KEPT_ENTRIES:
-            self._tiles = keep(block.span, reg, lambda: list(self._each_tile()))
+            self._tiles = _kept(problem, block.span, reg, lambda: list(self._each_tile()))
 
     def to_rows(self, log_b: np.ndarray) -> np.ndarray:
         """log Σ_s K_rs b_s over each measure's atoms: from (atoms,) to (measures, rows)."""
