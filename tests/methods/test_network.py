@@ -3,9 +3,9 @@
 import numpy as np
 import ot
 import pytest
-from distributed import Client, LocalCluster
 
 import streambary as sb
+from clusters import local_client
 from streambary.methods.network import iteration
 from streambary.runtime.executor import Executor
 from streambary.runtime.refs import Ref
@@ -137,11 +137,7 @@ def test_workers_exchange_messages_without_the_driver(monkeypatch):
     whole = solve(q, max_iter=3, block_size=14)
     monkeypatch.setattr("streambary.runtime.cluster.SHORT_FOLD", 0)
     monkeypatch.setattr(Ref, "load", lambda ref: seen.update(load(ref)) or load(ref))
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(2) as client:
         spread = solve(q, max_iter=3, block_size=14, client=client)
     assert not seen & {"p", "w", "z"}
     np.testing.assert_array_equal(spread.agents, whole.agents)

@@ -12,28 +12,18 @@ import time
 import dask
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import streambary as sb
+from clusters import local_client
 from streambary.methods import METHODS
 
 IMAGES = sb.datasets.nested_ellipses(4, 16, seed=2)
 OPTIONS = {"support": "input", "tol": 1e-12, "block_size": 50}
 
 
-def local_cluster(workers):
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        protocol="tcp",
-        dashboard_address="127.0.0.1:0",
-    )
-
-
 @pytest.fixture(scope="module")
 def client():
-    with local_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+    with local_client(2) as client:
         yield client
 
 
@@ -144,7 +134,8 @@ def test_the_command_takes_a_scheduler_file(client, tmp_path):
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_lost_cluster_leaves_a_resumable_store(tmp_path, lost):
     options = OPTIONS | {"max_iter": 400, "store": tmp_path / "run"}
-    with local_cluster(1) as cluster, Client(cluster, set_as_default=False, timeout=2) as client:
+    with local_client(1, timeout=2) as client:
+        cluster = client.cluster
 
         def lose(report):
             if report.iterations == 100 and lost == "workers":

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import streambary as sb
+from clusters import local_client
 from references import random_problem
 
 MEASURES, WEIGHTS, SUPPORT = random_problem(8, count=4, dimension=2, most=8)
@@ -24,11 +24,7 @@ VARIANTS = {
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(1) as client:
         yield client
 
 

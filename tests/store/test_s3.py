@@ -16,12 +16,12 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
 from moto import settings
 from moto.server import ThreadedMotoServer
 from obstore.store import S3Store
 
 import streambary as sb
+from clusters import local_client
 from streambary.errors import StoreError, StoreWriteError
 from streambary.store import BlockStore, RunStore, lease
 from streambary.store.bucket import Bucket
@@ -106,8 +106,7 @@ def test_a_resumed_run_equals_a_local_one_and_opens_with_xarray(bucket, url, end
 
 
 def test_dask_workers_use_the_store_and_the_commands_read_it(url, tmp_path):
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with local_client(2, set_as_default=True) as client:
         result = sb.barycenter(GRIDS, max_iter=3, store=url, client=client)
     assert result.masses.tobytes() == sb.barycenter(GRIDS, max_iter=3).masses.tobytes()
 
