@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import cases
-from benchmarks.harness import CASES, Bench, Failure
+from benchmarks.harness import CASES, PEERS, Bench, Failure
 
 
 def main() -> int:
@@ -22,10 +22,16 @@ def main() -> int:
         epilog="cases:\n" + "\n".join(f"  {name:16}{run.__doc__}" for name, run in CASES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("cases", nargs="*", metavar="CASE", help="all by default")
+    parser.add_argument(
+        "cases", nargs="*", metavar="CASE", help="or peers, for those with a rival; all by default"
+    )
     parser.add_argument("--data", type=existing, metavar="FOLDER", help="real inputs, not generated ones")
     parser.add_argument("--prototype", type=existing, metavar="FILE", help="a script to compare mam with")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="where the ellipses' error against time goes"
+    )
     options = parser.parse_args()
+    options.cases = [name for word in options.cases for name in (PEERS if word == "peers" else [word])]
     if unknown := [name for name in options.cases if name not in CASES]:
         parser.error(f"no case is called {', '.join(unknown)}; choose from {', '.join(CASES)}")
     if not sys.platform.startswith("linux"):
@@ -38,7 +44,7 @@ def main() -> int:
         print(f"\n{name}: {CASES[name].__doc__}", flush=True)
         with tempfile.TemporaryDirectory(prefix="streambary-benchmark-") as scratch:
             try:
-                CASES[name](Bench(Path(scratch), options.data, options.prototype))
+                CASES[name](Bench(Path(scratch), options.data, options.prototype, options.plot))
             except Failure as failure:
                 print(f"  failed: {failure}", file=sys.stderr)
                 failed = True

@@ -38,6 +38,7 @@ class Bench:
     scratch: Path
     data: Path | None
     prototype: Path | None
+    plot: Path | None = None
 
     def stack(self, name: str, generate: Callable[[], np.ndarray]) -> Path:
         """The real .npy file of this name if there is a data folder, and otherwise a generated one."""
@@ -68,13 +69,16 @@ class Bench:
 
 Case = Callable[[Bench], None]
 CASES: dict[str, Case] = {}
+PEERS: list[str] = []
 
 
-def case(name: str) -> Callable[[Case], Case]:
-    """Register a case. Its one-line docstring is its description."""
+def case(name: str, peer: bool = False) -> Callable[[Case], Case]:
+    """Register a case. Its one-line docstring is its description. `peer` adds it to the group "peers"."""
 
     def register(function: Case) -> Case:
         CASES[name] = function
+        if peer:
+            PEERS.append(name)
         return function
 
     return register

@@ -61,6 +61,27 @@ def blobs(count: int = 10, size: int = 28, seed: int = 0) -> np.ndarray:
     return images / images.sum(axis=(1, 2), keepdims=True)
 
 
+def shells(
+    count: int = 10, size: int = 256, dimension: int = 2, atoms: int = 5000, seed: int = 0
+) -> np.ndarray:
+    """A stack of images or volumes, each a thick, tilted ellipsoid's skin with about `atoms` cells."""
+    count, size, dimension = (
+        whole(count, "count"),
+        whole(size, "size", least=4),
+        whole(dimension, "dimension"),
+    )
+    atoms, rng = whole(atoms, "atoms", least=10), np.random.default_rng(whole(seed, "seed", least=0))
+    cells = np.moveaxis(np.indices((size,) * dimension), 0, -1) / (size - 1)
+    stack = np.empty((count, *cells.shape[:-1]))
+    for grid in stack:
+        turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
+        turned = (cells - rng.uniform(0.45, 0.55, dimension)) @ turn / rng.uniform(0.2, 0.4, dimension)
+        off = np.abs(np.linalg.norm(turned, axis=-1) - 1)
+        width = np.sort(off.ravel())[min(int(atoms * rng.uniform(0.9, 1.1)), off.size - 1)]
+        grid[:] = np.where(off < width, 1.2 - off / width, 0)
+    return stack
+
+
 def quadrant_ellipses(count: int = 10, size: int = 40, seed: int = 0) -> np.ndarray:
     """A (count, size, size) stack with nested ellipses, each of mass 1, in one to three quadrants.
 
@@ -99,6 +120,7 @@ GENERATORS: dict[str, Callable[..., np.ndarray | list[Measure]]] = {
     "quadrant_ellipses": quadrant_ellipses,
     "digits": blobs,
     "letters": letters,
+    "shells": shells,
     "point_clouds": point_clouds,
 }
 

@@ -15,7 +15,7 @@ COLUMNS = 32
 CAP = 700_000_000
 
 
-@case("full-iteration")
+@case("full-iteration", peer=True)
 def iteration(bench: Bench) -> None:
     """One iteration of mam-full against Algorithm 1 in plain NumPy."""
     from streambary.datasets import nested_ellipses
@@ -24,6 +24,7 @@ def iteration(bench: Bench) -> None:
     sides = {
         "mam-full, 1 worker": bench.measure(time_sweep, path, 1),
         "mam-full, all cores": bench.measure(time_sweep, path, None, warm_up=False),
+        "mam-full, streamed": bench.measure(time_sweep, path, None, True, warm_up=False),
     }
     for label, side in sides.items():
         show(label, f"{1e3 * side.value:.0f} ms an iteration, peak {side.peak / 1e6:.0f} MB")
@@ -57,10 +58,13 @@ def run_capped(path: str) -> int:
     return barycenter(np.load(path), method="mam-full", memory=CAP, max_iter=25, progress=False).iterations
 
 
-def time_sweep(path: str, workers: int | None) -> float:
+def time_sweep(path: str, workers: int | None, streamed: bool = False) -> float:
     """The mean seconds of an iteration, between reports that have no certification between them."""
     from streambary import barycenter
+    from streambary.runtime.executor import Executor
 
+    if streamed:  # These blocks would fit under any cap that leaves room for two tasks.
+        Executor._shortfall = lambda self: 1
     marks = []
 
     def note(report: Any) -> bool:

@@ -33,15 +33,65 @@ def _narrow(rows: np.ndarray, w: np.ndarray, count: int, mass: float, tau: float
 
 
 @vectorized
-def _ceilings(boxes: np.ndarray, top: np.ndarray, atom: np.ndarray, scale: float, out: np.ndarray) -> None:
-    """The most that gain − c/ρ can be in each tile."""
+def summarize(coordinates: np.ndarray, boxes: np.ndarray, gain: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """For each measure and tile: the largest gain, and a plane above gain − scale·‖ξ − centre‖².
+
+    The result is (measures, 2 + d, tiles): that gain, the plane's height at the centre, and its slopes.
+    """
+    tops, rest = np.zeros((len(gain), 2 + len(coordinates), boxes.shape[2])), np.empty(TILE)
+    for m in range(len(gain)):
+        for t in range(boxes.shape[2]):
+            first = np.uint64(t * TILE)
+            size = min(np.uint64(TILE), np.uint64(gain.shape[1]) - first)
+            top, height = -np.inf, -np.inf
+            for i in range(size):
+                rest[i] = gain[m, first + i]
+                top = rest[i] if rest[i] > top else top
+            for j in range(len(coordinates) - 1, -1, -1):  # On a grid, tiles run along the last axis.
+                centre, total, sum_x, sum_xx, sum_xy = boxes[0, j, t], 0.0, 0.0, 0.0, 0.0
+                if boxes[1, j, t] > 0:
+                    for i in range(size):
+                        x = coordinates[j, first + i] - centre
+                        y = rest[i] - scales[m] * x * x
+                        rest[i], total, sum_x, sum_xx, sum_xy = (
+                            y,
+                            total + y,
+                            sum_x + x,
+                            sum_xx + x * x,
+                            sum_xy + x * y,
+                        )
+                    slope = tops[m, 2 + j, t] = (sum_xy * size - sum_x * total) / (
+                        sum_xx * size - sum_x**2 + 1e-300
+                    )
+                    for i in range(size):
+                        rest[i] -= slope * (coordinates[j, first + i] - centre)
+            for i in range(size):
+                height = rest[i] if rest[i] > height else height
+            tops[m, 0, t], tops[m, 1, t] = top, height + 1e-13 * abs(height)
+    return tops
+
+
+@vectorized
+def _ceilings(boxes: np.ndarray, tops: np.ndarray, atom: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """The most that gain − c/ρ can be in each tile, by its plane."""
+    height = tops[1]
     for t in range(len(out)):
-        out[t] = top[t]
+        out[t] = height[t]
     for j in range(len(atom)):
-        low, high, z = boxes[0, j], boxes[1, j], atom[j]
+        centre, half, slope, z = boxes[0, j], boxes[1, j], tops[2 + j], atom[j]
         for t in range(len(out)):
-            gap = low[t] - z if low[t] > z else z - high[t] if z > high[t] else 0.0
-            out[t] -= scale * gap * gap
+            x = z - centre[t]
+            out[t] += half[t] * np.fabs(slope[t] + 2 * scale * x) - (1 - 1e-13) * scale * x * x
+
+
+@kernel
+def _above(values: np.ndarray, level: float, places: np.ndarray) -> int:
+    """List the places of the values above `level`, and count them."""
+    count = 0
+    for t in range(len(values)):
+        places[np.uint64(count)] = t
+        count += values[t] > level
+    return count
 
 
 @vectorized
@@ -69,13 +119,13 @@ def project_columns(
     """Project columns until the output is full. Returns how many are done.
 
     `coordinates` is (d, R). Column s belongs to measure owner[s] and costs scales[s]·‖ξ − ζ‖². New
-    entries go from out_ptr[0] on, and are added to `sums`. `tops` is each tile's largest gain.
+    entries go from out_ptr[0] on, and are added to `sums`. `tops` is from `summarize`.
     Each of these is empty or has a line for each column: `table` replaces ‖ξ − ζ‖², `levels` the simplex
     thresholds, and `caps` the `limit` on an entry.
     """
     d, size, simplex = 0 if len(table) else len(coordinates), coordinates.shape[1], len(levels) == 0
     rows, w, tile = np.empty(size + 1, np.uint32), np.empty(size + 1), np.empty(TILE)
-    ceiling = np.empty(tops.shape[1])
+    ceiling, wanted = np.empty(tops.shape[2]), np.empty(tops.shape[2] + 1, np.int64)
     for s in range(len(masses)):
         g, scale, atom = gain[owner[s]], scales[s], atoms[s, :d]
         old_row, old = row[ptr[s] : ptr[s + 1]], value[ptr[s] : ptr[s + 1]]
@@ -91,29 +141,32 @@ def project_columns(
         tau = _narrow(rows, w, len(old), masses[s], -np.inf)[1] if simplex else levels[s]
         tau -= 1e-14 * abs(tau) if simplex else 0.0
         count, crowd, e = 0, 2 * len(old) + 256, 0
-        for t in range(len(ceiling)):
-            if ceiling[t] <= tau:
-                continue
-            first = t * TILE
-            part = g[first : first + TILE]
-            for i in range(len(part)):
-                tile[i] = part[i]
+        for k in range(_above(ceiling, tau, wanted)):
+            t, m = wanted[k], owner[s]
+            top = tops[m, 0, t]
             for j in range(d):
-                axis, z = coordinates[j, first : first + TILE], atom[j]
-                for i in range(len(axis)):
-                    tile[i] -= scale * (axis[i] - z) ** 2
+                top -= scale * max(abs(atom[j] - boxes[0, j, t]) - boxes[1, j, t], 0.0) ** 2
+            if ceiling[t] <= tau or (top <= tau and ceiling[t] < np.inf):
+                continue
+            # Unsigned indices and no slices: either would cost as much as the arithmetic.
+            first, width = np.uint64(t * TILE), np.uint64(min(TILE, size - t * TILE))
+            for i in range(width):
+                tile[i] = g[first + i]
+            for j in range(d):
+                z = atom[j]
+                for i in range(width):
+                    tile[i] -= scale * (coordinates[j, first + i] - z) ** 2
             if len(table):
-                line = table[s, first : first + TILE]
-                for i in range(len(line)):
-                    tile[i] -= scale * line[i]
-            while e < len(old) and old_row[e] < first + TILE:
+                for i in range(width):
+                    tile[i] -= scale * table[s, first + i]
+            while e < len(old) and old_row[e] < first + width:
                 tile[np.uint64(old_row[e] - first)] += old[e]
                 e += 1
             above = 0
-            for i in range(len(part)):
+            for i in range(width):
                 above += tile[i] > tau
             if above:
-                for i in range(len(part)):
+                for i in range(width):
                     rows[np.uint64(count)], w[np.uint64(count)] = first + i, tile[i]
                     count += tile[i] > tau
                 if count > crowd and simplex:
@@ -157,22 +210,18 @@ def shift_rows(
     stride: float,
     push: float,
     sums: np.ndarray,
-    tops: np.ndarray,
 ) -> np.ndarray:
     """The new shift d = t(p − p^(m))/S, for t = `stride`.
 
-    Turns `sums`, the row sums of π̂, into the gain push·d − d_old, and fills `tops`.
+    Turns `sums`, the row sums of π̂, into the gain push·d − d_old.
     """
     shift = np.empty_like(old)
     for m in range(len(sizes)):
         share = 1 / sizes[m]
-        for t in range(tops.shape[1]):
-            top = -np.inf
-            for r in range(np.uint64(t * TILE), np.uint64(min((t + 1) * TILE, len(average)))):
-                shift[m, r] = stride * ((average[r] - sums[m, r]) * share + old[m, r])
-                sums[m, r] = push * shift[m, r] - old[m, r]
-                top = max(top, sums[m, r])
-            tops[m, t] = top
+        new, before, gain = shift[m], old[m], sums[m]
+        for r in range(len(average)):
+            new[r] = stride * ((average[r] - gain[r]) * share + before[r])
+            gain[r] = push * new[r] - before[r]
     return shift
 
 
@@ -214,6 +263,8 @@ def sketch_rows(v: np.ndarray, sizes: np.ndarray, first: int, out: np.ndarray) -
 
 
 def tiles(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates axis by axis, (d, R), and each tile's lower and upper corner, (2, d, tiles)."""
+    """The coordinates axis by axis, (d, R), and each tile's centre and half widths, (2, d, tiles)."""
     coordinates, firsts = np.ascontiguousarray(points.T), np.arange(0, len(points), TILE)
-    return coordinates, np.stack([f.reduceat(coordinates, firsts, axis=1) for f in (np.minimum, np.maximum)])
+    low, high = (f.reduceat(coordinates, firsts, axis=1) for f in (np.minimum, np.maximum))
+    centre = (low + high) / 2
+    return coordinates, np.stack([centre, np.maximum(high - centre, centre - low) * (1 + 1e-13)])

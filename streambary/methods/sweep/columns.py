@@ -117,10 +117,9 @@ def iterate(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> tuple[tuple[
     if rule.boost:
         lack = block.masses - (old.column_sums() - old_d.sum(axis=1)[block.owner] - size * old_e)
         e = (lack - (np.add.reduceat(lack, block.starts[:-1]) / block.sizes)[block.owner]) / size
-    tops = np.empty((block.count, -(-size // sweep.TILE)))
-    d = sweep.shift_rows(p, block.sizes, old_d, rule.stride, 2 * boost, gain, tops)
+    d = sweep.shift_rows(p, block.sizes, old_d, rule.stride, 2 * boost, gain)
     del old_d
-    new, sums = _project(site, block, old, gain, tops, old_e - 2 * boost * e, rule)
+    new, sums = _project(site, block, old, gain, old_e - 2 * boost * e, rule)
     del gain
     new = replace(new, shift=site.put(d=d, e=e) if rule.boost else site.put(d=d))
     mass, away, apart = sums.sum() if rule.boost else 0.0, NONE, 0.0
@@ -146,12 +145,15 @@ def _tables(block: Block) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
 
 
 def _project(
-    site: Site, block: Block, old: Columns, gain: np.ndarray, tops: np.ndarray, levels: np.ndarray, rule: Rule
+    site: Site, block: Block, old: Columns, gain: np.ndarray, levels: np.ndarray, rule: Rule
 ) -> tuple[Columns, np.ndarray]:
     """The new π̂ and its row sums."""
     problem, rho, size = site.problem, rule.rho / (rule.boost or 1.0), gain.shape[1]
     (coordinates, boxes), limit = problem.rows.tiles, problem.caps.limit if problem.caps else np.inf
     sums, scales = np.zeros_like(gain), block.weights[block.owner] / rho
+    tops = sweep.summarize(
+        coordinates[: problem.dimension * problem.squared], boxes, gain, block.weights / rho
+    )
     count, room = len(scales), min(max(PIECE, size), size * len(scales))
     ptr, row, plan = np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
     cuts, pieces, tables, (own, table, caps) = [0], [], _tables(block), (slice(0, 0), NO_TABLE, NO_TABLE)
