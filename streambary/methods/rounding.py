@@ -25,8 +25,10 @@ CELLS = 20_000
 CELL_BYTES = 450
 # A barycenter with more points than this is thinned first, which bounds the repair's memory.
 MOST_POINTS = 300_000
-# Shortest paths are slow between two large sides of like size, where the network simplex is quick.
+# Shortest paths are slow between two large sides, where the network simplex is quick.
 EVEN_FROM, EVEN_RATIO = 400, 5
+# The share of an atom's mass that may be placed before the simplex sees the rest.
+SURE = 0.65
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -45,12 +47,11 @@ class _Side:
 def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
     """Plans (row, atom, mass) of a block with row sums p, times their measure's total, and column sums q.
 
-    `hint` is a nearly feasible plan sorted by atom, and f nearly optimal potentials. The larger side gets
-    its masses at once, and the other side's errors then move along shortest paths of cheap arcs.
+    `hint` is a nearly feasible plan sorted by atom, and f nearly optimal potentials.
     """
     parts = []
     sides = sorted([len(p), int(costs.block.sizes.mean())])
-    even = sides[0] >= EVEN_FROM and sides[1] <= EVEN_RATIO * sides[0]
+    even = sides[0] >= EVEN_FROM and (sides[1] <= EVEN_RATIO * sides[0] or (hint and sides[1] == len(p)))
     for part, columns in costs.block.parts(1 if even else max(1, CELLS // len(p))):
         own = None
         if hint is not None:
@@ -64,11 +65,40 @@ def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint:
 
 
 def _by_simplex(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
-    """One measure, by POT's network simplex on the cheapest arcs, and again with its own potentials."""
+    """One measure. Where rows far outnumber atoms, those deep within an atom's cell simply go to it."""
+    block, rows = costs.block, costs.rows
+    q, sure = block.masses / block.totals[0], _empty(np.zeros(0, int), np.zeros(0, int))
+    if hint and len(p) > 1.5 * len(q):
+        values, near = (a[0] for a in costs.best_atoms(f, 2))
+        order = np.lexsort((values[:, 0] - values[:, 1], near[:, 0]))
+        atom, totals = near[order, 0], np.bincount(near[:, 0], p, len(q))
+        held = np.cumsum(p[order]) - (np.cumsum(totals) - totals)[atom]
+        agreed = (
+            np.bincount(hint[0], hint[2] * (hint[1] == near[hint[0], 0]), len(p)) > 0.5 * p * block.totals[0]
+        )
+        fixed = agreed[order] & (held < SURE * q[atom] - 1e-12)
+        sure, left = (order[fixed], atom[fixed], p[order[fixed]]), np.sort(order[~fixed])
+        place = places(left, len(p))[hint[0]]
+        hint, q = (
+            (place[place >= 0], hint[1][place >= 0], hint[2][place >= 0]),
+            q - np.bincount(sure[1], sure[2], len(q)),
+        )
+        rows = Support(rows.points[left], None if rows.numbers is None else rows.numbers[left])
+    else:
+        left = np.arange(len(p))
+    row, atom, mass = _sparse_transport(site, block.costs(rows), p[left], q, f, hint)
+    row, atom, mass = _joined(sure, (left[row], atom, mass))
+    return row, atom, mass * block.totals[0]
+
+
+def _sparse_transport(
+    site: Site, costs: Costs, p: np.ndarray, q: np.ndarray, f: np.ndarray, hint: Entries | None
+) -> Entries:
+    """POT's network simplex on the cheapest arcs, and again with its own potentials."""
     from scipy.sparse import coo_array
 
     block, size = costs.block, len(p)
-    q, left, right = block.masses / block.totals[0], costs.rows.order, spatial_order(block.atoms)
+    left, right = costs.rows.order, spatial_order(block.atoms)
     rows, atoms = _Side(p, np.array([0, size])), _Side(q, block.starts)
     # Matching in order makes the arcs feasible, whatever else they lack.
     i, j, _ = flow.staircase(p[left], rows.starts, q[right], atoms.starts, 0.0)
@@ -86,11 +116,11 @@ def _by_simplex(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: En
         reduced = np.maximum(costs.at(row, atom) - v[row] - f[atom], 0)
         plan, potential = simplex(coo_array((reduced + 1e-9 * (reduced.max() or 1.0), (row, atom))), p, q)
         found, f = _joined((plan.row, plan.col, plan.data)), f + potential
-    row, atom, mass = _completed(found, rows, atoms, far[:, 0])
-    return row, atom, mass * block.totals[0]
+    return _completed(found, rows, atoms, far[:, 0])
 
 
 def _by_paths(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
+    """The larger side gets its masses at once. The other's errors move along shortest paths of cheap arcs."""
     block, size = costs.block, costs.rows.size
 
     def from_cells(potential: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

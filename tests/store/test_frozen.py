@@ -15,21 +15,32 @@ from streambary.store import FORMAT_VERSION, RunStore
 
 FROZEN = Path(__file__).parents[2] / "storage" / "frozen"
 STORES = [f"v{v}/{method}.zarr" for v in range(1, FORMAT_VERSION + 1) for method in ("mam", "mam-full")]
+ALL = sorted(path.relative_to(FROZEN).as_posix() for path in FROZEN.glob("v*/*.zarr"))
 
-pytestmark = [pytest.mark.parametrize("name", STORES), pytest.mark.filterwarnings("error:The store at")]
+pytestmark = pytest.mark.filterwarnings("error:The store at")
 
 
-def test_a_frozen_store_opens_whole_and_resumes_to_the_optimum(tmp_path, name):
+@pytest.mark.parametrize("name", ALL)
+def test_a_frozen_store_opens_whole_and_goes_on(tmp_path, name):
     store = shutil.copytree(FROZEN / name, tmp_path / "run.zarr")
     record = json.loads((FROZEN / name).with_suffix(".json").read_text())
     assert RunStore.reader(store).verify() == []
     half = sb.open_run(store)
     for figure in ("status", "method", "iterations", "objective", "lower_bound"):
         assert getattr(half, figure) == record[figure]
-    assert half.gap > 1e-4 and half.history.iteration[-1] == half.iterations
     assert (
         half.masses.tolist() == record["masses"] == xarray.open_zarr(store / "result").masses.values.tolist()
     )
+    result = sb.resume(store, max_iter=half.iterations + 30)
+    assert result.iterations > half.iterations
+    assert half.lower_bound <= result.lower_bound * (1 + 1e-12) <= half.objective * (1 + 1e-11)
+
+
+@pytest.mark.parametrize("name", STORES)
+def test_a_frozen_store_resumes_to_the_optimum(tmp_path, name):
+    store = shutil.copytree(FROZEN / name, tmp_path / "run.zarr")
+    half = sb.open_run(store)
+    assert half.gap > 1e-4 and half.history.iteration[-1] == half.iterations
     measures, weights = half.measures, half.weights
     assert all(np.isfinite(half.theta(m).values).all() for m in range(len(measures)))
     free = half.method == "mam"
@@ -42,6 +53,7 @@ def test_a_frozen_store_opens_whole_and_resumes_to_the_optimum(tmp_path, name):
     assert RunStore.reader(store).verify() == []
 
 
+@pytest.mark.parametrize("name", ALL)
 def test_a_frozen_store_is_small_and_names_no_path(name):
     files = [path for path in (FROZEN / name).rglob("*") if path.is_file()]
     assert 0 < sum(path.stat().st_size for path in files) < 100_000
