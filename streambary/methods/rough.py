@@ -86,8 +86,8 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
     rows = Support(points)
     if problem.support is not None:
         chosen, masses = (problem.support.nearest(points), masses) if placed or guess else _cheapest(problem)
-        numbers, merged = np.unique(chosen, return_inverse=True)
-        rows, masses = problem.support.subset(numbers), np.bincount(merged, masses)
+        numbers, same = np.unique(chosen, return_inverse=True)
+        rows, masses = problem.support.subset(numbers), np.bincount(same, masses)
     kept = run.fold(_couple, spans(bounds), rows, masses, True)[0]
     f = np.concatenate([f for _, f in kept])
     # Potentials are fixed up to a constant: take the one that makes Φ vanish on average.
@@ -105,13 +105,13 @@ def _first_guess(problem: Problem) -> Guess:
     own = problem.span(_model(problem))
     points, masses = problem.atoms[own], problem.masses[own] / problem.totals[_model(problem)]
     return (
-        _merged(points, masses, clusters(points, rough_size(problem)))
+        merged(points, masses, clusters(points, rough_size(problem)))
         if len(points) > rough_size(problem)
         else (points, masses)
     )
 
 
-def _merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess:
+def merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess:
     held = np.bincount(cluster, masses)
     return np.stack([np.bincount(cluster, masses / held[cluster] * x) for x in points.T], axis=1), held
 
@@ -140,7 +140,7 @@ def _rough_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> 
     if size is None or len(block.masses) <= size:
         return exact_plan(problem, m, rows, masses)
     shares, cluster = block.masses / block.totals[0], clusters(block.atoms, size)
-    means, held = _merged(block.atoms, shares, cluster)
+    means, held = merged(block.atoms, shares, cluster)
     coarse = transport(rows.points, masses, means, held)
     starts, members = flow.group(cluster.astype(np.int32), size)
     counts = np.diff(starts)[coarse.column]

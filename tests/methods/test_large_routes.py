@@ -30,6 +30,17 @@ def test_a_start_from_clusters_is_feasible(monkeypatch, method):
     assert result.status == "converged"
 
 
+def test_an_early_answer_is_merged_and_feasible(monkeypatch):
+    whole = sb.barycenter(MEASURES, max_iter=150)
+    monkeypatch.setattr("streambary.methods.rounding.EVEN_FROM", 5)
+    monkeypatch.setattr("streambary.methods.working_set.solver.FEW_ASTRAY", 0)
+    monkeypatch.setattr("streambary.methods.working_set.solver.CROWD", 1)
+    monkeypatch.setattr("streambary.methods.rough._coarse_size", lambda problem: 3)
+    result = sb.barycenter(MEASURES, max_iter=450)
+    assert len(result.masses) == 30 and whole.lower_bound <= result.objective < 1.3 * whole.objective
+    assert_proof(result, MEASURES)
+
+
 @pytest.mark.parametrize("light", [1, 1e-12])
 @pytest.mark.parametrize("support", ["free", SUPPORT], ids=["free", "listed"])
 def test_plans_from_the_network_simplex_are_feasible_and_tight(monkeypatch, support, light):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from streambary.kernels.nearest import clusters
 from streambary.methods import direct, rounding, unbalanced
 from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
 from streambary.methods.duals import proven
-from streambary.methods.rough import rough_barycenter, rough_bytes
+from streambary.methods.rough import merged, rough_barycenter, rough_bytes
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import pattern, pricing
 from streambary.methods.working_set.pattern import Pooling, Readings, Renewal
@@ -27,6 +28,8 @@ BLOCK_ARCS = 300_000
 STEP_ARCS = 100_000_000
 # With this few arcs in all, keeping every one is quicker than choosing.
 FULL_PATTERN = 10_000
+# Rows for each atom of a measure, to which an early answer is merged.
+CROWD = 2
 
 
 @record("working-set")
@@ -117,16 +120,16 @@ class WorkingSet(Solver):
         )
         state = replace(state, blocks=blocks, average=average, done=stop)
         standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
-        return self._close_round(run, standing, goal) if stop == state.length else standing
+        return self._close_round(run, standing, goal.tol) if stop == state.length else standing
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if standing.state.pooling:
-            closed = self._close_round(run, standing, goal, repair=True)
+            closed = self._close_round(run, standing, np.inf)
             return replace(closed, state=standing.state, halt=None)
         fresh = standing.state.steering.repaired == standing.iterations or not self.problem.equal_masses
         return standing if fresh else standing.improved(self._repair(run, standing.state))
 
-    def _close_round(self, run: Executor, standing: Standing, goal: Goal, repair: bool = False) -> Standing:
+    def _close_round(self, run: Executor, standing: Standing, tol: float) -> Standing:
         problem, state = self.problem, standing.state
         kept, sums = run.fold(pattern.settle, state.blocks, state.average, state.steering.rho)
         f, readings = np.concatenate([f for _, f in kept]), Readings(*sums)
@@ -145,36 +148,36 @@ class WorkingSet(Solver):
             estimate += steering.slack * norm * (problem.gamma - norm)
             least = state.arcs / (len(state.points) * len(f) * steering.rho)
             steering = steering.slackened(norm, self._gamma(), least)
-        lower = standing.lower_bound or 0.0
+        return self._steer(
+            run, replace(standing, state=replace(standing.state, steering=steering)), readings, estimate, tol
+        )
+
+    def _steer(
+        self, run: Executor, standing: Standing, readings: Readings, estimate: float, tol: float
+    ) -> Standing:
+        """Repair the plans if that may meet `tol`, retune ρ, and see whether the run still gets anywhere."""
+        problem, state, lower = self.problem, standing.state, standing.lower_bound or 0.0
         apart = np.sqrt((readings.square - readings.mass**2).clip(0)).sum() / problem.total
         astray = float(apart * problem.sizes.mean())
-        wanted = (
-            repair
-            or not self.exact
-            or steering.wants_repair(estimate, lower, goal.tol, standing.iterations, astray)
+        steering = replace(
+            state.steering,
+            hoped=lower + 2 * abs(estimate - lower) if astray > FEW_ASTRAY and self.exact else np.inf,
         )
+        wanted = not self.exact or steering.wants_repair(estimate, lower, tol, standing.iterations, astray)
         if wanted and problem.equal_masses:
-            standing = standing.improved(self._repair(run, state))
+            standing = standing.improved(self._repair(run, replace(state, steering=steering)))
             steering = replace(
                 steering, excess=standing.answer.objective - estimate, repaired=standing.iterations
             )
-        steering = replace(
-            steering, hoped=lower + 2 * abs(estimate - lower) if astray > FEW_ASTRAY else np.inf
-        )
-        objective = standing.answer.objective
-        least = 0.02 * (objective - lower) if self.exact else 0.1 * min(goal.tol, 1e-4) * objective
-        steering = steering.retuned(readings, min(objective, steering.hoped), estimate).watched(
-            objective - lower, least
-        )
+        objective = min(standing.answer.objective, steering.hoped)
+        least = 0.02 * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
+        steering = steering.retuned(readings, objective, estimate).watched(objective - lower, least)
         patience = 25 if self.exact and objective - lower > 1e-12 * objective else 6
         spread = readings.energy - dot(readings.pooled, readings.pooled) / (1 / problem.sizes).sum()
         return replace(
             standing,
-            state=replace(standing.state, steering=steering),
-            notes={
-                "dist_B": max(spread, 0) ** 0.5,
-                "rho": state.steering.rho,
-            },
+            state=replace(state, steering=steering),
+            notes={"dist_B": max(spread, 0) ** 0.5, "rho": state.steering.rho},
             halt="stalled" if steering.quiet >= patience else None,
         )
 
@@ -254,7 +257,13 @@ class WorkingSet(Solver):
         masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
         used, p = rounding.carried(masses, thin=region is None)
         rows = Support(state.points[used], None if state.rows is None else state.rows[used])
-        place = rounding.places(used, len(masses))
+        place, most = rounding.places(used, len(masses)), int(CROWD * problem.sizes.max())
+        early = state.steering.hoped < np.inf and problem.sizes.mean() >= rounding.EVEN_FROM
+        if early and not self.listed and len(p) > 2 * most:
+            # While the plans disagree much, the repair of so many rows costs more than merging them does.
+            place[used] = clusters(rows.points, most)
+            points, p = merged(rows.points, p, place[used])
+            rows = Support(points)
         plans, sums = run.fold(pattern.round_plans, state.blocks, rows, place, p)
         return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
 

@@ -40,9 +40,9 @@ class Steering:
         """
         hoped = estimate - lower + self.excess * (max(self.repaired, 50) / iterations) ** 2
         pause = REPAIR_EVERY if astray > FEW_ASTRAY else min(REPAIR_EVERY, 2 * self.repaired + 200)
-        return hoped <= tol * estimate or iterations - self.repaired >= pause * max(
-            1, astray / (3 * FEW_ASTRAY)
-        )
+        due = iterations - self.repaired >= pause * max(1, astray / (3 * FEW_ASTRAY))
+        # A run must not be called stalled on an old answer.
+        return due or tol == np.inf or hoped <= tol * estimate or self.quiet % 8 == 7
 
     def retuned(self, readings: Readings, objective: float, estimate: float) -> "Steering":
         errors = abs(objective - estimate), readings.slackness
