@@ -159,9 +159,12 @@ class WorkingSet(Solver):
         problem, state, lower = self.problem, standing.state, standing.lower_bound or 0.0
         apart = np.sqrt((readings.square - readings.mass**2).clip(0)).sum() / problem.total
         astray = float(apart * problem.sizes.mean())
+        # The estimate may cross the bound by chance, so what is hoped for falls by steps.
+        gap = max(
+            2 * abs(estimate - lower), 0.2 * (min(standing.answer.objective, state.steering.hoped) - lower)
+        )
         steering = replace(
-            state.steering,
-            hoped=lower + 2 * abs(estimate - lower) if astray > FEW_ASTRAY and self.exact else np.inf,
+            state.steering, hoped=lower + gap if astray > FEW_ASTRAY and self.exact else np.inf
         )
         wanted = not self.exact or steering.wants_repair(estimate, lower, tol, standing.iterations, astray)
         if wanted and problem.equal_masses:
