@@ -13,16 +13,27 @@ TIMED = range(2, 7)
 
 @case("cluster")
 def two_workers(bench: Bench) -> None:
-    """An iteration of mam-full on 40 digits and their lattice, with one worker process and with two."""
-    path = bench.stack("mnist-threes.npy", digits)
-    sides = [
-        bench.measure(time_steps, path, count, bench.scratch / f"{count}", warm_up=False).value
-        for count in (1, 2)
-    ]
-    for count, side in enumerate(sides, 1):
-        traffic = f"{side['moved'] / 1e6:.0f} MB between workers, {side['written'] / 1e6:.0f} MB written"
-        show(f"{count} worker(s)", f"{side['seconds']:.2f} s, {side['tasks']:.0f} tasks, {traffic}")
-    show("one / two", f"{sides[0]['seconds'] / sides[1]['seconds']:.2f}×")
+    """An iteration of mam-full on one worker process and on two: mostly arithmetic, and mostly traffic."""
+    from streambary.datasets import shells
+
+    np.save(bench.scratch / "shells.npy", shells(80))
+    problems = {
+        "80 images of 256×256": (bench.scratch / "shells.npy", "input"),
+        "40 digits, free": (bench.stack("mnist-threes.npy", digits), "free"),
+    }
+    for label, (path, support) in problems.items():
+        seconds = []
+        for count in (1, 2):
+            side = bench.measure(
+                time_steps, path, support, count, bench.scratch / f"{support}{count}", warm_up=False
+            ).value
+            traffic = f"{side['moved'] / 1e6:.0f} MB sent by workers, {side['written'] / 1e6:.0f} MB written"
+            show(
+                f"{label}, {count} worker(s)",
+                f"{side['seconds']:.2f} s, {side['tasks']:.0f} tasks, {traffic}",
+            )
+            seconds.append(side["seconds"])
+        show("one / two", f"{seconds[0] / seconds[1]:.2f}×")
 
 
 @case("scheduler")
@@ -51,7 +62,7 @@ def _counters(dask_worker: Any) -> list[float]:
     return [dask_worker.state.executed_count, dask_worker.transfer_outgoing_bytes_total, written]
 
 
-def time_steps(path: str, workers: int, store: str) -> dict[str, float]:
+def time_steps(path: str, support: str, workers: int, store: str) -> dict[str, float]:
     from distributed import Client
 
     import streambary as sb
@@ -64,7 +75,9 @@ def time_steps(path: str, workers: int, store: str) -> dict[str, float]:
                 marks.append([time.perf_counter(), *np.sum(list(client.run(_counters).values()), axis=0)])
             return bool(report.iterations >= TIMED[-1])
 
-        sb.barycenter(np.load(path)[:40], method="mam-full", client=client, store=store, callback=note)
+        sb.barycenter(
+            np.load(path)[:40], support=support, method="mam-full", client=client, store=store, callback=note
+        )
     return dict(
         zip(
             ("seconds", "tasks", "moved", "written"),

@@ -31,6 +31,7 @@ SHORT_FOLD = 0.03
 # Larger arguments reach the workers through the store, and not through the scheduler.
 LARGE_ARGUMENT = 1_000_000
 POLL = 1.0
+TASKS_EACH = 8
 
 
 @contextlib.contextmanager
@@ -78,6 +79,7 @@ class Cluster(Executor):
         self.site = worker.RemoteSite(home, uuid.uuid4().hex, streambary.__version__, cap)
         self.patience = parse_seconds(dask.config.get("streambary.worker-timeout", "30s"))
         self._check_workers()
+        self._crew = self._workers() or 1
         # The scheduler keeps a record of every group of tasks it has seen, so ours are kept alive and reused.
         self._anchors = [client.submit(int, key=(group, self.site.token)) for group in GROUPS]
 
@@ -100,12 +102,17 @@ class Cluster(Executor):
         for ref in parked.values():
             ref.evict(self.home())
         arguments = [worker.Parked(parked[i]) if i in parked else a for i, a in enumerate(shared)]
-        done = self._compute(*fold_graph(self.site, worker.run_task, items, (task, *arguments), fan))
+        # Sums that stay within a task never cross the network. Each worker still gets several tasks.
+        width = 1
+        while width * fan * TASKS_EACH * self._crew <= len(items):
+            width *= fan
+        done = self._compute(*fold_graph(self.site, worker.run_task, items, (task, *arguments), fan, width))
         self.release(list(parked.values()))
         return done  # type: ignore[no-any-return]
 
     def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
         if seconds > SHORT_FOLD:
+            self._crew = self._workers() or 1
             return task(self, *arguments)
         key = (GROUPS[0], uuid.uuid4().hex, 0)
         return self._compute({key: Task(key, worker.run_together, self.site, task, arguments)}, key)  # type: ignore[no-any-return]
@@ -141,10 +148,11 @@ class Cluster(Executor):
         return False
 
     def _workers(self) -> int:
+        """Their threads."""
         if self.client.status == "closed" or self.client.scheduler is None:
             return 0
         try:
-            return len(self.client.sync(self.client.scheduler.ncores, callback_timeout=3))
+            return int(sum(self.client.sync(self.client.scheduler.ncores, callback_timeout=3).values()))
         except (OSError, RuntimeError):
             return 0
 

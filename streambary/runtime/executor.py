@@ -169,15 +169,36 @@ def merge(*partials: Partial) -> Partial:
     return kept, tuple(sum(column[1:], column[0]) for column in columns)
 
 
-def fold_graph(
+def branch(
     site: Site, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], fan: int
+) -> Partial:
+    """Part of a fold's tree in one task, with the same order of sums."""
+    if len(items) == 1:
+        return leaf(site, task, items[0], shared)
+    width = 1
+    while width * fan < len(items):
+        width *= fan
+    return merge(
+        *(branch(site, task, items[i : i + width], shared, fan) for i in range(0, len(items), width))
+    )
+
+
+def fold_graph(
+    site: Site,
+    task: Callable[..., Any],
+    items: Sequence[Any],
+    shared: tuple[Any, ...],
+    fan: int,
+    width: int = 1,
 ) -> tuple[dict[Any, Any], Any]:
-    """The Dask graph of a fold, and the key of its result."""
+    """The Dask graph of a fold, and the key of its result. A task takes `width` items, a power of `fan`."""
     from dask.task_spec import Task, TaskRef
 
-    token = uuid.uuid4().hex
-    level: list[Any] = [(GROUPS[0], token, i) for i in range(len(items))]
-    graph = {key: Task(key, leaf, site, task, item, shared) for key, item in zip(level, items, strict=True)}
+    token, runs = uuid.uuid4().hex, [tuple(items[i : i + width]) for i in range(0, len(items), width)]
+    level: list[Any] = [(GROUPS[0], token, i) for i in range(len(runs))]
+    graph = {
+        key: Task(key, branch, site, task, run, shared, fan) for key, run in zip(level, runs, strict=True)
+    }
     while len(level) > 1:
         groups = [level[i : i + fan] for i in range(0, len(level), fan)]
         level = [(GROUPS[1], token, len(graph) + i) for i in range(len(groups))]
