@@ -66,10 +66,10 @@ def killed_sweep(bench: Bench) -> None:
 
 @case("beyond-pattern")
 def capped_pattern(bench: Bench) -> None:
-    """mam to 3e-4 on 60 digits with free support, in memory and under a cap."""
+    """mam to 1.5e-4 on 60 digits with free support, in memory and under a cap."""
     path, sides = bench.stack("mnist-threes.npy", digits), []
     for label, cap in (("no cap", None), (f"memory={PATTERN_CAP / 1e6:.0f}MB", PATTERN_CAP)):
-        options = {"tol": 3e-4, "memory": cap, "checkpoint_every": 10}
+        options = {"tol": 1.5e-4, "memory": cap, "checkpoint_every": 10}
         sides.append(bench.measure(run_job, path, 60, bench.scratch / "run.zarr", options, warm_up=False))
         report(label, sides[-1])
     if sides[1].peak > PATTERN_CAP or sides[0].value["objective"] != sides[1].value["objective"]:

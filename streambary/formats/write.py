@@ -92,7 +92,8 @@ def _reads_back(name: str) -> bool:
     try:
         float(name)
     except ValueError:
-        return is_coordinate_name(name)
+        # What starts with a sign is written as text, which the reader takes for a plain name.
+        return is_coordinate_name(f"_{name}" if name.startswith(_FORMULA_MARKS) else name)
     return False
 
 

@@ -20,12 +20,15 @@ def _compile(function: Kernel, **options: Any) -> Kernel:
 
 def kernel(function: Kernel) -> Kernel:
     """Arithmetic in the order written: for everything that a bound rests on."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # Left unset, it would be that of the first caller.
 
 
 def vectorized(function: Kernel) -> Kernel:
-    """Sums may be reordered."""
-    return _compile(function, fastmath=_FAST)
+    """Sums may be reordered.
+
+    Callers take a copy. A call would reach one ordering just after compiling, and another from the cache.
+    """
+    return _compile(function, fastmath=_FAST, forceinline=True)
 
 
 def inlined(function: Kernel) -> Kernel:

@@ -70,6 +70,7 @@ def test_a_tiff_has_float_pixels_and_a_page_for_each_slice(tmp_path, shape):
         (("=1+1", "\t@SUM(A1)"), ["'=1+1", "'@SUM(A1)"]),
         (("a;=1", "-b"), ["a,=1", "'-b"]),
         (("mass", "2"), ["axis_0", "axis_1"]),
+        (("height", "weight (kg)"), ["axis_0", "axis_1"]),
     ],
 )
 def test_column_names_stay_text_and_read_back(tmp_path, axes, header):
