@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -33,15 +32,18 @@ Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class _Side:
-    """The rows of a block's plans, numbered measure by measure, or its atoms.
-
-    partners(potentials, k) gives each member's k cheapest members of the other side, with their prices.
-    """
+class _Masses:
+    """The rows of a block's plans, numbered measure by measure, or its atoms."""
 
     masses: np.ndarray
     starts: np.ndarray
-    partners: Any = None
+
+
+@dataclass(frozen=True)
+class _Side(_Masses):
+    """partners(potentials, k) gives each member's k cheapest members of the other side, with their prices."""
+
+    partners: Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 
 def feasible_plans(site: Site, costs: Costs, p: np.ndarray, f: np.ndarray, hint: Entries | None) -> Entries:
@@ -99,7 +101,7 @@ def _sparse_transport(
 
     block, size = costs.block, len(p)
     left, right = costs.rows.order, spatial_order(block.atoms)
-    rows, atoms = _Side(p, np.array([0, size])), _Side(q, block.starts)
+    rows, atoms = _Masses(p, np.array([0, size])), _Masses(q, block.starts)
     # Matching in order makes the arcs feasible, whatever else they lack.
     i, j, _ = flow.staircase(p[left], rows.starts, q[right], atoms.starts, 0.0)
     found = hint or _empty(i[:0], j[:0])
@@ -196,7 +198,7 @@ def _joined(*parts: Entries) -> Entries:
     )
 
 
-def _completed(arcs: Entries, sources: _Side, targets: _Side, homes: np.ndarray) -> Entries:
+def _completed(arcs: Entries, sources: _Masses, targets: _Masses, homes: np.ndarray) -> Entries:
     """Take what overfull targets hold too much, and hand it to those that lack, in order."""
     source, target, mass = arcs
     want = targets.masses

@@ -88,6 +88,7 @@ class WorkingSet(Solver):
         rows = problem.rows.subset(np.arange(self.listed)) if self.everywhere else rough.rows
         place = np.asarray(rough.rows.numbers if self.everywhere else np.arange(rows.size))
         blocks = run.map(pattern.first_pattern, items, rows, place)
+        # Measured: ρ settles well above the first guess, and can only triple in a round.
         steering = Steering(rho=5 * first_rho(problem), excess=0.0, slack=self._first_slack())
         state = State(
             bounds, blocks, rows.points, rows.numbers, np.bincount(place, rough.masses, rows.size), steering
