@@ -171,12 +171,14 @@ def cheapest_rows(
 
 
 @kernel
-def squared_lengths(rows: np.ndarray, atoms: np.ndarray, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
-    """‖rows[row] − atoms[atom]‖² for each listed arc."""
+def squared_lengths(
+    rows: np.ndarray, atoms: np.ndarray, weights: np.ndarray, row: np.ndarray, atom: np.ndarray
+) -> np.ndarray:
+    """weights[atom]·‖rows[row] − atoms[atom]‖² for each listed arc."""
     lengths = np.empty(len(row))
     for e in range(len(row)):
         square = 0.0
         for j in range(rows.shape[1]):
             square += (rows[row[e], j] - atoms[atom[e], j]) ** 2
-        lengths[e] = square
+        lengths[e] = weights[atom[e]] * square
     return lengths

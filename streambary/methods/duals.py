@@ -10,6 +10,7 @@ import numpy as np
 from streambary.methods.base import dual_value
 from streambary.problem.block import Block, Costs, Span, split
 from streambary.problem.problem import Problem
+from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
 
@@ -50,6 +51,8 @@ def listed_bound(
 ) -> tuple[float | None, np.ndarray, np.ndarray]:
     """The bound, Φ, and each atom's cheapest row. `drift` is the multiplier of a constraint."""
     total = total_price(run, bounds, f)
+    if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
+        drift = total
     drift = np.zeros(len(total)) if drift is None else drift
     kept = run.map(_transform, split(run.problem, bounds, f), total - drift)
     g, rows = map(np.concatenate, zip(*kept, strict=True))

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from streambary.kernels import nearest, tabulated
+from streambary.kernels import envelope, nearest, planes, tabulated
 from streambary.problem.costs import Power
+from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
 
 Span = tuple[int, int]
+# A pass over a grid costs about a tenth as much for each cell as a search does for each point.
+SPARSEST_GRID = 10
 
 
 def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: int | None) -> list[int]:
@@ -61,6 +66,11 @@ class Block:
         self.atoms, self.masses = problem.atoms[self.columns], problem.masses[self.columns]
         self.owner, self.totals = problem.owner[self.columns] - first, problem.totals[first:stop]
 
+    @property
+    def order(self) -> np.ndarray:
+        """The atoms measure by measure, with neighbours near each other."""
+        return self.problem.atom_order[self.columns] - np.int32(self.columns.start)
+
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
         """Smaller blocks of `count` measures, each with its atoms' place in this one."""
         for first in range(0, self.count, count):
@@ -69,7 +79,15 @@ class Block:
             yield part, slice(int(self.starts[first]), int(self.starts[stop]))
 
     def costs(self, rows: Support) -> Costs:
-        return (Costs if self.problem.squared else Tabulated)(self, rows)
+        problem = self.problem
+        if not problem.squared:
+            return Tabulated(self, rows)
+        grid = rows.grid or (problem.support.grid if problem.support and rows.numbers is not None else None)
+        if grid and problem.grid and grid.monotone and problem.grid.monotone:
+            cells = math.prod(map(max, grid.shape, problem.grid.shape))
+            if problem.dimension <= 3 and cells <= SPARSEST_GRID * (rows.size + self.sizes.mean()):
+                return Separable(self, rows, grid)
+        return (Planar if planes.suits(rows.size, problem.dimension, self.sizes.mean()) else Costs)(self, rows)
 
     def slabs(self) -> Iterator[tuple[slice, slice]]:
         """Runs of atoms whose costs to all rows make a small table: within the block, and in the problem."""
@@ -93,9 +111,7 @@ class Costs:
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block = self.block
         row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
-        return block.weights[block.owner][atom] * nearest.squared_lengths(
-            self.rows.points, block.atoms, row, atom
-        )
+        return nearest.squared_lengths(self.rows.points, block.atoms, block.weights[block.owner], row, atom)
 
     def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r)."""
@@ -110,10 +126,9 @@ class Costs:
         """The k least c_rs − v[m, r] and their rows, each (atoms, k)."""
         block, shape = self.block, (len(self.block.masses), k)
         values, rows = np.empty(shape), np.empty(shape, np.int32)
-        order = block.problem.atom_order[block.columns] - block.columns.start
         nearest.cheapest_rows(
             self.rows.points,
-            order,
+            block.order,
             block.atoms,
             block.starts,
             block.weights,
@@ -122,6 +137,96 @@ class Costs:
             rows,
         )
         return values, rows
+
+    def near_atoms(self, f: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `best_atoms`, but the runners-up need only be cheap. A missing one is -1, at infinity."""
+        return self.best_atoms(f, k)
+
+    def near_rows(self, v: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.best_rows(v, k)
+
+
+class Planar(Costs):
+    """The squared distance between large clouds, searched through planes over a tree."""
+
+    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        rows, shape = self.rows, (self.block.count, self.rows.size, k)
+        values, atoms = np.empty(shape), np.empty(shape, np.int32)
+        for m, (one, own) in enumerate(self.block.parts(1)):
+            planes.cheapest(rows.points, rows.order, one.atoms, one.order, f[own], one.weights[0], values[m], atoms[m])
+            np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
+        return values, atoms
+
+    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        rows, shape, v = self.rows, (len(self.block.masses), k), np.ascontiguousarray(v)
+        values, found = np.empty(shape), np.empty(shape, np.int32)
+        for m, (one, own) in enumerate(self.block.parts(1)):
+            planes.cheapest(one.atoms, one.order, rows.points, rows.order, v[m], one.weights[0], values[own], found[own])
+        return values, found
+
+
+class Separable(Costs):
+    """The squared distance between two grids, whose least values are found an axis at a time."""
+
+    def __init__(self, block: Block, rows: Support, grid: Grid) -> None:
+        super().__init__(block, rows)
+        self._rows = grid, np.arange(rows.size) if rows.numbers is None else rows.numbers, rows.points
+
+    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return self.near_atoms(f, 1) if k == 1 else super().best_atoms(f, k)
+
+    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return self.near_rows(v, 1) if k == 1 else super().best_rows(v, k)
+
+    def near_atoms(self, f: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        shape = self.block.count, self.rows.size, k
+        values, atoms = np.empty(shape), np.empty(shape, np.int32)
+        for m, own, side in self._measures():
+            _transform(side, f[own], self._rows, self.block.weights[m], values[m], atoms[m])
+            if m:
+                np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
+        return values, atoms
+
+    def near_rows(self, v: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        shape = len(self.block.masses), k
+        values, rows = np.empty(shape), np.empty(shape, np.int32)
+        for m, own, side in self._measures():
+            _transform(self._rows, v[m], side, self.block.weights[m], values[own], rows[own])
+        return values, rows
+
+    def _measures(self) -> Iterator[tuple[int, slice, Side]]:
+        block, grid = self.block, self.block.problem.grid
+        assert grid
+        cells = block.problem.cells[block.columns]
+        for m, (first, stop) in enumerate(itertools.pairwise(block.starts.tolist())):
+            yield m, slice(first, stop), (grid, cells[first:stop], block.atoms[first:stop])
+
+
+# A grid, some of its cells, and their points.
+Side = tuple[Grid, np.ndarray, np.ndarray]
+
+
+def _transform(
+    source: Side, potential: np.ndarray, target: Side, weight: float, values: np.ndarray, partners: np.ndarray
+) -> None:
+    (grid, cells, others), (to, places, points) = source, target
+    cells, places = cells.astype(np.int64, copy=False), places.astype(np.int64, copy=False)
+    heights, members = envelope.laid_out(cells, np.ascontiguousarray(potential), grid.size)
+    labels = members
+    for start, end in zip(grid.axes[::-1], to.axes[::-1], strict=True):
+        shape = -1, len(start)
+        heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)
+    envelope.ranked(
+        heights.ravel(), labels.ravel(), places, points, others, np.ascontiguousarray(potential), weight,
+        cells, members, _neighbours(grid.shape), values, partners,
+    )  # fmt: skip
+
+
+@functools.lru_cache(maxsize=64)
+def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
+    """What to add to a cell's number to reach those that touch it."""
+    steps = np.array(list(itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in shape))))
+    return np.setdiff1d(steps @ np.cumprod((1, *shape[:0:-1]))[::-1], 0)
 
 
 class Tabulated(Costs):

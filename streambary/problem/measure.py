@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,19 @@ class Grid:
             return points.reshape(self.size, -1)
         index = np.unravel_index(cells, self.shape)
         return np.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)], axis=1)
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The cell nearest to each point."""
+        cells = np.zeros(len(points), np.int64)
+        for axis, x in zip(self.axes, points.T, strict=True):
+            order = np.argsort(axis, kind="stable")
+            cells *= len(axis)
+            cells += order[np.searchsorted(axis[order][:-1] + np.diff(axis[order]) / 2, x)]
+        return cells
+
+    @cached_property
+    def monotone(self) -> bool:
+        return all((np.diff(axis) > 0).all() or (np.diff(axis) < 0).all() for axis in self.axes)
 
     def same(self, other: Grid) -> bool:
         return self.shape == other.shape and all(map(np.array_equal, self.axes, other.axes))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.kernels.nearest import spatial_order
+from streambary.kernels.trees import tree_order
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
 from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
@@ -56,6 +56,7 @@ class Problem:
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self.count, self.dimension = len(used), self.atoms.shape[1]
+        self.hierarchy: list[Any] | None = None
 
     @classmethod
     def build(
@@ -105,10 +106,15 @@ class Problem:
         return np.repeat(np.arange(self.count), self.sizes)
 
     @cached_property
+    def cells(self) -> np.ndarray:
+        """Each atom's cell of the measures' common grid."""
+        assert self.grid
+        return self.grid.locate(self.atoms).astype(np.int32 if self.grid.size < 2**31 else np.int64)
+
+    @cached_property
     def atom_order(self) -> np.ndarray:
-        """The atoms measure by measure, with neighbours near each other."""
-        order = spatial_order(self.atoms)
-        return order[np.argsort(self.owner[order], kind="stable")]
+        """The atoms measure by measure, each in the order of an even k-d tree."""
+        return tree_order(self.atoms, self.starts)
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -142,6 +148,15 @@ class Problem:
         """To single precision, in which inputs are often normalized."""
         return bool(np.ptp(self.totals) <= 1e-6 * self.total)
 
+    def merged(self, atoms: np.ndarray, masses: np.ndarray, starts: np.ndarray, grid: Grid | None) -> Problem:
+        """The same problem with these atoms in place of the measures' own."""
+        coarse = copy.copy(self)
+        for name in ("owner", "cells", "atom_order"):
+            vars(coarse).pop(name, None)
+        coarse.atoms, coarse.masses, coarse.starts, coarse.sizes = atoms, masses, starts, np.diff(starts)
+        coarse.grid, coarse.hierarchy = grid, None
+        return coarse
+
     def on_exact_list(self) -> Problem | None:
         """The same problem with free space replaced by a list that loses nothing, if there is one."""
         if self.support is not None:
@@ -152,7 +167,7 @@ class Problem:
         if support is None:
             return None
         listed = copy.copy(self)
-        listed.support = support
+        listed.support, listed.hierarchy = support, None
         return listed
 
     def listed(self, method: str) -> Problem:

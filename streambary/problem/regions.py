@@ -96,6 +96,21 @@ class Polytope(Region):
         return self.values - (self.matrix * p).sum(axis=1)  # type: ignore[no-any-return]
 
 
+@dataclass(frozen=True, eq=False)
+class Pinned(Region):
+    """p is given, so that the optimum is the cost of transport from it."""
+
+    masses: np.ndarray
+    convex = True
+
+    def project(self, y: np.ndarray) -> np.ndarray:
+        return self.masses
+
+    def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
+        terms = g * self.masses
+        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+
+
 def onto_simplex(y: np.ndarray) -> np.ndarray:
     z, ones = np.array(y, np.float64), np.ones(len(y))
     slide(z, ones, ones, np.zeros(len(y)), np.full(len(y), np.inf), 1.0)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.kernels import sweep
+from streambary.kernels import planes, sweep
 from streambary.kernels.nearest import cheapest, spatial_order
+from streambary.kernels.trees import tree_order
 from streambary.problem.checks import point_array
 from streambary.problem.measure import Grid, Measure
 
@@ -41,8 +42,8 @@ class Support:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """An order in which neighbours are near each other."""
-        return np.arange(self.size) if self.grid and self.size > 1e6 else spatial_order(self.points)
+        """The order of an even k-d tree, in which neighbours are near each other."""
+        return np.arange(self.size, dtype=np.int32) if self.grid and self.size > 1e6 else tree_order(self.points)
 
     @cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray]:
@@ -62,21 +63,33 @@ class Support:
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """The row nearest to each of some points."""
         if self.grid:
-            index = [
-                _nearest(axis[:, None], x[:, None]) for axis, x in zip(self.grid.axes, points.T, strict=True)
-            ]
-            return np.ravel_multi_index(tuple(index), self.grid.shape)
-        return _nearest(self.points, points)
+            return self.grid.locate(points)
+        points, level = np.array(points, order="C"), np.zeros(self.size)
+        values, found = np.empty((len(points), 1)), np.empty((len(points), 1), np.int32)
+        if planes.suits(*points.shape, self.size):
+            planes.cheapest(points, spatial_order(points), self.points, self.order, level, 1.0, values, found)
+        else:
+            cheapest(points, spatial_order(points), self.points, level, 1.0, values, found)
+        return found[:, 0].astype(np.int64)
+
+    def neighbours(self, count: int) -> np.ndarray:
+        """For each row, up to `count` nearest rows in order, itself among them."""
+        shape = self.size, min(count, self.size)
+        values, found = np.empty(shape), np.empty(shape, np.int32)
+        planes.cheapest(self.points, self.order, self.points, self.order, np.zeros(self.size), 1.0, values, found)
+        return found
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """One row for each point, with neighbours near each other, and every row's place among those."""
+        order = spatial_order(self.points)
+        points = self.points[order]
+        new = np.append(True, (points[1:] != points[:-1]).any(axis=1))
+        place = np.empty(self.size, np.int64)
+        place[order] = np.cumsum(new) - 1
+        return order[new], place
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Support, (self.grid or self.points, self.numbers)
-
-
-def _nearest(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-    points, rows = np.array(points, order="C"), np.require(rows, np.float64, ["C", "W"])
-    values, found = np.empty((len(points), 1)), np.empty((len(points), 1), np.int32)
-    cheapest(points, spatial_order(points), rows, np.zeros(len(rows)), 1.0, values, found)
-    return found[:, 0].astype(np.int64)
 
 
 def common_grid(measures: Sequence[Measure]) -> Grid | None:

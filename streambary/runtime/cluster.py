@@ -21,6 +21,7 @@ from streambary.errors import InputError, StoreError
 from streambary.problem.problem import Problem
 from streambary.runtime import memory, worker
 from streambary.runtime.executor import GROUPS, Cancelled, Executor, Kept, Sums, fold_graph
+from streambary.runtime.lockstep import Pool, Stepper
 from streambary.runtime.refs import Ref
 from streambary.runtime.signals import Request
 from streambary.store import BlockStore
@@ -30,6 +31,7 @@ from streambary.units import parse_seconds
 SHORT_FOLD = 0.03
 # Larger arguments reach the workers through the store, and not through the scheduler.
 LARGE_ARGUMENT = 1_000_000
+STEP_BYTES_A_SECOND = 8e9
 POLL = 1.0
 TASKS_EACH = 8
 
@@ -109,6 +111,13 @@ class Cluster(Executor):
         done = self._compute(*fold_graph(self.site, worker.run_task, items, (task, *arguments), fan, width))
         self.release(list(parked.values()))
         return done  # type: ignore[no-any-return]
+
+    def lockstep(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range, loads: Sequence[int]
+    ) -> tuple[list[Any], Any]:
+        if sum(loads) > SHORT_FOLD * STEP_BYTES_A_SECOND:
+            return self._stepwise(start, items, value, pool, steps)
+        return self.together(Executor.lockstep, 0.0, start, items, value, pool, steps, loads)
 
     def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
         if seconds > SHORT_FOLD:

@@ -7,13 +7,15 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from streambary.problem.problem import Problem
 from streambary.runtime import memory
-from streambary.runtime.refs import Ref
+from streambary.runtime.lockstep import FAN, Pool, Stepper, in_lockstep
+from streambary.runtime.refs import Ref, refs_in
 from streambary.runtime.threads import Threads
 
 if TYPE_CHECKING:
@@ -23,6 +25,10 @@ Kept = TypeVar("Kept")
 Sums = tuple[Any, ...]
 Partial = tuple[list[Any], Sums]
 
+View = Callable[[Problem], Problem]
+
+# A step that reads less than this is over before a second thread has woken.
+THREAD_BYTES = 1_500_000
 GROUPS = ("streambary-block", "streambary-sum")
 
 
@@ -49,6 +55,7 @@ class Executor(Site):
         self.problem, self.home, self.cap, self.workers = problem, home, cap, workers
         self.cancelled = threading.Event()
         self.wrote = False
+        self.require_disk: Callable[[memory.Needs], None] = lambda needs: None
         self._task = self._driver = 0
         self._threads = workers
         self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
@@ -59,6 +66,7 @@ class Executor(Site):
     def expect(self, needs: memory.Needs) -> None:
         """Say what the coming tasks need, so that room is made for them."""
         memory.require_memory(memory.LIBRARIES + memory.MARGIN + needs.driver + needs.task, self.cap)
+        self.require_disk(needs)
         self.reserve(needs)
 
     def reserve(self, needs: memory.Needs) -> None:
@@ -98,7 +106,7 @@ class Executor(Site):
         return self.fold(_keep_all, items, task, *shared)[0]
 
     def fold(
-        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = 16
+        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = FAN
     ) -> tuple[list[Kept], Sums]:
         """Each task returns something to keep and a tuple of summands. Returns the list and the sums.
 
@@ -113,6 +121,36 @@ class Executor(Site):
         graph, root = fold_graph(self, task, items, shared, fan)
         self._pool.grow(self._threads)
         return get_async(self._pool.submit, self._threads, graph, root)  # type: ignore[no-any-return]
+
+    def lockstep(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range, loads: Sequence[int]
+    ) -> tuple[list[Any], Any]:
+        """Steps that each need a sum over all items: value = pool(Σ start(site, item).step(value, k)).
+
+        `loads` are the bytes that a step of each item reads. While all fit in memory they stay open from
+        step to step, and the threads meet at a barrier. The sums are those of a fold either way.
+        """
+        self.check()
+        self.hold(list(refs_in(items)))
+        if len(items) > 1 and (any(ref.arrays is None for ref in refs_in(items)) or self._shortfall() + sum(loads) // 2 > 0):
+            return self._stepwise(start, items, value, pool, steps)
+        count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
+        return in_lockstep(self._pool, count, partial(start, self), items, value, pool, steps, loads, self.check)
+
+    def _stepwise(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range
+    ) -> tuple[list[Any], Any]:
+        given = set(map(id, refs_in(items)))
+        for k in steps:
+            spent = [ref for ref in refs_in(items) if id(ref) not in given]
+            items, (total,) = self.fold(_one_step, items, start, value, k)
+            value = pool(total)
+            self.release(spent)
+        return list(items), value
+
+    def viewing(self, view: View) -> Executor:
+        """The same executor for the problem view(problem), such as a coarse level of it."""
+        return cast(Executor, _Viewing(self, view))
 
     def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
         """task(executor, *arguments), where each of its folds is about `seconds` of work in all.
@@ -153,6 +191,43 @@ class Executor(Site):
             memory.trim()
 
 
+class _Viewed(Site):
+    def __init__(self, site: Site, view: View) -> None:
+        self._site, self._view, self.problem = site, view, view(site.problem)
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        return self._site.put(**arrays)
+
+    def check(self) -> None:
+        self._site.check()
+
+
+class _Viewing(_Viewed):
+    """Tasks get a site that shows the viewed problem."""
+
+    _site: Executor
+    map = Executor.map
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._site, name)
+
+    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
+        return self._site.fold(partial(_viewed, self._view, task), items, *shared, fan=fan)
+
+    def lockstep(self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any) -> Any:
+        return self._site.lockstep(partial(_viewed, self._view, start), items, value, pool, *rest)
+
+
+def _viewed(view: View, task: Callable[..., Kept], site: Site, *arguments: Any) -> Kept:
+    return task(_Viewed(site, view), *arguments)
+
+
+def _one_step(site: Site, item: Any, start: Callable[..., Stepper], value: Any, k: int) -> tuple[Any, Sums]:
+    stepper = start(site, item)
+    total = stepper.step(value, k)
+    return stepper.close(), (total,)
+
+
 def _keep_all(site: Site, item: Any, task: Callable[..., Any], *shared: Any) -> tuple[Any, Sums]:
     return task(site, item, *shared), ()
 
@@ -164,8 +239,8 @@ def leaf(site: Site, task: Callable[..., tuple[Any, Sums]], item: Any, shared: t
 
 
 def merge(*partials: Partial) -> Partial:
-    kept = [item for partial in partials for item in partial[0]]
-    columns = zip(*(partial[1] for partial in partials), strict=True)
+    kept = [item for part in partials for item in part[0]]
+    columns = zip(*(part[1] for part in partials), strict=True)
     return kept, tuple(sum(column[1:], column[0]) for column in columns)
 
 

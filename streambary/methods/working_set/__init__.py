@@ -9,7 +9,7 @@ from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set.solver import WorkingSet
 from streambary.methods.working_set.vertex import Sharpening
 from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
-from streambary.problem.regions import Polytope
+from streambary.problem.regions import Pinned, Polytope
 from streambary.runtime.documents import record
 
 
@@ -37,7 +37,7 @@ class MAM(Method):
     def _route(self, problem: Problem, block_size: int | None, seed: int, kind: type[WorkingSet]) -> Solver:
         if problem.caps:
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
-        if problem.region and not isinstance(problem.region, Polytope):
+        if problem.region and not isinstance(problem.region, Polytope | Pinned):
             return FullMAM().solver(problem, block_size, seed)
         if problem.features:
             return kind(problem.listed(self.name), block_size)

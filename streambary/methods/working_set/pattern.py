@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streambary.kernels import flow, pattern
+from streambary.kernels import arcs as arc_kernels
+from streambary.kernels import pattern
 from streambary.methods.base import dot
-from streambary.methods.rounding import Entries, atoms_of, feasible_plans, plan_task
+from streambary.methods.rounding import Entries, atoms_of
+from streambary.methods.working_set import constants as K
+from streambary.methods.working_set.correction import Correction
 from streambary.problem.block import Block, Span
+from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Polytope
+from streambary.problem.regions import Pinned, Polytope, Region
 from streambary.problem.support import Support
 from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.runtime.executor import Site, Sums
+from streambary.runtime.refs import Arrays, Ref
 
-# Rounds that an arc may go without mass before it is dropped.
-PATIENCE = 1
+SLICED = ("slices", "column", "cell", "cost", "anchor", "weight")
 
 
-@record("pattern-block")
+@record("sliced-block")
 @dataclass(frozen=True)
 class Moving:
     """A block during a round. Only `iterate` changes from step to step.
 
-    arcs: ptr, row, cost, anchor, share, offset. origin: idle, v, f at the round's start.
+    arcs: slices, column, cell, cost, anchor, weight, masses, share, offset. origin: v, f at the round's start.
     iterate: theta, sums, tau.
     """
 
@@ -36,11 +40,20 @@ class Moving:
     origin: Ref
     iterate: Ref
 
+    def columns(self, block: Block) -> Arrays:
+        """ptr, row and the potentials, with θ + v/ρ as the plan."""
+        arcs, origin = self.arcs.load(), self.origin.load()
+        ptr, row, plan, *_ = arc_kernels.unpack(
+            *(arcs[name] for name in SLICED), self.iterate.load()["theta"], np.zeros(origin["v"].size + 1),
+            block.owner, origin["v"].shape[1], np.full(len(block.owner), np.inf),
+        )  # fmt: skip
+        return {"ptr": ptr, "row": row, "plan": plan, **origin}
+
 
 @record("settled-block")
 @dataclass(frozen=True)
 class Settled:
-    """A block between rounds. `arcs` holds ptr, row, plan, idle, and the potentials v and f."""
+    """A block between rounds. `arcs` holds ptr, row, plan, and the potentials v and f."""
 
     span: Span
     arcs: Ref
@@ -54,27 +67,39 @@ class Pooling:
     total: np.ndarray
     bias: np.ndarray
 
-    def average(self, pooled: np.ndarray, problem: Problem) -> np.ndarray:
-        p: np.ndarray = (pooled - self.bias) / self.total
-        return (
-            problem.region.project(p, 1 / self.total).astype(p.dtype)
-            if isinstance(problem.region, Polytope)
-            else p
-        )
+    def average(self, region: Region | None, pooled: np.ndarray) -> np.ndarray:
+        if isinstance(region, Pinned):
+            return region.masses
+        p: np.ndarray = pooled - self.bias
+        p /= self.total
+        return region.project(p, 1 / self.total).astype(p.dtype) if isinstance(region, Polytope) else p
+
+
+class Scales(NamedTuple):
+    """In units of cost before the weights.
+
+    `resolution` is the size of the costs that still matter. An arc within `margin` of its column's or its
+    cell's cheapest belongs to the pattern. `trust` bounds a potential's move in a round.
+    """
+
+    resolution: float
+    margin: float
+    trust: float
 
 
 @dataclass(frozen=True)
 class Renewal:
     """The next round's rows. `moved` takes old row numbers to new ones, or -1.
 
-    Rows with `carried` set keep their potentials. A runner-up arc enters if within `margin` of the best.
+    Rows that go on keep their potentials; if their points have moved, `old` holds the former ones.
     `slack` is the μ with which the round pays dist_B²/2μ in place of γ·dist_B, or 0.
     """
 
     rows: Support
     moved: np.ndarray
-    carried: np.ndarray
-    margin: float
+    old: Support | None
+    correction: Correction | None
+    scales: Scales
     rho: float
     precise: bool
     complete: bool
@@ -92,85 +117,106 @@ def first_pattern(
     else:  # The balanced problem's potentials may be far larger than γ allows.
         v = np.zeros((costs.block.count, rows.size))
         f = costs.best_rows(v)[0][:, 0].copy()
-    return Settled(span, site.put(**plan, idle=np.zeros(len(plan["row"]), np.uint8), v=v, f=f))
+    return Settled(span, site.put(**plan, v=v, f=f))
 
 
 def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sums]:
-    """Drop idle arcs, add the cheapest ones, and restart. Sums: Σ p^(m)/n, Σ 1/n, Σ v, and the arcs."""
-    block, old, size = Block(site.problem, settled.span), settled.arcs.load(), renewal.rows.size
-    costs, f = block.costs(renewal.rows), old["f"]
-    values, near = costs.best_atoms(f, 2)
-    v = values[:, :, 0].copy()
-    v[:, renewal.moved[renewal.carried]] = old["v"][:, renewal.carried]
-    if renewal.complete:
-        atom, row = (index.ravel() for index in np.indices((len(f), size), np.int32))
-    else:
-        wanted = values - values[:, :, :1] <= renewal.margin * block.weights[:, None, None]
-        far = costs.best_rows(v)[1][:, 0]
-        row = np.concatenate([np.nonzero(wanted)[1].astype(np.int32), far])
-        atom = np.concatenate([near[wanted], np.arange(len(f), dtype=np.int32)])
-    del values, near
-    new_ptr, order = flow.group(atom, len(f))
-    ptr, row, plan, idle = pattern.merge(
-        old["ptr"], old["row"], old["plan"], old["idle"], renewal.moved, PATIENCE, new_ptr, row[order], size
+    """Add the cheapest arcs, and restart. Sums: Σ p^(m)/n, Σ 1/n, Σ v, and the arcs."""
+    block, kind = Block(site.problem, settled.span), np.float64 if renewal.precise else np.float32
+    ptr, row, plan, v, f = _chosen(block, settled.arcs.load(), renewal, kind)
+    price = block.costs(renewal.rows).at(row.view(np.int32), atoms_of(ptr))
+    slices, column = arc_kernels.layout(ptr, block.owner)
+    weight = np.append(column_weights(block), 1).astype(kind)[column]
+    cell, cost, anchor, weights, sums = arc_kernels.pack(
+        slices, column, ptr, row, plan, price, weight, block.owner, f, v, renewal.rho
     )
-    del old, order
-    atom = atoms_of(ptr)
-    cell = block.owner[atom] * size + row
-    kind: Any = np.float64 if renewal.precise else np.float32
-    # Less the potentials, costs are small where it matters, so that single precision is enough.
-    cost = ((costs.at(row, atom) - f[atom] - v.ravel()[cell]) / renewal.rho).astype(kind)
+    del price, row, plan
     give = renewal.slack * block.sizes[:, None]
-    share = (1 / (np.bincount(cell, minlength=v.size).reshape(v.shape) + renewal.rho * give)).astype(kind)
-    offset = (give * v if renewal.slack else v[:, :0]).astype(kind)
-    sums, anchor = np.bincount(cell, plan, v.size).astype(kind).reshape(v.shape), plan.astype(kind)
-    sums[:, : offset.shape[1]] += offset
+    share = (1 / (weights.reshape(v.shape) + renewal.rho * give)).astype(kind)
+    offset = (give * v if renewal.slack else v[:, :0]).astype(kind).ravel()
+    sums = sums.astype(kind)
+    sums[: len(offset)] += offset
+    masses = (np.append(block.masses, 0)[column] / weight).astype(kind)
     moving = Moving(
         settled.span,
-        site.put(ptr=ptr, row=row, cost=cost, anchor=anchor, share=share, offset=offset),
-        site.put(idle=idle, v=v, f=f),
-        site.put(theta=anchor, sums=sums, tau=np.zeros(len(f), kind)),
-    )
-    return moving, ((sums * share).sum(axis=0), share.sum(axis=0, dtype=np.float64), v.sum(axis=0), len(row))
-
-
-def advance(
-    run: Executor, blocks: list[Moving], average: np.ndarray, pooling: Pooling, first: int, stop: int
-) -> tuple[list[Moving], np.ndarray]:
-    """Steps first to stop of a round. `average` is the paper's p."""
-    if len(blocks) == 1:  # Nothing to wait for between steps.
-        blocks, (pooled,) = run.fold(_steps, blocks, average, pooling, first, stop)
-        return blocks, pooling.average(pooled, run.problem)
-    run.hold([block.arcs for block in blocks])
-    for k in range(first, stop):
-        spent = [block.iterate for block in blocks if k > first]
-        blocks, (pooled,) = run.fold(_steps, blocks, average, None, k, k + 1)
-        average = pooling.average(pooled, run.problem)
-        run.release(spent)
-    return blocks, average
-
-
-def _steps(
-    site: Site, moving: Moving, average: np.ndarray, pooling: Pooling | None, first: int, stop: int
-) -> tuple[Moving, Sums]:
-    block, arcs = Block(site.problem, moving.span), moving.arcs.load()
-    now = {name: array.copy() for name, array in moving.iterate.load().items()}
-    for k in range(first, stop):
-        pooled = _step(block, arcs, now, average, 1 / (k + 2))
-        if pooling:
-            average = pooling.average(pooled, site.problem)
-    return replace(moving, iterate=site.put(**now)), (pooled,)
-
-
-def _step(
-    block: Block, arcs: dict[str, np.ndarray], now: dict[str, np.ndarray], average: np.ndarray, pull: float
-) -> np.ndarray:
-    pooled = np.empty_like(average)
-    pattern.step(
-        block.starts, arcs["ptr"], arcs["row"], arcs["cost"], arcs["anchor"], block.masses, arcs["share"],
-        arcs["offset"], now["theta"], now["sums"], now["tau"], average, pull, pooled,
+        site.put(
+            slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor, masses=masses,
+            share=share.ravel(), offset=offset,
+        ),
+        site.put(v=v, f=f),
+        site.put(theta=anchor, sums=sums, tau=np.zeros(len(column), kind)),
     )  # fmt: skip
-    return pooled
+    pooled = (sums[:-1].reshape(v.shape) * share).sum(axis=0)
+    return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), len(cell))
+
+
+def _chosen(
+    block: Block, old: Arrays, renewal: Renewal, kind: Any
+) -> tuple[np.ndarray, ...]:
+    """The round's arcs as ptr, row and plan, and its potentials v and f."""
+    costs, size, kept = block.costs(renewal.rows), renewal.rows.size, np.flatnonzero(renewal.moved >= 0)
+    carried, to = old["v"], renewal.moved[kept]
+    if renewal.correction:
+        carried = carried + renewal.correction.at_rows(block)
+    v = np.full((block.count, size), -np.inf)
+    v[:, to] = carried[:, kept]
+    if renewal.old is not None:  # A row that has moved keeps the reduced cost of its atoms' mean.
+        move = renewal.rows.points[to] - renewal.old.points[kept]
+        for m, way in enumerate(displacements(block, old, renewal.old, kept)):
+            v[m, to] = carried[m, kept] + block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
+    margins = renewal.scales.margin * _cost_scales(block)
+    values, far = costs.near_rows(v, K.RIVALS)
+    f = values[:, 0].copy()
+    far[values > (f + margins)[:, None]] = -1
+    values, near = costs.near_atoms(f, K.RIVALS)
+    np.copyto(v, values[:, :, 0], where=v == -np.inf)
+    new_ptr, new_row = arc_kernels.by_atom(values, near, margins, len(f))
+    del values, near, carried
+    if renewal.complete:
+        far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
+    plan = old["plan"].astype(kind, copy=False)
+    merged = arc_kernels.merge(old["ptr"], old["row"], plan, renewal.moved, new_ptr, new_row, far, size)
+    return *merged, v, f
+
+
+def _local_spacing(block: Block) -> np.ndarray | float:
+    """Each atom's spacing over its level's."""
+    local = levels(block.problem)[0].local if has_levels(block.problem) else None
+    return 1.0 if local is None else local[block.columns]
+
+
+def _cost_scales(block: Block) -> np.ndarray:
+    """For each atom, how much its arcs' costs differ, relative to the level's scales."""
+    return block.weights[block.owner] * np.maximum(_local_spacing(block), 1)  # type: ignore[no-any-return]
+
+
+def column_weights(block: Block) -> np.ndarray:
+    """The diagonal scaling: about a column's mass, over the size of the costs that tell its arcs apart."""
+    masses = np.maximum(block.masses, (K.LIGHTEST * block.totals / block.sizes)[block.owner])
+    masses /= np.maximum(block.weights, K.LEAST_WEIGHT * block.problem.weights.max())[block.owner]
+    return masses / np.sqrt(np.clip(_local_spacing(block), 1 / K.LOCAL_RANGE, K.LOCAL_RANGE))  # type: ignore[no-any-return]
+
+
+class Stepping:
+    """A `Moving` block whose iterate may change in place."""
+
+    def __init__(self, site: Site, moving: Moving) -> None:
+        self.site, self.moving, arcs = site, moving, moving.arcs.load()
+        self.now = {name: array.copy() for name, array in moving.iterate.load().items()}
+        self.pooled = np.empty(len(arcs["share"]) // (moving.span[1] - moving.span[0]), arcs["share"].dtype)
+        self.arrays = (
+            *(arcs[name] for name in ("slices", "cell", "cost", "anchor", "weight", "masses", "share", "offset")),
+            *(self.now[name] for name in ("theta", "sums", "tau")),
+            np.empty_like(self.now["sums"]),
+        )
+
+    def step(self, average: np.ndarray, k: int | None) -> np.ndarray:
+        """Step k of Halpern's iteration, or with None a plain projection."""
+        pattern.step(*self.arrays, average, -1.0 if k is None else 1 / (k + 2), self.pooled)
+        return self.pooled
+
+    def close(self) -> Moving:
+        return replace(self.moving, iterate=self.site.put(**self.now))
 
 
 class Readings(NamedTuple):
@@ -186,36 +232,49 @@ class Readings(NamedTuple):
     drift: np.ndarray  # Σ v
     dual_energy: float  # Σ S‖v‖²
 
+    def residual(self) -> float:
+        """The mass by which the plans' row sums disagree."""
+        return float(np.sqrt((self.square - self.mass**2).clip(0)).sum())
+
+    def agreed_mass(self) -> np.ndarray:
+        """p, less the rows whose measures disagree by more than their mass, if those are only noise."""
+        agreed = 2 * self.mass**2 >= self.square
+        return np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > 0.9 else self.mass
+
+    def distance(self, problem: Problem) -> float:
+        """The paper's dist_B."""
+        return max(self.energy - dot(self.pooled, self.pooled) / (1 / problem.sizes).sum(), 0) ** 0.5  # type: ignore[no-any-return]
+
 
 def settle(
-    site: Site, moving: Moving, average: np.ndarray, rho: float
+    site: Site, moving: Moving, average: np.ndarray, rho: float, scales: Scales
 ) -> tuple[tuple[Settled, np.ndarray], Sums]:
     """Read π̂ and the potentials off the iterate. f is the c-transform of v on the pattern."""
     block, arcs, origin = Block(site.problem, moving.span), moving.arcs.load(), moving.origin.load()
-    now = {name: array.copy() for name, array in moving.iterate.load().items()}
-    shift = ((average - now["sums"]) * arcs["share"]).astype(np.float64)
-    _step(block, arcs, now, average, -1.0)
-    ptr, row, plan, sums = (
-        arcs["ptr"],
-        arcs["row"],
-        now["theta"].astype(np.float64),
-        now["sums"].astype(np.float64),
-    )
-    sums[:, : arcs["offset"].shape[1]] -= arcs["offset"]
-    atom = atoms_of(ptr)
-    reduced = arcs["cost"] - shift[block.owner[atom], row]
-    least = np.minimum.reduceat(reduced, ptr[:-1])
+    stepping, shape = Stepping(site, moving), origin["v"].shape
+    share = arcs["share"].reshape(shape)
+    shift = ((average - stepping.now["sums"][:-1].reshape(shape)) * share).astype(np.float64)
+    stepping.step(average, None)
+    sums = stepping.now["sums"][:-1].astype(np.float64)
+    sums[: len(arcs["offset"])] -= arcs["offset"]
+    sums = sums.reshape(shape)
+    ptr, row, plan, least, slackness, move = arc_kernels.unpack(
+        *(arcs[name] for name in SLICED),
+        stepping.now["theta"], np.append(shift, 0), block.owner, shape[1], scales.margin / rho * _cost_scales(block),
+    )  # fmt: skip
     v, f = origin["v"] + rho * shift, origin["f"] + rho * least
-    settled = Settled(moving.span, site.put(ptr=ptr, row=row, plan=plan, idle=origin["idle"], v=v, f=f))
+    limit = K.TRUST * np.einsum("mr,mr->m", np.abs(shift), sums) / block.totals + scales.trust / rho * block.weights
+    trusted = origin["v"] + rho * shift.clip(-limit[:, None], limit[:, None])
+    settled = Settled(moving.span, site.put(ptr=ptr, row=row, plan=plan, v=trusted, f=f))
     weighted, even = block.weights[:, None] * sums, sums / block.sizes[:, None]
     return (settled, f), Readings(
         mass=weighted.sum(axis=0),
         square=(weighted * sums).sum(axis=0),
         pooled=even.sum(axis=0),
         energy=dot(even, sums),
-        primal_move=dot(plan - arcs["anchor"], plan - arcs["anchor"]),
-        dual_move=rho**2 * dot(shift, shift / arcs["share"]),
-        slackness=rho * dot(plan, reduced - least[atom]),
+        primal_move=move,
+        dual_move=rho**2 * dot(shift, shift / share),
+        slackness=rho * slackness,
         drift=v.sum(axis=0),
         dual_energy=dot(v, v * block.sizes[:, None]),
     )
@@ -224,7 +283,7 @@ def settle(
 def entries(settled: Settled) -> Entries:
     arcs = settled.arcs.load()
     used = arcs["plan"] > 0
-    return arcs["row"][used], atoms_of(arcs["ptr"])[used], arcs["plan"][used]
+    return arcs["row"][used], atoms_of(arcs["ptr"])[used], arcs["plan"][used].astype(np.float64)
 
 
 def transform(site: Site, settled: Settled, factor: float) -> np.ndarray:
@@ -233,12 +292,22 @@ def transform(site: Site, settled: Settled, factor: float) -> np.ndarray:
     return costs.best_rows(factor * settled.arcs.load()["v"])[0][:, 0]
 
 
-def round_plans(
-    site: Site, settled: Settled, rows: Support, place: np.ndarray, p: np.ndarray
-) -> tuple[Ref, Sums]:
-    """Feasible plans near π̂. `place` takes the pattern's rows to `rows`, or -1."""
-    arcs, costs = settled.arcs.load(), Block(site.problem, settled.span).costs(rows)
-    row = place[arcs["row"]]
-    used = (arcs["plan"] > 0) & (row >= 0)
-    hint: Entries = (row[used], atoms_of(arcs["ptr"])[used], arcs["plan"][used])
-    return plan_task(site, costs, feasible_plans(site, costs, p, arcs["f"], hint))
+def displacements(block: Block, pattern: Arrays, rows: Support, kept: np.ndarray) -> Iterator[np.ndarray]:
+    """For each measure, the way from each row in `kept` to the mean of the atoms that it serves."""
+    for one, own in block.parts(1):
+        ptr = pattern["ptr"][own.start : own.stop + 1]
+        # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
+        held, pull = arc_kernels.pulls(ptr, pattern["row"], pattern["plan"], 1e-9 / len(ptr), one.atoms, rows.points)
+        held, pull = held[kept], pull[kept]
+        if len(bare := np.flatnonzero(held == 0)):
+            alone = Support(rows.points[kept[bare]])
+            pull[bare] = one.atoms[one.costs(alone).best_atoms(pattern["f"][own])[1].ravel()] - alone.points
+            held[bare] = 1
+        yield pull / held[:, None]
+
+
+def pull(site: Site, settled: Settled, rows: Support, kept: np.ndarray) -> tuple[None, Sums]:
+    """Sum: the way from each row in `kept` to the weighted mean of its atoms."""
+    block = Block(site.problem, settled.span)
+    ways = displacements(block, settled.arcs.load(), rows, kept)
+    return None, (sum(weight * way for weight, way in zip(block.weights, ways, strict=True)),)

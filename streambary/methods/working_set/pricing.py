@@ -11,10 +11,14 @@ import numpy as np
 from streambary.kernels import boxes
 from streambary.methods.base import dual_value
 from streambary.methods.duals import listed_bound
+from streambary.methods.working_set import constants as K
 from streambary.problem.block import Block, Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
+
+# Tasks among which the first boxes are dealt out. Each returns a vector over the atoms.
+GROUPS = 7
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,34 @@ class Prices:
     lower: float | None
     entering: np.ndarray
     reduced: np.ndarray
+
+
+def priced(
+    run: Executor,
+    bounds: list[int],
+    f: np.ndarray,
+    resolution: float,
+    points: np.ndarray,
+    drift: np.ndarray | None,
+    seed: int,
+) -> Prices:
+    """By the means that suit the problem, as finely as a gap of `resolution` needs. `points` have mass."""
+    problem = run.problem
+    f = discounted(problem, f, K.DISCOUNT * resolution)
+    most = len(f) + 2
+    if problem.support:
+        prices = price_list(run, bounds, f, drift)
+    elif problem.dimension <= 3:
+        prices = price_space(run, f, K.ACCURACY * resolution, (K.CELL * resolution) ** 0.5)
+        most = min(most, int(K.ENTERING * len(points)) + K.FEW_ENTERING)
+    else:
+        prices = price_locally(run, bounds, f, points, seed)
+    if len(prices.reduced) <= most:
+        return prices
+    # The best points crowd together, so half are drawn from the rest.
+    order, half = np.argsort(prices.reduced, kind="stable"), most // 2
+    order = order[np.r_[:half, np.linspace(half, len(order) - 1, half).astype(int)]]
+    return Prices(prices.lower, prices.entering[order], prices.reduced[order])
 
 
 def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
@@ -42,7 +74,9 @@ def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:
 
 def price_list(run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None) -> Prices:
     lower, total, wanted = listed_bound(run, bounds, f, drift)
-    entering = np.union1d(np.flatnonzero(total < 0), wanted)
+    cheap = total < 0
+    cheap[wanted] = True
+    entering = np.flatnonzero(cheap)
     return Prices(lower, entering, total[entering])
 
 
@@ -50,7 +84,8 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
     """Exact to within `accuracy`, in one to three dimensions. One point at most enters for each `cell`."""
     problem = run.problem
     first = _first_boxes(problem)
-    found = run.map(_search, first, f, accuracy, cell, 8 * len(f) // (len(first) + 1) + 1001)
+    groups = [first[i::GROUPS] for i in range(min(GROUPS, len(first)))]
+    found = run.map(_search, groups, f, accuracy, cell, 8 * min(len(f), 50 * int(problem.sizes.max())) // (len(first) + 1) + 1001)
     penalty = functools.reduce(np.minimum, (penalty for penalty, _ in found))
     points = np.concatenate([points for _, points in found])
     lower = dual_value(problem.masses, f + penalty)
@@ -71,16 +106,21 @@ def _first_boxes(problem: Problem) -> list[np.ndarray]:
 
 
 def _centred(problem: Problem) -> np.ndarray:
-    return np.pad(problem.atoms - problem.mean, ((0, 0), (0, 3 - problem.dimension)))
+    atoms = np.zeros((len(problem.masses), 3))
+    np.subtract(problem.atoms, problem.mean, out=atoms[:, : problem.dimension])
+    return atoms
 
 
 def _search(
-    site: Site, box: np.ndarray, f: np.ndarray, accuracy: float, cell: float, slots: int
+    site: Site, group: list[np.ndarray], f: np.ndarray, accuracy: float, cell: float, slots: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    problem = site.problem
-    penalty, found = np.zeros(len(f)), np.zeros((slots, 4))
-    boxes.search(_centred(problem), problem.starts, problem.weights, f, box, accuracy, cell, penalty, found)
-    return penalty, found[found[:, 3] < 0]
+    problem, atoms, penalty, points = site.problem, _centred(site.problem), np.zeros(len(f)), []
+    for box in group:
+        site.check()
+        found = np.zeros((slots, 4))
+        boxes.search(atoms, problem.starts, problem.weights, f, box, accuracy, cell, penalty, found)
+        points.append(found[found[:, 3] < 0])
+    return penalty, np.concatenate(points)
 
 
 def price_locally(run: Executor, bounds: list[int], f: np.ndarray, rows: np.ndarray, seed: int) -> Prices:

@@ -1,105 +1,263 @@
-"""Rounds of MAM on a sparse pattern, with pricing between them."""
+"""Rounds of MAM on a sparse pattern, from coarse levels to fine, with pricing and repair between them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from streambary.kernels.nearest import clusters
 from streambary.methods import direct, rounding, unbalanced
-from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
-from streambary.methods.duals import proven
-from streambary.methods.rough import merged, rough_barycenter, rough_bytes
+from streambary.methods.base import Goal, Solver, Standing, Theta, dot
+from streambary.methods.duals import proven, total_price
+from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
-from streambary.methods.working_set import pattern, pricing
-from streambary.methods.working_set.pattern import Pooling, Readings, Renewal
-from streambary.methods.working_set.steering import FEW_ASTRAY, Steering, round_length
-from streambary.problem.block import cut_blocks, locate, split
+from streambary.methods.working_set import constants as K
+from streambary.methods.working_set import pattern, pricing, refinement, renewal, repair, sizing
+from streambary.methods.working_set.legacy import OldState
+from streambary.methods.working_set.pattern import Readings, Scales
+from streambary.methods.working_set.state import State
+from streambary.methods.working_set.steering import Steering
+from streambary.problem.block import Block, locate, split
+from streambary.problem.levels import at_depth, has_levels, levels
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Polytope
-from streambary.problem.support import Support
-from streambary.runtime.documents import record
+from streambary.problem.regions import Pinned
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
+from streambary.runtime.refs import Arrays
 
-BLOCK_ARCS = 300_000
-STEP_ARCS = 100_000_000
-# With this few arcs in all, keeping every one is quicker than choosing.
-FULL_PATTERN = 10_000
-# Rows for each atom of a measure, to which an early answer is merged.
-CROWD = 2
-
-
-@record("working-set")
-@dataclass(frozen=True)
-class State:
-    """During a round the blocks are `Moving` and there is a `pooling`. Between rounds they are `Settled`,
-    and `entering` holds the new rows. `rows` numbers the points within a listed support."""
-
-    bounds: list[int]
-    blocks: list[Any]
-    points: np.ndarray
-    rows: np.ndarray | None
-    average: np.ndarray
-    steering: Steering
-    pooling: Pooling | None = None
-    entering: np.ndarray | None = None
-    arcs: int = 0
-    done: int = 0
-    length: int = 0
+LOG = lambda *a: None
 
 
 class WorkingSet(Solver):
     def __init__(self, problem: Problem, block_size: int | None) -> None:
         super().__init__(problem)
-        atoms, self.listed = len(problem.masses), problem.support.size if problem.support else 0
-        self.complete = 0 < self.listed * atoms <= FULL_PATTERN
+        self.block_size, self.levelled = block_size, has_levels(problem)
+        self.listed = problem.support.size if problem.support else 0
         self.exact = bool(self.listed) or problem.dimension <= 3
-        # A vertex has fewer rows than there are atoms; the pattern settles at one to three times that.
-        # On a list, a barycenter of images covers about the share of it that they do of their grid.
-        fill = min(1.0, 2 * problem.sizes.mean() / problem.grid.size) if problem.grid else 1.0
-        self.rows = min(2 * atoms, int(np.ceil(fill * self.listed)) or 2 * atoms)
-        # With γ or a constraint, a row without mass has potentials that matter, so none is left out.
-        self.everywhere = problem.gamma is not None or problem.region is not None
-        self.rows = self.listed if self.everywhere else self.rows
-        work = np.maximum(1.5 * self.rows + 3 * problem.sizes, self.listed / 2)
-        self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
+        self.rows = sizing.expected_rows(problem)
+        self.bounds = sizing.block_bounds(problem, self.rows, block_size)
 
     def needs(self) -> Needs:
-        return self._needs(self.bounds, self.rows)
+        return sizing.needs(self.problem, self.bounds, self.rows)
 
-    def _needs(self, bounds: list[int], rows: int) -> Needs:
-        problem, d = self.problem, self.problem.dimension
-        atoms, widest = len(problem.masses), int(np.diff(bounds).max())
-        cells = widest * rows + 3 * int(np.diff(problem.starts[bounds]).max())
-        repair = 40 * cells + rounding.CELL_BYTES * min(
-            cells, max(rounding.CELLS, rows + int(problem.sizes.max()))
-        )
-        task = max(130 * cells, repair, rough_bytes(problem), (32 * widest + 90) * self.listed, 200 * atoms)
-        driver = (200 + 80 * d) * (atoms + rows) + (48 + 8 * d) * self.listed
-        return Needs(driver, task, 60 * (problem.count * rows + 3 * atoms))
+    def first_needs(self) -> Needs:
+        return sizing.needs(self.problem, self.bounds, sizing.first_rows(self.problem), not self.levelled)
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        problem, bounds = self.problem, self.bounds
+        if not self.levelled:
+            return self._start_rough(run, standing)
+        hierarchy = levels(self.problem)
+        rho = K.RHO * (hierarchy[-1].spacing or self.problem.scale or 1.0)
+        state = refinement.coarsest(run, Steering(rho))
+        cheap = max(K.START_ATOMS, K.START_SHARE * len(self.problem.masses))
+        while state.depth > 1 and len(hierarchy[state.depth - 1].problem.masses) <= cheap:
+            state = self._refined(run, state)
+            while not self._level_solved(state):
+                state = self._round(run, replace(standing, state=state), Goal(0.0, K.LONGEST_ROUND)).state
+        return self._lifted(run, replace(standing, state=state))
+
+    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        standing = _upgraded(run, standing)
+        state: State = standing.state
+        if state.depth and self._level_solved(state):
+            if state.depth < state.lifted and self._lift_gap(standing) <= goal.tol:
+                return self._lifted(run, standing)
+            standing = replace(standing, state=self._refined(run, state))
+        return self._round(run, standing, goal)
+
+    def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        closed = _upgraded(run, standing)
+        state: State = closed.state
+        if state.pooling:
+            closed = self._close_round(run, closed, np.inf)
+        elif not state.depth and state.steering.repaired != standing.iterations:
+            closed = self._repaired(run, closed)
+        if state.depth and (state.pooling or state.depth < state.lifted):
+            closed = self._lifted(run, closed)
+        return replace(closed, state=standing.state, halt=None)
+
+    # Levels
+
+    def _refined(self, run: Executor, state: State) -> State:
+        fine = at_depth(state.depth - 1, self.problem)
+        coarse = state.depth > 1
+        bounds = sizing.block_bounds(fine, int(fine.sizes.max()), self.block_size) if coarse else self.bounds
+        return refinement.refined(run, state, bounds)
+
+    def _effort(self, depth: int) -> float:
+        """How many times the work of the level below the finest a coarse level gets, for each atom."""
+        atoms = len(at_depth(depth, self.problem).masses)
+        return min((len(self.problem.masses) / atoms) ** 0.5, max(1, atoms / K.EFFORT_ATOMS) ** 0.5, K.EFFORT)
+
+    def _level_solved(self, state: State) -> bool:
+        trivial = state.depth == len(levels(self.problem)) - 1
+        rounds = 0 if trivial else int(K.LEVEL_ROUNDS * self._effort(state.depth) ** 0.5)
+        return state.pooling is None and state.steering.rounds >= rounds
+
+    def _lift_gap(self, standing: Standing) -> float:
+        """About the gap that this level's answer has on the finest: it falls as the spacing does."""
+        now, then = (levels(self.problem)[depth] for depth in (standing.state.depth, standing.state.lifted))
+        return (standing.gap(self.problem.scale) or 0.0) * (now.spacing / then.spacing if then.spacing else 1)
+
+    def _lifted(self, run: Executor, standing: Standing) -> Standing:
+        """Both bounds from a settled level, which is refined to the finest without steps."""
+        state = coarse = replace(standing.state, lifted=standing.state.depth)
+        while state.depth:
+            state = self._refined(run, state)
+        fine = replace(standing, state=state).improved(repair.repaired(run, state, by_cuts=True))
+        if fine.gap(self.problem.scale):
+            resolution = min(self._resolution(fine), levels(self.problem)[coarse.depth].spacing or np.inf)
+            fine = self._priced(run, fine, self._f(state), resolution)
+        LOG("lifted", coarse.depth, fine.lower_bound, fine.answer.objective, fine.gap(1))
+        return replace(fine, state=coarse) if coarse.depth > 1 else fine
+
+    def _start_rough(self, run: Executor, standing: Standing) -> Standing:
+        problem, bounds, everywhere = self.problem, self.bounds, renewal.keeps_all_rows(self.problem)
         rough = rough_barycenter(run, bounds)
         items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
-        rows = problem.rows.subset(np.arange(self.listed)) if self.everywhere else rough.rows
-        place = np.asarray(rough.rows.numbers if self.everywhere else np.arange(rows.size))
+        rows = problem.rows.subset(np.arange(self.listed)) if everywhere else rough.rows
+        place = np.asarray(rough.rows.numbers if everywhere else np.arange(rows.size))
         blocks = run.map(pattern.first_pattern, items, rows, place)
-        # Measured: ρ settles well above the first guess, and can only triple in a round.
-        steering = Steering(rho=5 * first_rho(problem), excess=0.0, slack=self._first_slack())
-        state = State(
-            bounds, blocks, rows.points, rows.numbers, np.bincount(place, rough.masses, rows.size), steering
-        )
+        steering = Steering(K.ROUGH_RHO * first_rho(problem) * self._weight(), slack=self._first_slack())
+        masses = np.bincount(place, rough.masses, rows.size)
+        state = State(bounds, blocks, rows.points, rows.numbers, masses, steering)
         standing = replace(standing, state=state).improved(
-            rough.answer(run, bounds) or self._repair(run, state)
+            rough.answer(run, bounds) or repair.repaired(run, state, by_cuts=False)
         )
         if not self.exact:
             standing = standing.improved(lower=direct.pairwise_bound(run))
         done = standing.gap(problem.scale) == 0 or problem.gamma is not None
-        return standing if done else self._price(run, standing, rough.f)
+        return standing if done else self._priced(run, standing, rough.f, self._resolution(standing))
+
+    # Rounds
+
+    def _round(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        """Start a round or go on with it, and close it if it is complete."""
+        state: State = standing.state if standing.state.pooling else self._renewed(run, standing)
+        level = run.viewing(partial(at_depth, state.depth))
+        count = min(state.length - state.done, goal.iterations, max(1, K.STEP_ARCS // state.arcs))
+        steps, loads = range(state.done, state.done + count), [block.arcs.nbytes for block in state.blocks]
+        LOG("rebuilt")
+        blocks, average = level.lockstep(
+            pattern.Stepping, state.blocks, state.average, renewal.pool(level.problem, state), steps, loads
+        )
+        LOG("stepped")
+        state = replace(state, blocks=blocks, average=average, done=steps.stop)
+        standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
+        if state.done < state.length:
+            return standing
+        del state, blocks
+        standing, f, readings = self._settled(run, standing)
+        return self._certified(run, standing, f, readings, goal.tol)
+
+    def _close_round(self, run: Executor, standing: Standing, tol: float) -> Standing:
+        return self._certified(run, *self._settled(run, standing), tol)
+
+    def _renewed(self, run: Executor, standing: Standing) -> State:
+        state, scales = standing.state, self._scales(standing)
+        tight = scales.resolution < K.SINGLE_PRECISION * max(standing.answer.objective, self.problem.scale)
+        precise = not state.depth and (tight or state.steering.idle > K.BRIEF_PATIENCE)
+
+        def expect(rows: int) -> None:
+            if not state.depth:
+                run.expect(sizing.needs(self.problem, state.bounds, rows))
+
+        state = renewal.renewed(run, state, scales, precise, expect)
+        length = state.steering.round_length(state.arcs)
+        if state.depth:
+            length = int(K.LEVEL_STEPS * self._effort(state.depth) ** 0.75)
+        return replace(state, length=length, steering=replace(state.steering, steps=state.steering.steps + length))
+
+    def _settled(self, run: Executor, standing: Standing) -> tuple[Standing, np.ndarray, Readings]:
+        state: State = standing.state
+        level = run.viewing(partial(at_depth, state.depth))
+        kept, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, self._scales(standing))
+        f, readings = np.concatenate([f for _, f in kept]), Readings(*sums)
+        region = level.problem.region
+        mass = region.masses[state.rows] if isinstance(region, Pinned) else readings.agreed_mass()
+        steering = state.steering.after_round(readings.residual() / self.problem.total)
+        state = replace(state, blocks=[block for block, _ in kept], average=mass, pooling=None, steering=steering)
+        LOG("settled", state.depth, f"rows {len(state.points)} arcs {state.arcs} len {state.length} est {dot(level.problem.masses, f) + readings.slackness + dot(readings.drift, readings.mass):.7g} slack {readings.slackness:.2g} apart {steering.residual:.2g} gain {steering.gain:.2f} rho {steering.rho/ (levels(self.problem)[state.depth].spacing if self.levelled else 1):.3g} ratio {(readings.dual_move/max(readings.primal_move,1e-300))**.5/steering.rho:.3g}")
+        if state.depth and renewal.priced_when_coarse(level.problem):
+            state = replace(state, entering=np.flatnonzero(total_price(level, state.bounds, f) < 0))
+        return replace(standing, state=state), f, readings
+
+    def _certified(self, run: Executor, standing: Standing, f: np.ndarray, readings: Readings, tol: float) -> Standing:
+        """Price, repair if that may meet `tol`, retune ρ, and see whether the run still gets anywhere."""
+        problem = self.problem
+        if standing.state.depth:
+            return standing
+        # The Lagrangian: its error is the product of the primal and dual ones.
+        estimate = dot(problem.masses, f) + readings.slackness
+        if problem.gamma is None:
+            drift = readings.drift if problem.region else None
+            standing = self._priced(run, standing, f, self._resolution(standing), drift)
+            estimate += dot(readings.drift, readings.mass)
+        else:
+            standing, estimate = self._bound_unbalanced(run, standing, readings, estimate)
+        LOG("priced", standing.lower_bound, None if standing.state.entering is None else len(standing.state.entering))
+        steering, lower = standing.state.steering, standing.lower_bound or 0.0
+        # The estimate may cross the bound by chance, so a prediction falls by steps.
+        floor = lower + 0.1 * (min(standing.answer.objective, steering.predicted) - lower)
+        predicted = max(lower + abs(estimate - lower) + steering.excess * steering.residual, floor)
+        promising = predicted - lower <= tol * predicted or not self.exact or self._by_cuts(steering) and self._large()
+        if problem.equal_masses and (promising or steering.repair_due(standing.iterations)):
+            answer = repair.repaired(run, standing.state, self._by_cuts(steering))
+            excess = abs(answer.objective - estimate) / steering.residual if steering.residual else 0.0
+            standing, predicted = standing.improved(answer), np.inf
+            steering = replace(steering, excess=excess, repaired=standing.iterations)
+            LOG("repaired", answer.objective, f"it {standing.iterations} up {answer.objective/estimate-1:.1e} low {1-lower/estimate:.1e} GAP {standing.gap(1):.1e}")
+        steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
+        objective = min(standing.answer.objective, steering.predicted)
+        least = K.PROGRESS * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
+        steering = steering.retuned(readings, abs(objective - estimate)).watched(objective - lower, least)
+        patience = K.PATIENCE if self.exact and objective - lower > 1e-12 * objective else K.BRIEF_PATIENCE
+        return replace(
+            standing,
+            state=replace(standing.state, steering=steering),
+            notes={"dist_B": readings.distance(problem), "rho": standing.state.steering.rho},
+            halt="stalled" if steering.idle >= patience else None,
+        )
+
+    def _large(self) -> bool:
+        return bool(self.problem.sizes.mean() > K.PATH_ATOMS)
+
+    def _by_cuts(self, steering: Steering) -> bool:
+        return self.levelled and (self._large() or steering.residual * self.problem.sizes.mean() > K.FEW_ASTRAY)
+
+    def _repaired(self, run: Executor, standing: Standing) -> Standing:
+        if not self.problem.equal_masses:
+            return standing
+        return standing.improved(repair.repaired(run, standing.state, self._by_cuts(standing.state.steering)))
+
+    def _priced(
+        self, run: Executor, standing: Standing, f: np.ndarray, resolution: float, drift: np.ndarray | None = None
+    ) -> Standing:
+        state: State = standing.state
+        prices = pricing.priced(run, state.bounds, f, resolution, state.points[state.average > 0], drift, standing.iterations)
+        return replace(standing, state=replace(state, entering=prices.entering)).improved(lower=prices.lower)
+
+    def _resolution(self, standing: Standing) -> float:
+        """The size of the costs that still matter."""
+        objective = standing.answer.objective
+        gap = min(objective, standing.state.steering.predicted) - (standing.lower_bound or 0.0)
+        return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
+
+    def _scales(self, standing: Standing) -> Scales:
+        problem, state = self.problem, standing.state
+        spacing = (levels(problem)[state.depth].spacing if self.levelled else 0) or np.inf
+        resolution = spacing if state.depth and spacing < np.inf else self._resolution(standing)
+        gaps = min(problem.count, K.MARGIN_GAPS) if self.levelled else problem.count
+        margin = min(gaps * resolution / problem.total, K.MARGIN_SPACINGS * spacing)
+        # A run that gets nowhere may need a long move after all.
+        return Scales(resolution, margin, K.TRUST * spacing * 4**state.steering.idle)
+
+    # γ
+
+    def _weight(self) -> float:
+        """That of a typical column."""
+        return float(self.problem.count * self.problem.total / self.problem.sizes.mean())
 
     def _first_slack(self) -> float:
         """At the optimum μ is dist_B/γ, and dist_B is at most about that of the measures themselves."""
@@ -112,181 +270,57 @@ class WorkingSet(Solver):
         """Kept off zero, where the iteration would divide by it."""
         return max(self.problem.gamma or 0.0, 1e-12 * first_rho(self.problem) * self.problem.total)
 
-    def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        state: State = standing.state if standing.state.pooling else self._renew(run, standing)
-        count = min(state.length - state.done, goal.iterations, max(1, STEP_ARCS // state.arcs))
-        stop = state.done + count
-        blocks, average = run.together(
-            pattern.advance, 3e-9 * state.arcs, state.blocks, state.average, state.pooling, state.done, stop
-        )
-        state = replace(state, blocks=blocks, average=average, done=stop)
-        standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
-        return self._close_round(run, standing, goal.tol) if stop == state.length else standing
-
-    def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        if standing.state.pooling:
-            closed = self._close_round(run, standing, np.inf)
-            return replace(closed, state=standing.state, halt=None)
-        fresh = standing.state.steering.repaired == standing.iterations or not self.problem.equal_masses
-        return standing if fresh else standing.improved(self._repair(run, standing.state))
-
-    def _close_round(self, run: Executor, standing: Standing, tol: float) -> Standing:
-        problem, state = self.problem, standing.state
-        kept, sums = run.fold(pattern.settle, state.blocks, state.average, state.steering.rho)
-        f, readings = np.concatenate([f for _, f in kept]), Readings(*sums)
-        # A row whose measures disagree by more than its mass holds only noise.
-        solid = 2 * readings.mass**2 >= readings.square
-        mass = np.where(solid, readings.mass, 0) if readings.mass[solid].sum() > 0.9 else readings.mass
-        state = replace(state, blocks=[block for block, _ in kept], average=mass, pooling=None)
-        standing, steering = replace(standing, state=state), state.steering
-        # The Lagrangian: its error is the product of the primal and dual ones.
-        estimate = dot(problem.masses, f) + readings.slackness
-        if problem.gamma is None:
-            standing = self._price(run, standing, f, readings.drift if problem.region else None)
-            estimate += dot(readings.drift, readings.mass) if problem.region else 0.0
-        else:
-            standing, norm = self._bound_unbalanced(run, standing, readings), readings.dual_energy**0.5
-            estimate += steering.slack * norm * (problem.gamma - norm)
-            least = state.arcs / (len(state.points) * len(f) * steering.rho)
-            steering = steering.slackened(norm, self._gamma(), least)
-        return self._steer(
-            run, replace(standing, state=replace(standing.state, steering=steering)), readings, estimate, tol
-        )
-
-    def _steer(
-        self, run: Executor, standing: Standing, readings: Readings, estimate: float, tol: float
-    ) -> Standing:
-        """Repair the plans if that may meet `tol`, retune ρ, and see whether the run still gets anywhere."""
-        problem, state, lower = self.problem, standing.state, standing.lower_bound or 0.0
-        apart = np.sqrt((readings.square - readings.mass**2).clip(0)).sum() / problem.total
-        astray = float(apart * problem.sizes.mean())
-        # The estimate may cross the bound by chance, so what is hoped for falls by steps.
-        gap = max(
-            2 * abs(estimate - lower), 0.2 * (min(standing.answer.objective, state.steering.hoped) - lower)
-        )
-        steering = replace(
-            state.steering, hoped=lower + gap if astray > FEW_ASTRAY and self.exact else np.inf
-        )
-        wanted = not self.exact or steering.wants_repair(estimate, lower, tol, standing.iterations, astray)
-        if wanted and problem.equal_masses:
-            standing = standing.improved(self._repair(run, replace(state, steering=steering)))
-            steering = replace(
-                steering, excess=standing.answer.objective - estimate, repaired=standing.iterations
-            )
-        objective = min(standing.answer.objective, steering.hoped)
-        least = 0.02 * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
-        steering = steering.retuned(readings, objective, estimate).watched(objective - lower, least)
-        patience = 25 if self.exact and objective - lower > 1e-12 * objective else 6
-        spread = readings.energy - dot(readings.pooled, readings.pooled) / (1 / problem.sizes).sum()
-        return replace(
-            standing,
-            state=replace(state, steering=steering),
-            notes={"dist_B": max(spread, 0) ** 0.5, "rho": state.steering.rho},
-            halt="stalled" if steering.quiet >= patience else None,
-        )
-
-    def _bound_unbalanced(self, run: Executor, standing: Standing, readings: Readings) -> Standing:
+    def _bound_unbalanced(
+        self, run: Executor, standing: Standing, readings: Readings, estimate: float
+    ) -> tuple[Standing, float]:
         problem, state, norm = self.problem, standing.state, readings.dual_energy**0.5
-        factor = min(1.0, (problem.gamma or 0.0) / norm * (1 - 1e-14)) if norm else 1.0
+        gamma, steering = problem.gamma or 0.0, state.steering
+        factor = min(1.0, gamma / norm * (1 - 1e-14)) if norm else 1.0
         f = np.concatenate(run.map(pattern.transform, state.blocks, factor))
         answer = unbalanced.answer(run, state.bounds, state.blocks, pattern.entries)
-        return standing.improved(answer, proven(problem, f, factor * readings.drift), factor * norm)
+        standing = standing.improved(answer, proven(problem, f, factor * readings.drift), factor * norm)
+        least = self._weight() * state.arcs / (len(state.points) * len(f) * steering.rho)
+        state = replace(state, steering=steering.slackened(norm, self._gamma(), least))
+        return replace(standing, state=state), estimate + steering.slack * norm * (gamma - norm)
 
-    def _resolution(self, standing: Standing) -> float:
-        """The size of the costs that still matter."""
-        objective = standing.answer.objective
-        gap = min(objective, standing.state.steering.hoped) - (standing.lower_bound or 0.0)
-        return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
+    # What a result shows
 
-    def _price(
-        self, run: Executor, standing: Standing, f: np.ndarray, drift: np.ndarray | None = None
-    ) -> Standing:
-        state, resolution = standing.state, self._resolution(standing)
-        f = pricing.discounted(self.problem, f, 0.4 * resolution)
-        if self.listed:
-            prices = pricing.price_list(run, state.bounds, f, drift)
-        elif self.exact:
-            prices = pricing.price_space(run, f, 0.05 * resolution, resolution**0.5)
-        else:
-            prices = pricing.price_locally(
-                run, state.bounds, f, state.points[state.average > 0], standing.iterations
-            )
-        order, half = np.argsort(prices.reduced, kind="stable"), len(f) // 2 + 1
-        if len(order) > 2 * half:  # The best points crowd together, so half are drawn from the rest.
-            order = order[np.r_[:half, np.linspace(half, len(order) - 1, half).astype(int)]]
-        return replace(standing, state=replace(state, entering=prices.entering[order])).improved(
-            lower=prices.lower
-        )
+    def _columns(self, state: State | OldState, index: int) -> Arrays:
+        """A block's arcs with θ + v/ρ as the plan, and its potentials."""
+        block = state.blocks[index]
+        if not state.pooling:
+            return block.arcs.load()  # type: ignore[no-any-return]
+        return block.columns("theta" if isinstance(state, OldState) else Block(self.problem, block.span))  # type: ignore[no-any-return]
 
-    def _renew(self, run: Executor, standing: Standing) -> State:
-        problem, state, objective = self.problem, standing.state, standing.answer.objective
-        loaded, rho, resolution = (
-            (state.average > 0) | self.everywhere,
-            state.steering.rho,
-            self._resolution(standing),
-        )
-        if self.listed:
-            entering = np.arange(self.listed) if self.complete or self.everywhere else state.entering
-            rows, place = np.unique(np.concatenate([state.rows[loaded], entering]), return_inverse=True)
-            points = problem.rows.take(rows)
-        else:
-            points, rows = np.concatenate([state.points[loaded], state.entering]), None
-            keys = pricing.point_keys(problem, points, objective)
-            _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            points = points[first]
-        moved = np.full(len(loaded), -1)
-        moved[loaded] = place.ravel()[: np.count_nonzero(loaded)]
-        precise = resolution < 1e-6 * max(objective, problem.scale) or state.steering.quiet > 6
-        renewal = Renewal(
-            Support(points, rows),
-            moved,
-            loaded,
-            resolution * problem.count / problem.total,
-            rho,
-            precise,
-            self.complete,
-            state.steering.slack,
-        )
-        run.expect(self._needs(state.bounds, len(points)))
-        blocks, (pooled, total, bias, arcs) = run.fold(pattern.rebuild, state.blocks, renewal)
-        pooling = Pooling(total.astype(pooled.dtype), (bias / rho).astype(pooled.dtype))
-        length = round_length(standing.iterations)
-        average = pooling.average(pooled, problem)
-        return State(
-            state.bounds, blocks, points, rows, average, state.steering, pooling, arcs=arcs, length=length
-        )
-
-    def _repair(self, run: Executor, state: State) -> Answer:
-        problem, region = self.problem, self.problem.region
-        masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
-        used, p = rounding.carried(masses, thin=region is None)
-        rows = Support(state.points[used], None if state.rows is None else state.rows[used])
-        place, most = rounding.places(used, len(masses)), int(CROWD * problem.sizes.max())
-        early = state.steering.hoped < np.inf and problem.sizes.mean() >= rounding.EVEN_FROM
-        if early and not self.listed and len(p) > 2 * most:
-            # While the plans disagree much, the repair of so many rows costs more than merging them does.
-            place[used] = clusters(rows.points, most)
-            points, p = merged(rows.points, p, place[used])
-            rows = Support(points)
-        plans, sums = run.fold(pattern.round_plans, state.blocks, rows, place, p)
-        return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
-
-    def potentials(self, standing: Standing) -> np.ndarray:
-        state = standing.state
+    def _f(self, state: State | OldState) -> np.ndarray:
         return np.concatenate([(b.origin if state.pooling else b.arcs).load()["f"] for b in state.blocks])
 
+    def potentials(self, standing: Standing) -> np.ndarray | None:
+        return None if standing.state.depth else self._f(standing.state)
+
     def theta_points(self, standing: Standing) -> np.ndarray:
-        return self.problem.rows.points if self.listed else standing.state.points
+        if self.listed:
+            return self.problem.rows.points
+        return standing.answer.points if standing.state.depth else standing.state.points  # type: ignore[no-any-return]
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
-        state = standing.state
-        index, columns = locate(self.problem, state.bounds, m)
-        block = state.blocks[index]
-        arcs = block.arcs.load()
+        """On a coarse level, the answer's plan stands in."""
+        state, problem = standing.state, self.problem
+        if state.depth:
+            row, atom, mass = standing.answer.plan(problem, m)
+            own, rows = (atom >= first) & (atom < stop), standing.answer.rows
+            return Theta(row[own] if rows is None else rows[row[own]], atom[own] - first, mass[own])
+        index, columns = locate(problem, state.bounds, m)
+        arcs = self._columns(state, index)
         ptr = arcs["ptr"][columns.start + first : columns.start + stop + 1]
-        own = slice(ptr[0], ptr[-1])
-        value = (block.iterate.load()["theta"] if state.pooling else arcs["plan"])[own]
-        v = (block.origin.load() if state.pooling else arcs)["v"][m - block.span[0]]
-        row = arcs["row"][own]
-        value = value - v[row] / state.steering.rho
-        return Theta(row if state.rows is None else state.rows[row], rounding.atoms_of(ptr), value)
+        row, atom = arcs["row"][ptr[0] : ptr[-1]], rounding.atoms_of(ptr)
+        shift = arcs["v"][m - state.bounds[index], row] / state.steering.rho
+        if isinstance(state, State):
+            shift *= pattern.column_weights(Block(problem, (m, m + 1)))[first + atom]
+        return Theta(row if state.rows is None else state.rows[row], atom, arcs["plan"][ptr[0] : ptr[-1]] - shift)
+
+
+def _upgraded(run: Executor, standing: Standing) -> Standing:
+    if isinstance(standing.state, OldState):
+        return replace(standing, state=standing.state.upgraded(run, standing.iterations))
+    return standing

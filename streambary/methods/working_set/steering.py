@@ -1,55 +1,58 @@
-"""The choices between rounds: ρ, the round's length, when to certify, and when to give up."""
+"""The choices between rounds: ρ, the correction's gain, when to repair, and when to give up."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streambary.methods.tuning import retuned
+from streambary.methods.working_set import constants as K
 from streambary.methods.working_set.pattern import Readings
 from streambary.runtime.documents import record
 
-# A repair of the plans costs about as much as 500 steps.
-REPAIR_EVERY = 1500
-FEW_ASTRAY = 20
 
-
-@record("steering")
+@record("level-steering")
 @dataclass(frozen=True)
 class Steering:
-    """`excess` is how far the last repaired plans cost above the estimated optimum, at iteration
-    `repaired`. `mark` is the gap at the last clear progress, `quiet` rounds ago. `hoped` is about the
-    objective that a repair would give now.
+    """`rounds` and `steps` count on this level. `residual` is the mass by which the plans last disagreed.
 
+    The last repair, at iteration `repaired`, cost `excess` times the residual above the estimated optimum,
+    and one now would give about `predicted`. `mark` is the gap at the last clear progress, `idle` rounds ago.
     With γ, a round pays dist_B²/2μ for μ = `slack`. `trial` is the last round's μ and ‖v‖.
     """
 
     rho: float
-    excess: float
+    gain: float = K.GAIN
     rounds: int = 0
+    steps: int = 0
+    residual: float = np.inf
+    excess: float = 0.0
     repaired: int = 0
+    predicted: float = np.inf
     mark: float = np.inf
-    quiet: int = 0
-    hoped: float = np.inf
+    idle: int = 0
     slack: float = 0.0
     trial: list[float] | None = None
 
-    def wants_repair(self, estimate: float, lower: float, tol: float, iterations: int, astray: float) -> bool:
-        """When the gap might now be met, and otherwise now and then.
+    def round_length(self, arcs: int) -> int:
+        shortest = K.SHORTEST_ROUND if arcs > K.SMALL_ARCS else K.SHORTEST_SMALL_ROUND
+        return int(np.clip(K.ROUND_SHARE * self.steps, shortest, K.LONGEST_ROUND))
 
-        The plans disagree by the mass of `astray` atoms. Many make a repair both slow and poor.
-        """
-        hoped = estimate - lower + self.excess * (max(self.repaired, 50) / iterations) ** 2
-        pause = REPAIR_EVERY if astray > FEW_ASTRAY else min(REPAIR_EVERY, 2 * self.repaired + 200)
-        due = iterations - self.repaired >= pause * max(1, astray / (3 * FEW_ASTRAY))
-        # A run must not be called stalled on an old answer.
-        return due or tol == np.inf or hoped <= tol * estimate or self.quiet % 8 == 7
+    def after_round(self, residual: float) -> Steering:
+        gain = self.gain / 2 if residual > K.SETBACK * self.residual else min(K.GAIN, self.gain * 2**0.5)
+        return replace(self, rounds=self.rounds + 1, residual=residual, gain=gain)
 
-    def retuned(self, readings: Readings, objective: float, estimate: float) -> "Steering":
-        errors = abs(objective - estimate), readings.slackness
-        rho = retuned(self.rho, readings.primal_move, readings.dual_move, *errors)
-        return replace(self, rho=rho, rounds=self.rounds + 1)
+    def repair_due(self, iterations: int) -> bool:
+        """Now and then. A run must not be called stalled on an old answer."""
+        pause = min(K.REPAIR_EVERY, self.repaired)
+        return iterations - self.repaired >= pause or self.idle % K.BRIEF_PATIENCE == K.BRIEF_PATIENCE - 1
 
-    def slackened(self, norm: float, gamma: float, least: float) -> "Steering":
+    def retuned(self, readings: Readings, primal_error: float) -> Steering:
+        rho = retuned(self.rho, readings.primal_move, readings.dual_move, primal_error, readings.slackness)
+        return replace(self, rho=rho)
+
+    def slackened(self, norm: float, gamma: float, least: float) -> Steering:
         """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.
 
         `least` is the change of μ that would halve the next step's ‖v‖, which lets μ leave 0.
@@ -61,15 +64,6 @@ class Steering:
         moved = slack * float(np.clip(miss ** (1 / slope), 0.1, 10)) + least * np.clip(miss - 1, 0, 1)
         return replace(self, slack=max(float(moved), 1e-12 * least), trial=[slack, norm])
 
-    def watched(self, gap: float, least: float) -> "Steering":
+    def watched(self, gap: float, least: float) -> Steering:
         """Count the rounds in which the gap has not fallen by `least`."""
-        return (
-            replace(self, mark=gap, quiet=0)
-            if gap < self.mark - least
-            else replace(self, quiet=self.quiet + 1)
-        )
-
-
-def round_length(iterations: int) -> int:
-    """Short while pricing changes much, then a fixed share of all steps so far."""
-    return int(np.clip(0.2 * iterations, 100, 20_000))
+        return replace(self, mark=gap, idle=0) if gap < self.mark - least else replace(self, idle=self.idle + 1)

@@ -11,7 +11,8 @@ from streambary.methods.base import Goal, Standing, Theta
 from streambary.methods.duals import total_price
 from streambary.methods.linear import Arcs
 from streambary.methods.working_set import pricing
-from streambary.methods.working_set.solver import State, WorkingSet
+from streambary.methods.working_set.solver import WorkingSet
+from streambary.methods.working_set.state import State
 from streambary.problem.block import Block, Span, split
 from streambary.problem.support import Support
 from streambary.runtime import memory
@@ -65,7 +66,7 @@ class Sharpening(WorkingSet):
         state, gap = standing.state, standing.gap(self.problem.scale) or 0.0
         if isinstance(state, Corner):
             return self._refine(run, standing, goal) if state.waiting else self._round(run, standing, state)
-        if state.pooling or gap > HANDOVER:
+        if state.pooling or state.depth or gap > HANDOVER:
             standing = super().step(run, standing, replace(goal, tol=HANDOVER))
             if not standing.halt:
                 return standing
@@ -79,12 +80,12 @@ class Sharpening(WorkingSet):
         after = super().step(run, _inner(standing), replace(goal, tol=0.0))
         corner = replace(standing.state, inner=after.state, waiting=after.state.pooling is not None)
         if after.lower_bound != standing.lower_bound:
-            corner = replace(corner, f=super().potentials(after))
+            corner = replace(corner, f=self._f(after.state))
         return replace(after, answer=standing.answer, state=corner, halt=None)
 
     def _handed_over(self, run: Executor, standing: Standing) -> Corner:
         """The best answer's own arcs make the LP feasible."""
-        problem, answer, f = self.problem, standing.answer, self.potentials(standing)
+        problem, answer, f = self.problem, standing.answer, self._f(standing.state)
         plans = [answer.plan(problem, m) for m in range(problem.count)]
         row = np.concatenate([plan[0] for plan in plans])
         atom = np.concatenate([plan[1] + first for plan, first in zip(plans, problem.starts, strict=False)])
@@ -164,7 +165,7 @@ class Sharpening(WorkingSet):
             corner, points=points[first], rows=None if rows is None else rows[first], row=row, atom=atom
         )
 
-    def potentials(self, standing: Standing) -> np.ndarray:
+    def potentials(self, standing: Standing) -> np.ndarray | None:
         return standing.state.f if isinstance(standing.state, Corner) else super().potentials(standing)
 
     def theta_points(self, standing: Standing) -> np.ndarray:

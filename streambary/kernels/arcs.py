@@ -1,0 +1,198 @@
+"""Choose a pattern's arcs, and move them between compressed columns and the slices that a step takes."""
+
+import numpy as np
+
+from streambary.kernels.jit import kernel
+from streambary.kernels.lanes import LANES
+from streambary.kernels.pattern import PADDING
+
+# Columns are sorted by length within windows, which are short enough that their cells stay in cache.
+WINDOW_COLUMNS, WINDOW_ARCS = 1024, 8192
+
+
+@kernel
+def by_atom(values: np.ndarray, atoms: np.ndarray, margins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's cheapest atom, and the runners-up within that atom's margin, as compressed columns."""
+    ptr = np.zeros(count + 2, np.int64)
+    for m in range(len(values)):
+        for r in range(values.shape[1]):
+            for j in range(values.shape[2]):
+                if values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]:
+                    ptr[atoms[m, r, j] + 2] += 1
+    for s in range(count):
+        ptr[s + 2] += ptr[s + 1]
+    row = np.empty(ptr[-1], np.uint32)
+    for m in range(len(values)):
+        for r in range(values.shape[1]):
+            for j in range(values.shape[2]):
+                if values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]:
+                    row[ptr[atoms[m, r, j] + 1]] = r
+                    ptr[atoms[m, r, j] + 1] += 1
+    return ptr[: count + 1], row
+
+
+@kernel
+def merge(
+    ptr: np.ndarray,
+    row: np.ndarray,
+    plan: np.ndarray,
+    moved: np.ndarray,
+    new_ptr: np.ndarray,
+    new_row: np.ndarray,
+    far: np.ndarray,
+    rows: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Old arcs, renumbered by `moved`, new ones, and each atom's `far` rows, with no arc twice or to -1."""
+    size, n = len(row) + len(new_row) + far.size, 0
+    out_ptr, out_row = np.zeros(len(ptr), np.int64), np.empty(size, np.uint32)
+    out_plan, place = np.zeros(size, plan.dtype), np.full(rows, -1, np.int64)
+    for s in range(len(ptr) - 1):
+        for e in range(ptr[s], ptr[s + 1]):
+            r = moved[row[e]]
+            if r >= 0:
+                if place[r] < out_ptr[s]:
+                    place[r], out_row[n] = n, r
+                    n += 1
+                out_plan[place[r]] += plan[e]
+        for e in range(new_ptr[s], new_ptr[s + 1]):
+            if place[new_row[e]] < out_ptr[s]:
+                place[new_row[e]], out_row[n] = n, new_row[e]
+                n += 1
+        for j in range(far.shape[1]):
+            if far[s, j] >= 0 and place[far[s, j]] < out_ptr[s]:
+                place[far[s, j]], out_row[n] = n, far[s, j]
+                n += 1
+        out_ptr[s + 1] = n
+    return out_ptr, out_row[:n], out_plan[:n]
+
+
+@kernel
+def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the slices start, and the atom in each lane of each, or -1."""
+    count, n, first = len(ptr) - 1, 0, 0
+    most = count // LANES + count // WINDOW_COLUMNS + ptr[-1] // WINDOW_ARCS + 2
+    slices, column = np.zeros(most + 1, np.int64), np.full(most * LANES, -1, np.int32)
+    while first < count:
+        stop, longest = first, 0
+        while stop < min(count, first + WINDOW_COLUMNS):
+            if ptr[stop] - ptr[first] >= WINDOW_ARCS and owner[stop] != owner[stop - 1]:
+                break
+            longest, stop = max(longest, ptr[stop + 1] - ptr[stop]), stop + 1
+        place = np.zeros(longest + 2, np.int64)
+        for s in range(first, stop):
+            place[longest - (ptr[s + 1] - ptr[s]) + 1] += 1
+        for k in range(longest + 1):
+            place[k + 1] += place[k]
+        for s in range(first, stop):
+            k = longest - (ptr[s + 1] - ptr[s])
+            column[n * LANES + place[k]] = s
+            place[k] += 1
+        for _ in range(first, stop, LANES):
+            s = column[n * LANES]
+            slices[n + 1] = slices[n] + LANES * (ptr[s + 1] - ptr[s])
+            n += 1
+        first = stop
+    return slices[: n + 1], column[: n * LANES]
+
+
+@kernel
+def pack(
+    slices: np.ndarray,
+    column: np.ndarray,
+    ptr: np.ndarray,
+    row: np.ndarray,
+    plan: np.ndarray,
+    price: np.ndarray,
+    weight: np.ndarray,
+    owner: np.ndarray,
+    f: np.ndarray,
+    v: np.ndarray,
+    rho: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The slices' cells, costs and anchors, and the weight and the mass of each cell's arcs.
+
+    Less the potentials, costs are small where it matters, so that single precision is enough.
+    """
+    rows, size = v.shape[1], slices[-1]
+    cell, cost, anchor = np.empty(size, np.uint32), np.empty(size, plan.dtype), np.empty(size, plan.dtype)
+    weights, sums = np.zeros(v.size), np.zeros(v.size + 1)
+    for slot in range(len(column)):
+        s, at = column[slot], slices[slot // LANES] + slot % LANES
+        if s >= 0:
+            m = owner[s]
+            for e in range(ptr[s], ptr[s + 1]):
+                c = m * rows + row[e]
+                cell[at], cost[at], anchor[at] = c, (price[e] - f[s] - v[m, row[e]]) / rho, plan[e] / weight[slot]
+                weights[c] += weight[slot]
+                sums[c] += plan[e]
+                at += LANES
+        for e in range(at, slices[slot // LANES + 1], LANES):
+            cell[e], cost[e], anchor[e] = v.size, PADDING, 0
+    return cell, cost, anchor, weights, sums
+
+
+@kernel
+def unpack(
+    slices: np.ndarray,
+    column: np.ndarray,
+    cell: np.ndarray,
+    cost: np.ndarray,
+    anchor: np.ndarray,
+    weight: np.ndarray,
+    theta: np.ndarray,
+    shift: np.ndarray,
+    owner: np.ndarray,
+    rows: int,
+    margins: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float, float]:
+    """Compressed columns of weight·theta, without the arcs that stayed empty and cost over their margin.
+
+    Each cell keeps its cheapest arc. Also each column's least cost − shift, what the plan costs above
+    those, and its squared move. `shift` covers the padding's cell too.
+    """
+    count, slackness, move, n = len(owner), 0.0, 0.0, 0
+    least, floor, slot_of = np.empty(count), np.full(len(shift), np.inf), np.empty(count, np.int64)
+    for slot in range(len(column)):
+        s, i = column[slot], slot // LANES
+        if s >= 0:
+            first, stop, low = slices[i] + slot % LANES, slices[i + 1], np.inf
+            for e in range(first, stop, LANES):
+                low = min(low, cost[e] - shift[cell[e]])
+            least[s], slot_of[s] = low, slot
+            for e in range(first, stop, LANES):
+                floor[cell[e]] = min(floor[cell[e]], cost[e] - shift[cell[e]] - low)
+    ptr, row, plan = np.zeros(count + 1, np.int64), np.empty(len(cell), np.uint32), np.empty_like(theta)
+    for s in range(count):
+        slot = slot_of[s]
+        for e in range(slices[slot // LANES] + slot % LANES, slices[slot // LANES + 1], LANES):
+            if cell[e] == len(shift) - 1:
+                break
+            reduced = cost[e] - shift[cell[e]] - least[s]
+            slackness += np.float64(weight[slot]) * theta[e] * reduced
+            move += weight[slot] * np.float64(theta[e] - anchor[e]) ** 2
+            row[n], plan[n] = cell[e] - owner[s] * rows, weight[slot] * theta[e]
+            n += (theta[e] > 0) | (anchor[e] > 0) | (reduced <= max(margins[s], floor[cell[e]]))
+        ptr[s + 1] = n
+    return ptr, row[:n].copy(), plan[:n].copy(), least, slackness, move
+
+
+@kernel
+def row_sums(ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, owner: np.ndarray, sums: np.ndarray) -> None:
+    """Add each measure's plan to its line of `sums`."""
+    for s in range(len(owner)):
+        for e in range(ptr[s], ptr[s + 1]):
+            sums[owner[s], row[e]] += plan[e]
+
+
+@kernel
+def pulls(
+    ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, trace: float, atoms: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the mass that these columns send it, and Σ mass·(atom − point). Each arc adds `trace`."""
+    held, pull = np.zeros(len(points)), np.zeros(points.shape)
+    for s in range(len(atoms)):
+        for e in range(ptr[s], ptr[s + 1]):
+            held[row[e]] += plan[e] + trace
+            for k in range(points.shape[1]):
+                pull[row[e], k] += (plan[e] + trace) * (atoms[s, k] - points[row[e], k])
+    return held, pull

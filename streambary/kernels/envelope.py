@@ -1,0 +1,106 @@
+"""The c-transform between two grids in linear time: a lower envelope of parabolas, axis after axis."""
+
+import numpy as np
+
+from streambary.kernels.jit import kernel
+
+# Lines that are written together, so that the transposed output fills whole cache lines.
+BAND = 16
+
+
+@kernel
+def laid_out(cells: np.ndarray, potential: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell of a grid, the height −potential of its member, and that member or -1."""
+    heights, members = np.full(size, np.inf), np.full(size, -1, np.int32)
+    for b in range(len(cells)):
+        heights[cells[b]], members[cells[b]] = -potential[b], b
+    return heights, members
+
+
+@kernel
+def envelope(
+    heights: np.ndarray, labels: np.ndarray, source: np.ndarray, target: np.ndarray, weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """out[j, line] = min_k heights[line, k] + weight·(target[j] − source[k])², and the label of that k.
+
+    Both axes are strictly monotone. An infinite height is absent, and an empty line has the label -1.
+    """
+    lines, n, size = len(heights), len(source), len(target)
+    out, found = np.empty((size, lines)), np.empty((size, lines), np.int32)
+    band, names = np.empty((BAND, size)), np.empty((BAND, size), np.int32)
+    hull, edge = np.empty(n, np.uint32), np.empty(n + 1)
+    rising, onward = source[0] <= source[-1], target[0] <= target[-1]
+    for first in range(0, lines, BAND):
+        width = min(BAND, lines - first)
+        for i in range(width):
+            line, top = heights[first + i], -1
+            for step in range(n):
+                k = np.uint64(step if rising else n - 1 - step)
+                if line[k] == np.inf:
+                    continue
+                cross = -np.inf
+                while top >= 0:
+                    b = hull[top]
+                    cross = 0.5 * ((line[k] - line[b]) / (weight * (source[k] - source[b])) + source[k] + source[b])
+                    if cross > edge[top]:
+                        break
+                    top -= 1
+                top += 1
+                hull[top], edge[top] = k, cross if top else -np.inf
+            if top < 0:
+                band[i], names[i] = np.inf, -1
+                continue
+            edge[top + 1], at = np.inf, 0
+            for step in range(size):
+                j = np.uint64(step if onward else size - 1 - step)
+                while edge[at + 1] < target[j]:
+                    at += 1
+                b = hull[at]
+                band[i, j], names[i, j] = line[b] + weight * (target[j] - source[b]) ** 2, labels[first + i, b]
+        for place in range(size):
+            for i in range(width):
+                out[place, first + i], found[place, first + i] = band[i, place], names[i, place]
+    return out, found
+
+
+@kernel
+def ranked(
+    least: np.ndarray,
+    labels: np.ndarray,
+    places: np.ndarray,
+    points: np.ndarray,
+    others: np.ndarray,
+    potential: np.ndarray,
+    weight: float,
+    cells: np.ndarray,
+    members: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """Each point's best partner, read at its place in `least` and `labels`, then its cheapest neighbours.
+
+    `others` lie in `cells` of a grid, `members` is the inverse, and `offsets` lead to neighbouring cells.
+    A neighbour that wraps around the grid's edge is merely a costly one.
+    """
+    last = values.shape[1] - 1
+    for a in range(len(points)):
+        values[a, 0], partners[a, 0] = least[places[a]], labels[places[a]]
+        for j in range(1, last + 1):
+            values[a, j], partners[a, j] = np.inf, -1
+        if not last or partners[a, 0] < 0:
+            continue
+        for offset in offsets:
+            at = cells[partners[a, 0]] + offset
+            b = members[at] if 0 <= at < len(members) else -1
+            if b < 0:
+                continue
+            square = 0.0
+            for k in range(points.shape[1]):
+                square += (points[a, k] - others[b, k]) ** 2
+            score, j = weight * square - potential[b], last
+            if score < values[a, last]:
+                while j > 1 and score < values[a, j - 1]:
+                    values[a, j], partners[a, j] = values[a, j - 1], partners[a, j - 1]
+                    j -= 1
+                values[a, j], partners[a, j] = score, b

@@ -1,0 +1,120 @@
+"""A vector of LANES floats for kernels, so that one instruction serves that many columns.
+
+The compiler's own vectorizer gives up on columns of three or four arcs. Lanes never mix, so results do
+not depend on how wide the processor's registers are.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+# Two registers of AVX2 in single precision: enough to hide the latency of a division.
+LANES = 16
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    first = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+    return builder.bitcast(first, ir.VectorType(context.get_value_type(kind.dtype), LANES).as_pointer())
+
+
+@intrinsic
+def load(typer: Any, array: Any, index: Any) -> Any:
+    """array[index : index + LANES] of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(typer: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, Lanes(array.dtype)), emit
+
+
+@intrinsic
+def gather(typer: Any, array: Any, places: Any, index: Any) -> Any:
+    """array[places[index : index + LANES]], for unsigned places."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.gep(context.make_array(places)(context, builder, values[1]).data, [values[2]])
+        lanes = context.get_value_type(signature.return_type)(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            place = builder.zext(builder.load(builder.gep(first, [lane])), ir.IntType(64))
+            lanes = builder.insert_element(lanes, builder.load(builder.gep(data, [place])), lane)
+        return lanes
+
+    return Lanes(array.dtype)(array, places, types.intp), emit
+
+
+@intrinsic
+def splat(typer: Any, array: Any, value: Any) -> Any:
+    """`value` in every lane, in the precision of `array`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = context.get_value_type(signature.return_type)(ir.Undefined)
+        one = context.cast(builder, values[1], value, array.dtype)
+        for lane in map(ir.IntType(32), range(LANES)):
+            lanes = builder.insert_element(lanes, one, lane)
+        return lanes
+
+    return Lanes(array.dtype)(array, value), emit
+
+
+@intrinsic
+def if_above(typer: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a > b."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
+
+    return a(a, b, then, otherwise), emit
+
+
+@intrinsic
+def any_above(typer: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, b), emit
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typer: Any, a: Any, b: Any) -> Any:
+        return a(a, b), lambda context, builder, signature, values: getattr(builder, instruction)(*values)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(a: Any, b: Any) -> Any:
+        def on_lanes(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return on_lanes if isinstance(a, Lanes) and a == b else None
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")

@@ -1,0 +1,99 @@
+"""Merge atoms into a coarse level, and carry plans and potentials back to the finer one."""
+
+import numpy as np
+
+from streambary.kernels.jit import kernel
+
+
+@kernel
+def merge_cells(
+    starts: np.ndarray, cells: np.ndarray, masses: np.ndarray, coarse_cell: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Merge each measure's atoms by their coarse cells: each one's parent, and their cells, masses and starts."""
+    parent, merged, held = np.empty(len(cells), np.int32), np.empty(len(cells), np.int32), np.zeros(len(cells))
+    place, bounds, n = np.full(size, -1, np.int32), np.zeros(len(starts), np.int64), 0
+    for m in range(len(starts) - 1):
+        for s in range(starts[m], starts[m + 1]):
+            cell = coarse_cell[cells[s]]
+            if place[cell] < bounds[m]:
+                place[cell], merged[n] = n, cell
+                n += 1
+            parent[s] = place[cell]
+            held[place[cell]] += masses[s]
+        bounds[m + 1] = n
+    return parent, merged[:n].copy(), held[:n].copy(), bounds
+
+
+@kernel
+def split_plan(
+    ptr: np.ndarray,
+    row: np.ndarray,
+    plan: np.ndarray,
+    parent: np.ndarray,
+    offsets: np.ndarray,
+    masses: np.ndarray,
+    children: np.ndarray,
+    out: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each atom takes its parent's arcs, to the rows' children in the corner where it lies itself.
+
+    children[r, corner] is a fine row, or -1 throughout for a row that goes. An atom level with its parent
+    along an axis takes both sides. Returns ptr and row; the masses go into `out`, which has room.
+    """
+    count, d = offsets.shape
+    new_ptr, new_row, n = np.zeros(count + 1, np.int64), np.empty(len(out), np.uint32), 0
+    for s in range(count):
+        side, either, total = 0, 0, 0.0
+        for k in range(d):
+            side |= (offsets[s, k] > 0) << k
+            either |= (offsets[s, k] == 0) << k
+        for e in range(ptr[parent[s]], ptr[parent[s] + 1]):
+            if plan[e] > 0 and children[row[e], 0] >= 0:
+                for corner in range(1 << d):
+                    if corner & ~either == side:
+                        new_row[n], out[n] = children[row[e], corner], plan[e]
+                        n, total = n + 1, total + plan[e]
+        new_ptr[s + 1] = n
+        for e in range(new_ptr[s], n):
+            out[e] *= masses[s] / total
+    return new_ptr, new_row[:n].copy()
+
+
+@kernel
+def blend(
+    points: np.ndarray,
+    parent: np.ndarray,
+    coarse: np.ndarray,
+    neighbours: np.ndarray,
+    v: np.ndarray,
+    slope: np.ndarray,
+    sharpness: float,
+) -> np.ndarray:
+    """A smooth function at `points` from its values v and slopes at the neighbours of their parents.
+
+    Each neighbour extrapolates by the trapezoid rule, which is exact for a quadratic. Their weights are a
+    Gaussian that has fallen to exp(−sharpness) at the parent's farthest neighbour.
+    """
+    d, out = points.shape[1], np.empty(len(points))
+    mean_slope, mean_step = np.empty(d), np.empty(d)
+    for i in range(len(points)):
+        own, reach, total, value = parent[i], 0.0, 0.0, 0.0
+        for k in range(d):
+            mean_slope[k] = mean_step[k] = 0.0
+            far = coarse[neighbours[own, -1], k]
+            reach += max((coarse[own, k] - far) ** 2, (points[i, k] - coarse[own, k]) ** 2)
+        for j in range(neighbours.shape[1]):
+            b, square, rise = neighbours[own, j], 0.0, 0.0
+            for k in range(d):
+                square += (points[i, k] - coarse[b, k]) ** 2
+                rise += slope[b, k] * (points[i, k] - coarse[b, k])
+            w = 1 / (1 + (sharpness / 8 * square / reach if reach else 0.0))
+            w = ((w * w) ** 2) ** 2
+            total, value = total + w, value + w * (v[b] + 0.5 * rise)
+            for k in range(d):
+                mean_slope[k] += w * slope[b, k]
+                mean_step[k] += w * (points[i, k] - coarse[b, k])
+        out[i] = value / total
+        for k in range(d):
+            out[i] += 0.5 * mean_slope[k] * mean_step[k] / total**2
+    return out

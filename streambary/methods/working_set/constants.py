@@ -1,0 +1,84 @@
+"""The default method's tuning constants, each with its reason.
+
+A *spacing* is the squared distance between neighbouring atoms of a level. The values were measured on
+photographs, solid shapes, Gaussians, textures with holes, volumes, clouds, digits and colour signatures.
+Most can be halved or doubled for a change in time of a tenth or two.
+"""
+
+# Blocks. The largest keeps a task near 50 MB; below the least, Python's overhead is a third of a step.
+BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
+# A small problem has this many blocks, so that a few threads have equal shares.
+FEW_BLOCKS = 4
+# Arc visits between two chances to stop: about half a second.
+STEP_ARCS = 300_000_000
+# With this few arcs in all, keeping every one is quicker than choosing.
+FULL_PATTERN = 10_000
+
+# The start solves the levels with this many atoms or this share of them all, which costs about as much
+# as certifying their answer on the finest.
+START_ATOMS, START_SHARE = 20_000, 1 / 12
+# Rounds and steps on the level below the finest. Coarser ones are cheaper and get more, up to EFFORT times.
+LEVEL_ROUNDS, LEVEL_STEPS, EFFORT = 3, 50, 8
+# A level of a few hundred atoms gains nothing from more steps than it is atoms across.
+EFFORT_ATOMS = 400
+# Coarse rows from which a fine row's potential is blended: the cells that touch, by dimension.
+NEIGHBOURS = {1: 3, 2: 9, 3: 19}
+# The blend's Gaussian falls to exp(−SHARPNESS) at the farthest of them. Sharper leaves steps in v.
+SHARPNESS = 3.0
+
+# ρ in spacings, so that a cell which lacks all its mass moves its potential by a few cells a step.
+RHO = 8.0
+# Without levels: ρ in typical costs over atoms a measure. It settles above the plain guess of 1.
+ROUGH_RHO = 5.0
+# A column is scaled as if it had at least this share of the mean mass. Less starves Gaussian tails.
+LIGHTEST = 0.2
+# And as if its measure had at least this share of the largest weight, which keeps it within float32.
+LEAST_WEIGHT = 1e-6
+# A cloud's local spacing is a noisy estimate, so columns are scaled by its root, within this range.
+LOCAL_RANGE = 100.0
+
+# Rounds are this share of the steps so far on the finest level: short while pricing changes much.
+ROUND_SHARE, LONGEST_ROUND = 0.2, 20_000
+# The least round costs about as much as rebuilding and pricing, whose overhead counts on small patterns.
+SHORTEST_ROUND, SHORTEST_SMALL_ROUND, SMALL_ARCS = 50, 100, 1_000_000
+# Each cell and each atom may get this many of its cheapest arcs, those within a margin of the best.
+RIVALS = 3
+# The margin is the gap times the number of measures up to MARGIN_GAPS, and at most MARGIN_SPACINGS.
+MARGIN_GAPS, MARGIN_SPACINGS = 8, 2.0
+# In a round, a potential moves by at most this many spacings plus this many times the mean move. More
+# means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
+TRUST = 4.0
+# Single precision serves down to this gap, relative to the larger of the objective and a typical cost.
+SINGLE_PRECISION = 1e-6
+
+# The share of the smooth correction that is applied: the linear model overshoots at kinks.
+GAIN = 0.7
+# The gain halves after a correction that left the primal residual this many times as large.
+SETBACK = 1.5
+# Atoms between the background grid's nodes, by dimension, and the variance in nodes of its blur.
+# Shorter waves are the steps' own work.
+NODE_STEP, BLUR = {1: 6, 2: 6, 3: 4}, 1.5
+# With fewer nodes across, a round carries news from end to end. More in all cost more than a round.
+LEAST_NODES, MOST_NODES = 5, 40_000
+# Empty space conducts this share of the mean, which bounds the correction between separate parts.
+FLOOR = 0.1
+# The model is no more accurate than this.
+CG_ACCURACY = 1e-2
+
+# Shares of the gap that pricing may lose: to light atoms, and to the size of its boxes.
+DISCOUNT, ACCURACY = 0.4, 0.2
+# One free row enters for each cell of this squared size, in gaps. Rows any closer gain too little.
+CELL = 0.25
+# Free rows at most double in a round, beyond a few, so that the pattern is as large as the gap needs.
+ENTERING, FEW_ENTERING = 1.0, 200
+# A free row moves to its atoms' mean if that gains this share of the gap. Less would only make near twins.
+LEAST_MOVE = 1e-3
+
+# Shortest paths repair plans exactly, but only quickly if they disagree by the mass of this few atoms,
+# and the measures have at most this many. Otherwise cuts do.
+FEW_ASTRAY, PATH_ATOMS = 5, 2_000
+# A repair by paths costs about as much as 500 steps, so one that cannot meet `tol` waits this many.
+REPAIR_EVERY = 1_500
+# A gap that falls by less than this share in PATIENCE rounds has stalled; in BRIEF_PATIENCE if pricing is
+# not exact or the gap is at rounding level.
+PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6

@@ -1,0 +1,75 @@
+"""The default method's state as release 0.1 stored it. A run goes on from its plans and potentials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streambary.methods.working_set.pattern import Pooling, Settled
+from streambary.methods.working_set.state import State
+from streambary.methods.working_set.steering import Steering
+from streambary.problem.block import Span
+from streambary.runtime.documents import record
+from streambary.runtime.executor import Executor, Site
+from streambary.runtime.refs import Arrays, Ref
+
+
+@record("steering")
+@dataclass(frozen=True)
+class OldSteering:
+    rho: float
+    excess: float
+    rounds: int = 0
+    repaired: int = 0
+    mark: float = np.inf
+    quiet: int = 0
+    hoped: float = np.inf
+    slack: float = 0.0
+    trial: list[float] | None = None
+
+
+@record("pattern-block")
+@dataclass(frozen=True)
+class OldMoving:
+    span: Span
+    arcs: Ref
+    origin: Ref
+    iterate: Ref
+
+    def columns(self, values: str) -> Arrays:
+        """ptr, row and the potentials, with the arcs' "anchor" or "theta" as the plan."""
+        arcs, origin = self.arcs.load(), self.origin.load()
+        plan = arcs["anchor"] if values == "anchor" else self.iterate.load()["theta"]
+        return {"ptr": arcs["ptr"], "row": arcs["row"], "plan": plan, "v": origin["v"], "f": origin["f"]}
+
+
+@record("working-set")
+@dataclass(frozen=True)
+class OldState:
+    bounds: list[int]
+    blocks: list[Any]
+    points: np.ndarray
+    rows: np.ndarray | None
+    average: np.ndarray
+    steering: OldSteering
+    pooling: Pooling | None = None
+    entering: np.ndarray | None = None
+    arcs: int = 0
+    done: int = 0
+    length: int = 0
+
+    depth = 0
+
+    def upgraded(self, run: Executor, iterations: int) -> State:
+        """Between rounds, on the finest level. ρ is rescaled for columns that now have weights."""
+        problem, blocks = run.problem, run.map(_settled, self.blocks)
+        rho = self.steering.rho * problem.count * problem.total / problem.sizes.mean()
+        steering = Steering(rho, rounds=1, steps=iterations, slack=self.steering.slack)
+        average = self.average.clip(0).astype(np.float64)
+        return State(self.bounds, blocks, self.points, self.rows, average, steering, entering=self.entering)
+
+
+def _settled(site: Site, block: OldMoving | Settled) -> Settled:
+    return block if isinstance(block, Settled) else Settled(block.span, site.put(**block.columns("anchor")))

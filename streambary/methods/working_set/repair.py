@@ -1,0 +1,71 @@
+"""Feasible plans near the pattern's own: the upper bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streambary.kernels import recut
+from streambary.kernels.trees import midpoint_tree
+from streambary.methods import rounding
+from streambary.methods.base import Answer
+from streambary.methods.rounding import Entries, atoms_of, feasible_plans, plan_task
+from streambary.methods.working_set.pattern import Settled
+from streambary.methods.working_set.state import State
+from streambary.problem.block import Block
+from streambary.problem.regions import Polytope
+from streambary.problem.support import Support
+from streambary.runtime.executor import Executor, Site, Sums
+from streambary.runtime.refs import Ref
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """A k-d tree of the rows, and its sums of p. `order` takes its leaves to the rows, which lie at `points`."""
+
+    order: np.ndarray
+    points: np.ndarray
+    tree: tuple[np.ndarray, ...]
+
+    @classmethod
+    def of(cls, points: np.ndarray, p: np.ndarray) -> Cuts:
+        order, second, axes, cuts = midpoint_tree(np.array(points.T, order="C"))
+        return cls(order, points[order], (second, axes, cuts, recut.subtree_sums(second, p[order])))
+
+
+def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
+    problem, region = run.problem, run.problem.region
+    masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
+    used, p = rounding.carried(masses, thin=region is None and not by_cuts)
+    rows = Support(state.points[used], None if state.rows is None else state.rows[used])
+    if by_cuts:
+        cuts = Cuts.of(rows.points, p)
+        plans, sums = run.fold(_by_cuts, state.blocks, rows, used[cuts.order], cuts, state.points)
+    else:
+        plans, sums = run.fold(_by_paths, state.blocks, rows, rounding.places(used, len(masses)), p)
+    return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
+
+
+def _by_paths(site: Site, settled: Settled, rows: Support, place: np.ndarray, p: np.ndarray) -> tuple[Ref, Sums]:
+    """`place` takes the pattern's rows to `rows`, or -1."""
+    arcs, costs = settled.arcs.load(), Block(site.problem, settled.span).costs(rows)
+    row = place[arcs["row"]]
+    used = (arcs["plan"] > 0) & (row >= 0)
+    hint: Entries = (row[used], atoms_of(arcs["ptr"])[used], arcs["plan"][used].astype(np.float64))
+    return plan_task(site, costs, feasible_plans(site, costs, p, arcs["f"], hint))
+
+
+def _by_cuts(site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray) -> tuple[Ref, Sums]:
+    """`leaves` are the pattern's rows in the tree's order."""
+    arcs, block, parts = settled.arcs.load(), Block(site.problem, settled.span), []
+    place = rounding.places(leaves, arcs["v"].shape[1])
+    for m, (one, own) in enumerate(block.parts(1)):
+        site.check()
+        v = arcs["v"][m, leaves] / one.weights[0]
+        ptr = arcs["ptr"][own.start : own.stop + 1]
+        row, atom, mass = recut.exact_columns(ptr, arcs["row"], arcs["plan"], place, one.masses, cuts.points, one.atoms, v, *cuts.tree[:3], every)
+        row, atom, mass = recut.recut(*cuts.tree, cuts.points, v, one.atoms, row, atom, mass)
+        parts.append((cuts.order[row], atom + np.int32(own.start), mass))
+    row, atom, mass = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    return plan_task(site, block.costs(rows), (row, atom, mass))

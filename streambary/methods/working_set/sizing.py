@@ -1,0 +1,57 @@
+"""How the default method divides a problem into blocks, and the memory that those take."""
+
+import numpy as np
+
+from streambary.methods import rounding
+from streambary.methods.rough import rough_bytes
+from streambary.methods.working_set import constants as K
+from streambary.methods.working_set.renewal import keeps_all_rows
+from streambary.problem.block import cut_blocks
+from streambary.problem.levels import has_levels
+from streambary.problem.problem import Problem
+from streambary.runtime.memory import Needs
+
+# Free rows at a gap of 1e-4, for each atom of the largest measure, when there are many measures.
+FREE_ROWS = 60
+
+
+def expected_rows(problem: Problem) -> int:
+    """A vertex has fewer rows than there are atoms; the pattern settles at one to three times that.
+
+    On a list, a barycenter of images covers about the share of it that they do of their grid.
+    """
+    atoms, largest = len(problem.masses), int(problem.sizes.max())
+    if problem.support is None:
+        return min(2 * atoms if largest < K.PATH_ATOMS else atoms, FREE_ROWS * largest)
+    fill = min(1.0, 2 * problem.sizes.mean() / problem.grid.size) if problem.grid else 1.0
+    listed = problem.support.size
+    return listed if keeps_all_rows(problem) else min(2 * atoms, int(np.ceil(fill * listed)))
+
+
+def first_rows(problem: Problem) -> int:
+    """Those of the first answer."""
+    rows = expected_rows(problem)
+    return min(rows, 2 * int(problem.sizes.max())) if has_levels(problem) else rows
+
+
+def block_bounds(problem: Problem, rows: int, block_size: int | None) -> list[int]:
+    listed = problem.support.size if problem.support else 0
+    work = np.maximum(1.5 * rows + 3 * problem.sizes, listed / 2)
+    target = np.clip(1.01 * work.sum() / K.FEW_BLOCKS, K.LEAST_BLOCK_ARCS, K.BLOCK_ARCS)
+    return cut_blocks(work, float(target), problem.sizes, block_size)
+
+
+def needs(problem: Problem, bounds: list[int], rows: int, stepping: bool = True) -> Needs:
+    """For a pattern with these rows. Without `stepping` it is only certified. The factors are measured."""
+    d, atoms, widest = problem.dimension, len(problem.masses), int(np.diff(bounds).max())
+    listed = problem.support.size if problem.support else 0
+    members = widest * rows + int(np.diff(problem.starts[bounds]).max())
+    task = max((110 if stepping else 90) * members, (8 * widest + 60) * listed)
+    if not listed:
+        task = max(task, (60 if has_levels(problem) else 200) * atoms)
+    if not has_levels(problem) or problem.sizes.mean() <= K.PATH_ATOMS:
+        task += rounding.CELL_BYTES * min(members, max(rounding.CELLS, rows + int(problem.sizes.max())))
+    if not has_levels(problem):
+        task = max(task, rough_bytes(problem))
+    driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
+    return Needs(driver, task, (60 if stepping else 35) * (problem.count * rows + atoms))

@@ -1,0 +1,153 @@
+"""A problem at ever coarser levels, down to one atom a measure. Grids merge cells, and clouds clusters."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streambary.kernels.refine import merge_cells
+from streambary.kernels.trees import tree_order
+from streambary.problem.measure import Grid
+from streambary.problem.problem import Problem
+from streambary.problem.regions import Pinned
+from streambary.problem.support import Support
+
+# An axis is halved with the finest one unless its cells are this much wider already.
+ASPECT = 1.5
+
+_building = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Level:
+    """`parent` takes each atom to one of the next coarser level, and is empty at the coarsest.
+
+    `spacing` is a typical squared distance between neighbouring atoms. Clouds also have it for each atom,
+    as `local` times that, and in `radius` the mean distance of its children from it, axis by axis.
+    """
+
+    problem: Problem
+    parent: np.ndarray
+    spacing: float
+    local: np.ndarray | None = None
+    radius: np.ndarray | None = None
+
+
+def has_levels(problem: Problem) -> bool:
+    """Merging keeps only the squared cost, and a level has 2^d times the atoms of the next."""
+    plain = problem.gamma is None and not problem.caps and isinstance(problem.region, Pinned | None)
+    return plain and problem.squared and problem.dimension <= 3
+
+
+def levels(problem: Problem) -> list[Level]:
+    """From the problem itself, at depth 0, which may be a level of another. Built once in each process."""
+    with _building:
+        if problem.hierarchy is None:
+            gridded = problem.grid and (not isinstance(problem.region, Pinned) or _on_own_grid(problem))
+            found = (_grid_levels if gridded else _cloud_levels)(problem)
+            # A problem stays out of its own list, so that no cycle keeps it alive.
+            for depth, level in enumerate(found):
+                level.problem.hierarchy = [replace(level, problem=None), *found[depth + 1 :]]  # type: ignore[arg-type]
+    assert problem.hierarchy
+    return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
+
+
+def at_depth(depth: int, problem: Problem) -> Problem:
+    return levels(problem)[depth].problem if depth else problem
+
+
+def _on_own_grid(problem: Problem) -> bool:
+    return bool(problem.grid and problem.rows.grid and problem.rows.grid.same(problem.grid))
+
+
+def steps(grid: Grid) -> np.ndarray:
+    """The mean distance between cells along each axis; infinite along one that has a single cell."""
+    return np.array([np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else np.inf for axis in grid.axes])
+
+
+def _halved(grid: Grid, along: np.ndarray) -> tuple[Grid, np.ndarray]:
+    """The grid with neighbours merged in pairs along some axes, and each cell's place in it."""
+    axes, cells = [], np.zeros(1, np.int32)
+    for axis, halve in zip(grid.axes, along, strict=True):
+        pair = (np.argsort(np.argsort(axis, kind="stable")) >> int(halve)).astype(np.int32)
+        axes.append(np.bincount(pair, axis) / np.bincount(pair))
+        cells = np.add.outer(cells * np.int32(len(axes[-1])), pair).ravel()
+    return Grid.of(axes), cells
+
+
+def _grid_levels(problem: Problem) -> list[Level]:
+    found: list[Level] = []
+    while True:
+        grid = problem.grid
+        assert grid
+        step = steps(grid)
+        spacing = float(np.mean(step[step < np.inf] ** 2)) if grid.size > 1 else found[-1].spacing if found else 0.0
+        if grid.size == 1:
+            return [*found, Level(problem, np.zeros(0, np.int32), spacing)]
+        coarse, place = _halved(grid, step <= ASPECT * step.min())
+        parent, cells, masses, starts = merge_cells(problem.starts, problem.cells, problem.masses, place, coarse.size)
+        found.append(Level(problem, parent, spacing))
+        region, support, problem = problem.region, problem.support, problem.merged(coarse.points(cells), masses, starts, coarse)
+        problem.cells = cells
+        if isinstance(region, Pinned):
+            problem.region = Pinned(np.bincount(place, region.masses, coarse.size))
+        if support is None or (support.grid and support.grid.same(grid)):
+            problem.support = Support(coarse)
+        elif rows := support.grid:
+            while (finer := ASPECT * steps(rows) < np.minimum(steps(coarse), 2 * step.min())).any():
+                rows = _halved(rows, finer)[0]
+            problem.support = Support(rows)
+
+
+def _cloud_levels(problem: Problem) -> list[Level]:
+    """Pinned rows are clustered like one more measure."""
+    points, masses, starts, count = problem.atoms, problem.masses, problem.starts, problem.count
+    if isinstance(problem.region, Pinned):
+        points = np.concatenate([points, problem.rows.points])
+        masses, starts = np.concatenate([masses, problem.region.masses]), np.append(starts, len(points))
+    sizes, d = np.diff(starts), problem.dimension
+    owner, place = np.repeat(np.arange(len(sizes)), sizes), np.empty(len(points), np.int64)
+    order = problem.atom_order if len(sizes) == count else tree_order(points, starts)
+    place[order] = np.arange(len(points)) - starts[owner]
+    bits, found, radius = round(np.log2(sizes.max())), [], None
+    while True:
+        own = slice(starts[count])
+        if len(points) == len(sizes):
+            spacing = found[-1].spacing if found else 0.0
+            return [*found, Level(problem, np.zeros(0, np.int32), spacing, None, radius)]
+        bits = max(bits - d, 0)
+        # The group j with j·n >> bits ≤ place < (j + 1)·n >> bits.
+        group = (((place + 1) << bits) - 1) // sizes[owner]
+        _, first, parent = np.unique(owner << bits | group, return_index=True, return_inverse=True)
+        held = np.bincount(parent, masses)
+        share = masses / held[parent]
+        # From one of its own points, so that a cluster of one is that point exactly.
+        means = points[first] + _sums(parent, share, points - points[first][parent])
+        offsets = np.abs(points - means[parent])
+        spacing, local = _spacings(offsets[own], parent[own], masses[own])
+        found.append(Level(problem, parent[own].astype(np.int32), spacing, local, radius))
+        radius = _sums(parent, share, offsets)
+        points, masses, owner, place = means, held, owner[first], place[first]
+        starts = np.searchsorted(owner, np.arange(len(sizes) + 1))
+        own, pinned = slice(starts[count]), isinstance(problem.region, Pinned)
+        problem = problem.merged(points[own], masses[own], starts[: count + 1], None)
+        if pinned:
+            problem.support, problem.region = Support(points[own.stop :]), Pinned(masses[own.stop :])
+
+
+def _sums(parent: np.ndarray, share: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.stack([np.bincount(parent, share * column) for column in values.T], axis=1)
+
+
+def _spacings(
+    offsets: np.ndarray, parent: np.ndarray, masses: np.ndarray
+) -> tuple[float, np.ndarray | None]:
+    """From the clusters' spreads: 2^d points a step apart lie half a step from their mean along each axis."""
+    members = np.bincount(parent)
+    spread = 4 * np.bincount(parent, (offsets**2).mean(axis=1)) / members
+    if not (known := spread[parent] > 0).any():
+        return 0.0, None
+    typical = float(np.exp(np.average(np.log(spread[parent][known]), weights=masses[known] + 1e-300)))
+    return typical, np.where(known, spread[parent] / typical, 1.0).astype(np.float32)
