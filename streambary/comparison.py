@@ -100,12 +100,12 @@ def compare(
     pairs = methods.items() if isinstance(methods, Mapping) else ((str(method), method) for method in methods)
     chosen = {label: as_method(method) for label, method in pairs}
     inputs, budget = as_measures(measures), parse_seconds(max_time)
-    options = problem | {"memory": memory, "workers": workers}
+    options: dict[str, Any] = problem | {"memory": memory, "workers": workers}
     for method in chosen.values():  # Refuse before any work.
         api.estimate(inputs, method=method, **options)
     summaries, curves = {}, {}
     for label, method in chosen.items():
-        own = options | {"method": method, "tol": tol, "seed": seed if method.random else 0}
+        own: dict[str, Any] = options | {"method": method, "tol": tol, "seed": seed if method.random else 0}
         result = api.barycenter(inputs, max_iter=1, progress=False, **own)
         with tempfile.TemporaryDirectory(prefix="streambary-") as store:
             spent = 0.0

@@ -3,6 +3,7 @@
 import gc
 import io
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -23,7 +24,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-for command in (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     solving.solve,
     solving.resume,
     inspecting.status,
@@ -35,7 +36,8 @@ for command in (
     inspecting.evaluate,
     comparing.compare,
     solving.demo,
-):
+)
+for command in _COMMANDS:
     kind = JobCommand if "job" in command.__annotations__ else PanelCommand
     app.command(cls=kind)(flattened(guarded(command)))
 app.command(cls=JobCommand, context_settings=submitting.PASS_THROUGH)(guarded(submitting.submit))

@@ -43,7 +43,7 @@ class Reading:
         from streambary.formats.reader import Reader
         from streambary.formats.tables import TableOptions
 
-        given = asdict(self) | {"spacing": self.step()}
+        given: dict[str, Any] = asdict(self) | {"spacing": self.step()}
         del given["inputs"]
         generated = [text for text in self.inputs if text.startswith(parsing.GENERATED)]
         if not generated:
