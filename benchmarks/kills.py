@@ -83,7 +83,7 @@ def announce_phases() -> None:
     announce(session, "solve", "opening", "ending")
     announce(sys.modules["streambary.store.layout"], "mark", "creating", "creating")
     announce(Job, "save", "creating", "opening")
-    announce(Loop, "_advance", "solving", "solving")
+    announce(Loop, "_attempt", "solving", "solving")
     announce(Workspace, "commit", "checkpointing", "solving")
     announce(RunStore, "publish", "publishing", "ending")
 

@@ -51,6 +51,7 @@ def supervise(script_path: str, resubmitted: int, plan: Plan, arguments: list[st
     script = os.fsdecode(Path(script_path).read_bytes())
     with _worker_jobs(plan, watch) as flags:
         code, status = _solve(plan, watch, flags, arguments)
+    # After "resource_limit", a job of the same size would only stop at the same place.
     if status not in ("time_limit", "interrupted"):
         raise typer.Exit(code)
     if watch.cancelled:
@@ -68,7 +69,7 @@ def _solve(plan: Plan, watch: Watch, flags: list[str], arguments: list[str]) -> 
     if watch.must_stop():
         return STOPPED_EARLY, "interrupted"
     allocation = plan.allocation
-    # --max-time lets the step in hand finish. The signal, one margin later, abandons it.
+    # --max-time may run a tenth over, to certify. The signal, one margin later, cuts that short.
     seconds = max(0.0, watch.left() - 2 * allocation.margin)
     if plan.max_time is not None:
         seconds = min(seconds, plan.max_time)

@@ -71,7 +71,7 @@ def solve(
     parsing.check_output(output, store=store, reads=reads)
     method = solver.arguments()
     measures, projection = problem.reading.measures(), problem.constraints.projection
-    arguments = problem.arguments(measures) | method | {"seed": seed}
+    arguments: dict[str, Any] = problem.arguments(measures) | method | {"seed": seed}
     sb.formats.check_fits(output, lambda: measures)
     if progress:
         note(f"Read {describe_measures(measures)}.")
@@ -179,6 +179,8 @@ def _finish(
         return
     if result.status == "stalled":
         note("The gap stopped shrinking above --tol. The result is usable, and its bounds hold.")
+    elif result.status == "resource_limit" and again is not None:
+        note(f"Stopped early (resource limit). To go on, raise --memory or make room on disk for:\n  {again}")
     elif again is not None:
         note(f"Stopped early ({result.status.replace('_', ' ')}). To go on, run:\n  {again}")
     raise typer.Exit(STOPPED_EARLY)

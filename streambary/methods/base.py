@@ -12,6 +12,7 @@ from streambary.errors import InputError
 from streambary.problem.block import locate
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import Problem
+from streambary.runtime import attempt
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
@@ -113,7 +114,14 @@ class Solver(ABC):
 
     @abstractmethod
     def needs(self) -> Needs:
-        """Memory and disk, before any work."""
+        """Memory and disk at the expected peak, known before any work."""
+
+    def first_needs(self) -> Needs:
+        """What the first answer takes. Only this can refuse a run.
+
+        A solver that starts with less than its peak calls `run.expect` before it grows.
+        """
+        return self.needs()
 
     @abstractmethod
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
@@ -161,7 +169,7 @@ class Solver(ABC):
         if isinstance(problem.cost, Matrices):
             rows: np.ndarray | None = np.array([problem.cost.centre])
         else:
-            rows = None if problem.support is None else problem.support.nearest(problem.mean[None])
+            rows = None if problem.support is None else _central_row(problem)
         point = problem.mean[None] if rows is None else problem.rows.take(rows)
         if problem.region or problem.caps:
             lower = None if problem.region and not problem.region.convex else 0.0
@@ -192,6 +200,20 @@ class Method(ABC):
     @abstractmethod
     def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
         """Refuses a problem that the method cannot serve."""
+
+
+def offer(answer: Answer | None = None, lower: float | None = None) -> None:
+    """Hand in a bound from the middle of a long step. It is used only if time runs out in that step."""
+    if running := attempt.current.get():
+        running.offers.append((answer, lower))
+
+
+def _central_row(problem: Problem) -> np.ndarray:
+    """The row nearest to the mean. No kernel is used, since compiling one here could not be abandoned."""
+    if grid := problem.rows.grid:
+        cell = [np.abs(axis - x).argmin() for axis, x in zip(grid.axes, problem.mean, strict=True)]
+        return np.array([np.ravel_multi_index(cell, grid.shape)])
+    return np.array([((problem.rows.points - problem.mean) ** 2).sum(axis=1).argmin()])
 
 
 def rounded_up(cost: float) -> float:

@@ -20,6 +20,7 @@ from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
+from streambary.runtime import attempt
 
 # A kernel with up to this many entries is kept between tasks.
 KEPT_ENTRIES = 4_000_000
@@ -129,6 +130,7 @@ class _Separable:
 
     def along(self, x: np.ndarray, axis: int) -> np.ndarray:
         """One axis alone, with a shift for each line. It comes first in x[m], and last in the result."""
+        attempt.check()
         cost, size = self.costs[axis], self.source.shape[axis]
         lines = np.ascontiguousarray(x.reshape(len(x), size, -1).transpose(0, 2, 1)).reshape(-1, size)
         top, scaled = _shifted(lines)
@@ -141,6 +143,7 @@ class _Separable:
 
 def _tiles(tables: Iterable[tuple[slice, np.ndarray]], reg: float) -> Iterator[Tile]:
     for own, table in tables:
+        attempt.check()
         least = table.min(axis=1)
         rest = np.subtract(table, least[:, None], order="C")
         rest /= reg

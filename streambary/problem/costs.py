@@ -12,6 +12,7 @@ from streambary.kernels import tabulated
 from streambary.problem.checks import number
 from streambary.problem.support import Support
 from streambary.problem.tables import Rule, Tables, slab_width
+from streambary.runtime import attempt
 
 if TYPE_CHECKING:
     from streambary.problem.problem import Problem
@@ -40,6 +41,7 @@ class Power:
         return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)  # type: ignore[no-any-return]
 
     def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+        attempt.check()
         return tabulated.powers(rows.tiles[0], problem.atoms[atoms], self.p / self.norm, self.norm == 2)
 
     def ceiling(self, problem: Problem) -> float:
@@ -85,6 +87,7 @@ class Matrices:
         return cls(tables, int(single.argmin()), float(single.min()), extremes[0], extremes[1] ** 0.5)
 
     def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+        attempt.check()
         values = self.tables.take(atoms)
         return values if rows.numbers is None else values.take(rows.numbers, axis=1)
 

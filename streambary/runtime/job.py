@@ -58,8 +58,15 @@ class Job:
         """The blocks that the problem itself consists of."""
         return list(refs_in([self.problem.cost, self.problem.caps]))
 
+    @cached_property
+    def matrix_bytes(self) -> int:
+        return sum(ref.nbytes for ref in self.matrices)
+
     def needs(self) -> Needs:
-        return dataclasses.replace(self.solver.needs(), matrices=sum(ref.nbytes for ref in self.matrices))
+        return dataclasses.replace(self.solver.needs(), matrices=self.matrix_bytes)
+
+    def first_needs(self) -> Needs:
+        return dataclasses.replace(self.solver.first_needs(), matrices=self.matrix_bytes)
 
     @cached_property
     def parts(self) -> dict[str, Any]:

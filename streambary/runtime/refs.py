@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streambary.runtime import attempt
+
 if TYPE_CHECKING:
     from streambary.store import BlockStore, Stored
 
@@ -41,8 +43,9 @@ class Ref:
         return self.stored
 
     def evict(self, home: BlockStore) -> None:
-        self.save(home)
-        self.arrays = None
+        with attempt.writing():
+            self.save(home)
+            self.arrays = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Ref, (None if self.stored else self.arrays, self.stored, self.home)
@@ -50,10 +53,20 @@ class Ref:
 
 def refs_in(tree: Any) -> Iterator[Ref]:
     """Every `Ref` in nested dataclasses, lists, tuples and dicts."""
-    if isinstance(tree, Ref):
-        yield tree
-    elif dataclasses.is_dataclass(tree):
-        yield from refs_in(vars(tree))
+    return (leaf for leaf in _leaves(tree) if isinstance(leaf, Ref))
+
+
+def unsaved_bytes(tree: Any) -> int:
+    """What storing a tree would write."""
+    arrays = (leaf for leaf in _leaves(tree) if isinstance(leaf, Ref | np.ndarray))
+    return sum(leaf.nbytes for leaf in arrays if not (isinstance(leaf, Ref) and leaf.stored))
+
+
+def _leaves(tree: Any) -> Iterator[Any]:
+    if dataclasses.is_dataclass(tree):
+        yield from _leaves(vars(tree))
     elif isinstance(tree, dict | list | tuple):
         for branch in tree.values() if isinstance(tree, dict) else tree:
-            yield from refs_in(branch)
+            yield from _leaves(branch)
+    else:
+        yield tree

@@ -5,14 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import shutil
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from streambary.errors import InputError
@@ -20,6 +18,8 @@ from streambary.problem.checks import number, whole
 from streambary.result import Result
 from streambary.runtime import memory
 from streambary.runtime.checkpoint import Checkpoint
+from streambary.runtime.disk import free_disk as free_disk
+from streambary.runtime.disk import require_growth
 from streambary.runtime.executor import Executor
 from streambary.runtime.job import Job
 from streambary.runtime.loop import Loop, Stopping
@@ -95,18 +95,9 @@ def store_url(store: Any) -> str:
     return os.fspath(store)
 
 
-def free_disk(url: str | None) -> tuple[int | None, str]:
-    """The free bytes where a store would go, and that place."""
-    if url and "://" in url:
-        return None, url
-    path = Path(url or tempfile.gettempdir()).expanduser().absolute()
-    folder = next(p for p in (path, *path.parents) if os.path.exists(p))
-    return shutil.disk_usage(folder).free, str(folder)
-
-
 def solve(job: Job, url: str | None, settings: Settings) -> Result:
     """Start a job, or go on with it if the store holds it already."""
-    needs = job.needs()
+    needs = job.first_needs()
     memory.require_memory(memory.least_memory(needs), settings.cap)
     streams = memory.streams(needs, settings.cap, settings.workers)
     if (url and not os.path.exists(url)) or (not url and streams):
@@ -130,7 +121,7 @@ def solve(job: Job, url: str | None, settings: Settings) -> Result:
 def go_on(url: str, settings: Settings) -> Result:
     with stop_requests(saving=True) as request, RunStore.writer(url, create=False) as store:
         job = Job.load(store)
-        memory.require_memory(memory.least_memory(job.needs()), settings.cap)
+        memory.require_memory(memory.least_memory(job.first_needs()), settings.cap)
         return _run(job, store, settings, request)
 
 
@@ -154,7 +145,9 @@ def _run(job: Job, store: RunStore | None, settings: Settings, request: Request)
             workspace.commit(replace(first, status="running"))
         executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
-        executor.expect(solver.needs())
+        executor.expect(solver.first_needs())
+        check = partial(_require_disk, job, workspace, settings)
+        executor.require_disk = check  # type: ignore[attr-defined, unused-ignore]
         executor.hold(job.matrices)
         for ref in job.matrices:
             if ref.arrays is None:  # Slabs are quicker to read again than the user's own chunks.
@@ -168,26 +161,54 @@ def _run(job: Job, store: RunStore | None, settings: Settings, request: Request)
             _display(stack, settings, first.tol),
             first,
         )
-        before = found and (
-            found.standing.iterations,
-            found.standing.answer.objective,
-            found.status,
-            found.tol,
-        )
+        before = found and _marks(found)
         del found, first
         last = loop.run()
-        if before != (last.standing.iterations, last.standing.answer.objective, last.status, last.tol):
+        if loop.advanced or before != _marks(last):
             workspace.commit(last)
-        if last.standing.answer.objective == math.inf and last.status != "interrupted":
-            warnings.warn(
-                "No answer that meets the constraint has been found, so the objective is infinite. "
-                "The constraint may be infeasible.",
-                stacklevel=4,
-            )
+        if warning := _shortcoming(loop, last):
+            warnings.warn(warning, stacklevel=4)
         result = Result(job, last, store.url if store else None, workspace)
         if store:
             store.publish(result.variables(), result.summary() | {"store": None})
         return result
+
+
+def _marks(checkpoint: Checkpoint) -> tuple[Any, ...]:
+    """What a call can change without taking a step."""
+    standing = checkpoint.standing
+    return standing.answer.objective, standing.lower_bound, checkpoint.status, checkpoint.tol
+
+
+def _shortcoming(loop: Loop, last: Checkpoint) -> str | None:
+    """What the caller should know about a result, and the mend."""
+    answer = last.standing.answer
+    if last.status == "resource_limit":
+        kept = "and can be resumed" if loop.workspace.store else "and has no store to resume from"
+        return f"The run has stopped with its best answer so far, {kept}. To go further: {loop.lacking}"
+    if last.status == "time_limit" and not (loop.advanced and (answer.plans or answer.objective == math.inf)):
+        outcome = (
+            "before any answer but a single point was certified"
+            if loop.advanced
+            else "before one step was complete, so a call like this one will get no further"
+        )
+        return (
+            f"Time ran out {outcome}. Raise `max_time` (--max-time). A first run also spends up to a minute "
+            "compiling kernels, which are then cached."
+        )
+    if answer.objective == math.inf and last.status != "interrupted":
+        return (
+            "No answer that meets the constraint has been found, so the objective is infinite. "
+            "The constraint may be infeasible."
+        )
+    return None
+
+
+def _require_disk(job: Job, workspace: Workspace, settings: Settings, needs: memory.Needs) -> None:
+    """Before a run grows."""
+    needs = replace(needs, matrices=job.matrix_bytes)
+    if workspace.url or memory.streams(needs, settings.cap, settings.workers):
+        require_growth(needs.disk, workspace.url)
 
 
 def _executor(

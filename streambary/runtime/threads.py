@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import atexit
 import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
+
+from streambary.runtime.attempt import Attempt, current
 
 
 class Threads:
@@ -21,9 +24,14 @@ class Threads:
             threading.Thread(target=self._serve, daemon=True).start()
             self._count += 1
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def submit(
+        self, function: Callable[..., Any], *arguments: Any, attempt: Attempt | None = None
+    ) -> Future[Any]:
+        """The job belongs to `attempt`, or to the caller's own."""
         future: Future[Any] = Future()
-        self._jobs.put((future, function, arguments))
+        attempt = attempt or current.get() or Attempt()
+        attempt.count(jobs=1)
+        self._jobs.put((future, function, arguments, attempt))
         return future
 
     def stop(self) -> None:
@@ -33,8 +41,21 @@ class Threads:
 
     def _serve(self) -> None:
         while job := self._jobs.get():
+            current.set(job[3])
             try:
                 job[0].set_result(job[1](*job[2]))
             except BaseException as error:
                 job[0].set_exception(error)
+            job[3].count(jobs=-1)
             del job
+
+
+def exit_between_compilations() -> None:
+    """For when a thread is left running: LLVM may crash if the process ends under it.
+
+    The kernel in hand also reaches the cache, so that a series of short runs gets past compiling.
+    """
+    from numba.core.compiler_lock import global_compiler_lock
+
+    atexit.unregister(global_compiler_lock.acquire)
+    atexit.register(global_compiler_lock.acquire)

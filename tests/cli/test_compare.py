@@ -5,9 +5,11 @@ import numpy as np
 
 import streambary as sb
 from references import fixed_optimum
+from streambary.runtime import budget
 
 
-def test_errors_are_proven_and_show_what_blur_costs(cli):
+def test_errors_are_proven_and_show_what_blur_costs(cli, monkeypatch):
+    monkeypatch.setattr(budget, "OVERRUN", 1e6)  # However slow the machine, no work is abandoned.
     words = ["--support", "input", "--methods", "mam,ibp", "--reg", "2", "--max-time", "0.5s", "--json", "-q"]
     done = cli("compare", "images.npy", *words)
     assert done.exit_code == 0, done.output

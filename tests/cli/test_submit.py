@@ -83,7 +83,29 @@ def status(cli):
     return json.loads(cli("status", "run.zarr", "--json").stdout or "{}")
 
 
-def test_a_job_requeues_at_its_time_limit_up_to_the_cap(cli, spool):
+@pytest.fixture
+def in_every_job(tmp_path, monkeypatch):
+    """Code that each later Python process runs first."""
+
+    def install(code):
+        (tmp_path / "site").mkdir()
+        (tmp_path / "site" / "sitecustomize.py").write_text(code)
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+
+    return install
+
+
+def test_a_job_that_lacks_memory_is_not_requeued(cli, spool, in_every_job):
+    in_every_job(
+        "from streambary.methods.sweep.solver import Needs, Sweep\n"
+        "Sweep.step = lambda self, run, *_: run.expect(Needs(10**12, 0, 0))"
+    )
+    cli("submit", *SLOW)
+    assert spool.codes() == [3] and '"resource_limit"' in spool.read(1, "log")
+
+
+def test_a_job_requeues_at_its_time_limit_up_to_the_cap(cli, spool, in_every_job):
+    in_every_job("from streambary.runtime import budget\nbudget.OVERRUN = 1e6")  # One step, however slow.
     done = cli("submit", *SLOW, "--max-time", "0", "--max-resubmits", "1", "--json")
     assert Path(json.loads(done.stdout)["script"]).read_text() == spool.read(1, "script")
     assert spool.codes() == [0, 3]
