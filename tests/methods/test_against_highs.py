@@ -44,7 +44,7 @@ def test_boxes_price_larger_clouds(seed, dimension):
 @given(SEEDS)
 @settings(max_examples=6)
 def test_pricing_over_a_list_too_long_for_the_full_pattern(seed):
-    measures, weights = random_measures(seed, count=4, most=30)
+    measures, weights = random_measures(seed, dimension=2 + seed % 2, count=4, most=30)
     support = 2 * np.random.default_rng(seed).normal(size=(400, measures[0].dimension))
     result = sb.barycenter(measures, weights=weights, support=support, tol=1e-6, block_size=20)
     assert result.status == "converged"

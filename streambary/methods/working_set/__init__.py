@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from streambary.methods import direct
+from streambary.methods import direct, line
 from streambary.methods.base import Method, Solver
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set.solver import WorkingSet
@@ -39,6 +39,8 @@ class MAM(Method):
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
         if problem.region and not isinstance(problem.region, Polytope):
             return FullMAM().solver(problem, block_size, seed)
+        if line.applies(problem):
+            return line.Line(problem, lambda: kind(problem, block_size), block_size)
         if problem.features:
             return kind(problem.listed(self.name), block_size)
         if direct.applies(problem):
