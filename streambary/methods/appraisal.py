@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from streambary.methods import gibbs, gridded, rounding
-from streambary.methods.base import Answer
+from streambary.methods.base import Answer, offer
+from streambary.methods.coarse import GROUPS, coarse_plan
 from streambary.methods.duals import listed_bound
 from streambary.methods.rough import exact_plan, rough_bytes
 from streambary.methods.transport import DENSE
 from streambary.problem.block import Block, Span, split
+from streambary.problem.costs import Power
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
@@ -17,6 +19,10 @@ from streambary.runtime.refs import Ref
 
 # Up to this many arcs a measure, its plan is the optimal one.
 EXACT_ARCS = 100_000
+# With this many rows and as many atoms a repair takes many seconds, so a coarse plan stands in for it.
+COARSE_FROM = 5000
+# From this size a repair takes seconds, so a coarse plan is offered first, in case time runs out.
+OFFERED_FROM = 2000
 
 
 def appraisal_bytes(problem: Problem, measures: int, exact: bool = False) -> int:
@@ -24,6 +30,10 @@ def appraisal_bytes(problem: Problem, measures: int, exact: bool = False) -> int
     size, atoms = problem.rows.size, int(problem.sizes.max())
     repair = rounding.CELL_BYTES * (max(size, min(measures * size, rounding.CELLS)) + atoms)
     optimal = 70 * min(size * atoms, DENSE if exact else EXACT_ARCS)
+    tabled = not isinstance(problem.cost, Power)
+    optimal = max(
+        optimal, GROUPS * (70 * GROUPS + 16 * atoms * tabled) if min(size, atoms) >= OFFERED_FROM else 0
+    )
     plans = 32 * measures * size
     if gibbs.separable(problem):
         repair += (problem.dimension + 1) * gibbs.gibbs_bytes(problem, 1)
@@ -38,22 +48,41 @@ def appraise(
     f: np.ndarray,
     reg: float | None = None,
     exact: bool = False,
+    tight: bool = False,
 ) -> tuple[Answer, float | None]:
     """Feasible plans for masses over the listed support, and a lower bound.
 
     `f` holds any potentials of the atoms, weighted by α like the costs. Better ones give better bounds.
     If they are those of entropic plans at `reg`, grids get their plans far sooner, at a slightly higher
-    cost. With `exact` the plans are optimal at any size.
+    cost. With `exact` the plans are optimal at any size, and with `tight` they are never coarse ones.
     """
     problem, (used, p) = run.problem, rounding.carried(masses, thin=False)
     rows, grids = problem.rows.subset(used), gibbs.separable(problem)
-    plans, sums = run.fold(_plans, split(problem, bounds, f), rows, p, reg if grids else None, exact)
+    side = min(rows.size, problem.sizes.max())
+    # Coordinates may say nothing about a user's matrices, so there a coarse plan is never the last word.
+    enough = side >= COARSE_FROM and isinstance(problem.cost, Power) and not (exact or tight)
+
+    def answer(exact: bool, coarse: bool) -> Answer:
+        items = split(problem, bounds, f)
+        plans, sums = run.fold(_plans, items, rows, p, reg if grids else None, exact, coarse)
+        found = rounding.assemble(problem, rows, p, bounds, plans, sums)
+        offer(found)
+        return found
+
+    quick = answer(False, True) if enough or (side >= OFFERED_FROM and not (grids and reg)) else None
     lower = gridded.grid_bound(run, bounds, f) if grids else listed_bound(run, bounds, f)[0]
-    return rounding.assemble(problem, rows, p, bounds, plans, sums), lower
+    offer(lower=lower)
+    return quick if quick and enough else answer(exact, False), lower
 
 
 def _plans(
-    site: Site, item: tuple[Span, np.ndarray], rows: Support, p: np.ndarray, reg: float | None, exact: bool
+    site: Site,
+    item: tuple[Span, np.ndarray],
+    rows: Support,
+    p: np.ndarray,
+    reg: float | None,
+    exact: bool,
+    coarse: bool,
 ) -> tuple[Ref, Sums]:
     block, f = Block(site.problem, item[0]), item[1]
     costs, parts = block.costs(rows), []
@@ -62,17 +91,20 @@ def _plans(
         or rows.size * block.sizes.max() <= EXACT_ARCS
         or (site.problem.squared and site.problem.dimension == 1)
     )
-    if not exact and reg is None:
+    if not exact and reg is None and not coarse:
         return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, None))
     for one, own in block.parts(1):
         site.check()
+        entries: rounding.Entries | None = None
         if exact:
             plan = exact_plan(site.problem, one.span[0], rows, p)
-            row, atom, mass = plan.row, plan.column, plan.mass
-        else:
-            assert reg and rows.numbers is not None
-            glued = gridded.glued_plan(one, rows.numbers, p, f[own], reg)
-            row, atom, mass = glued or rounding.feasible_plans(site, one.costs(rows), p, f[own], None)
+            entries = plan.row, plan.column, plan.mass
+        elif reg:
+            assert rows.numbers is not None
+            entries = gridded.glued_plan(one, rows.numbers, p, f[own], reg)
+        if entries is None and coarse and len(one.masses) >= OFFERED_FROM:
+            entries = coarse_plan(one, rows, p)
+        row, atom, mass = entries or rounding.feasible_plans(site, one.costs(rows), p, f[own], None)
         parts.append((row, atom + own.start, mass))
     row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
     return rounding.plan_task(site, costs, (row, atom, mass))

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, dual_value, rounded_up
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, dual_value, offer, rounded_up
+from streambary.methods.rough import sampled
 from streambary.methods.transport import DENSE, DUST, transport
 from streambary.problem.block import Block, Span, cut_blocks, spans
 from streambary.problem.problem import Problem
@@ -15,8 +16,15 @@ from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.memory import Needs
 from streambary.runtime.refs import Ref
 
-# Arcs that the pairwise bound may spend on exact transport. Other pairs count their means' distance.
-PAIR_ARCS = 300_000_000
+# The pairwise bound's work, in arcs of the simplex, which takes about a second for five million. Pairs past
+# it count their means' distance.
+QUICK_ARCS, THOROUGH_ARCS = 15_000_000, 300_000_000
+# What any call of the simplex costs, and any sort, in such arcs.
+CALL_ARCS, SORT_ARCS = 30_000, 1000
+# A lopsided problem is slower than its arcs suggest: this many pairs of its nodes count as one more.
+NODE_PAIRS = 50
+# Arcs that a c-transform searches in the time of one.
+SEARCHED_ARCS = 20
 
 
 def applies(problem: Problem) -> bool:
@@ -133,22 +141,76 @@ def _pair(site: Site, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, fl
     return plan.mass, picks, problem.weights[pair[0]] * lower
 
 
-def pairwise_bound(run: Executor) -> float:
-    """Σ_{m<n} α_m α_n W₂²(ν_m, ν_n), which is at most the optimum in any dimension."""
-    problem = run.problem
-    reach = max(1, int(PAIR_ARCS / (problem.count * (problem.sizes.mean() ** 2 + 30_000))))
+def pairwise_bound(run: Executor, thorough: bool = False) -> float:
+    """At most Σ_{m<n} α_m α_n W₂²(ν_m, ν_n), which is at most the optimum in any dimension.
+
+    It takes a few seconds beyond a sort of the atoms. With `thorough`, it solves each measure's transport
+    to at least one other exactly, however long that takes.
+    """
+    problem, size = run.problem, float(run.problem.sizes.mean())
+    if thorough:
+        reach, share = max(1, int(THOROUGH_ARCS / (problem.count * (size**2 + CALL_ARCS)))), np.inf
+    else:
+        least = CALL_ARCS + min(size**2, problem.dimension * (size + SORT_ARCS))
+        reach = min(int(QUICK_ARCS / (problem.count * least)), problem.count - 1)
+        reach = max(reach, int(problem.count * CALL_ARCS <= QUICK_ARCS))
+        share = QUICK_ARCS / max(reach * (problem.count - (reach + 1) / 2), 1)
     bounds = cut_blocks(np.ones(problem.count), max(1, problem.count / 16), problem.sizes, None)
-    return float(run.fold(_pairs, spans(bounds), reach)[1][0])
+    apart = _means_apart(problem, reach)
+    offer(lower=_means_apart(problem, 0))
+    lower = apart + float(run.fold(_pairs, spans(bounds), reach, share)[1][0])
+    offer(lower=lower)
+    return lower
 
 
-def _pairs(site: Site, span: Span, reach: int) -> tuple[None, Sums]:
-    problem, total = site.problem, 0.0
+def _means_apart(problem: Problem, reach: int) -> float:
+    """Σ α_m α_n ‖mean_m − mean_n‖² over n > m + reach, by running sums."""
     means = np.add.reduceat(problem.masses[:, None] * (problem.atoms - problem.mean), problem.starts[:-1])
+    weights, squares = problem.weights, (means**2).sum(axis=1)
+    moments = weights[:, None] * np.column_stack([np.ones(len(means)), squares, means])
+    rest = np.cumsum(moments[::-1], axis=0)[::-1][reach + 1 :]
+    own = slice(len(rest))
+    even = dot(weights[own], rest[:, 0] * squares[own] + rest[:, 1])
+    crossed = 2 * dot(weights[own, None] * means[own], rest[:, 2:])
+    return max(even * (1 - 1e-12 - 4 * DUST * problem.count) - crossed, 0.0)
+
+
+def _pairs(site: Site, span: Span, reach: int, share: float) -> tuple[None, Sums]:
+    """Each pair gets the best bound that `share` arcs of the simplex pay for."""
+    problem, total = site.problem, 0.0
     for m in range(*span):
-        rest = slice(m + 1 + reach, None)
-        apart = dot(problem.weights[rest], ((means[rest] - means[m]) ** 2).sum(axis=1))
-        total += problem.weights[m] * apart * (1 - 1e-12)
         for n in range(m + 1, min(m + 1 + reach, problem.count)):
             site.check()
-            total += _pair(site, (m, n))[2]
+            a, b = int(problem.sizes[m]), int(problem.sizes[n])
+            if a * b + (a + b) ** 2 / NODE_PAIRS <= share:
+                total += _pair(site, (m, n))[2]
+                continue
+            lower = _along_axes(site, m, n)
+            if a * b <= SEARCHED_ARCS * share:
+                small, large = (m, n) if a <= b else (n, m)
+                lower = max(lower, _from_samples(problem, small, large, int((share / 2) ** 0.5)))
+            total += problem.weights[m] * problem.weights[n] * lower
     return None, (total,)
+
+
+def _along_axes(site: Site, m: int, n: int) -> float:
+    """A plan's cost is a sum over the axes, and on each it is at least that of matching quantiles."""
+    problem, total = site.problem, 0.0
+    left, right = problem.span(m), problem.span(n)
+    for x, y in zip(problem.atoms[left].T, problem.atoms[right].T, strict=True):
+        site.check()
+        cost = transport(x[:, None], problem.masses[left], y[:, None], problem.masses[right]).cost
+        # Each entry of the plan may misplace a rounding error of mass.
+        total += max(cost - 2 * DUST * (len(x) + len(y)) * np.ptp(np.append(x, y)) ** 2, 0.0)
+    return total
+
+
+def _from_samples(problem: Problem, m: int, n: int, count: int) -> float:
+    """A bound on W₂² from the potentials between two samples, extended to all atoms by c-transforms."""
+    left, right = Block(problem, (m, m + 1)), Block(problem, (n, n + 1))
+    (i, a), (j, b) = sampled(left.masses, count), sampled(right.masses, count)
+    plan = transport(left.atoms[i], a, right.atoms[j], b)
+    v = left.costs(Support(right.atoms[j])).best_rows(left.weights[0] * plan.potential[None])[0].ravel()
+    v *= right.weights[0] / left.weights[0]
+    f = right.costs(Support(left.atoms)).best_rows(v[None])[0].ravel()
+    return float(dual_value(np.append(left.masses, right.masses), np.append(v, f)) / right.weights[0])

@@ -8,10 +8,10 @@ import numpy as np
 from streambary.kernels import flow
 from streambary.kernels.nearest import clusters
 from streambary.methods import rounding
-from streambary.methods.base import Answer, dot
+from streambary.methods.base import Answer, dot, offer
 from streambary.methods.duals import total_price
 from streambary.methods.transport import DENSE, Transport, squared_distances, transport, transport_matrix
-from streambary.problem.block import Block, Span, spans
+from streambary.problem.block import Block, Costs, Span, spans
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import Problem, unit
 from streambary.problem.regions import Sparsity
@@ -21,6 +21,12 @@ from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.refs import Ref
 
 PASSES = 3
+# The simplex is slow between few rows and more atoms than this. Under any cost, those can go in groups.
+GROUPED_FROM = 2000
+# Each grouping is by the potentials of the one before.
+GROUPINGS = 3
+# Runs of atoms in a cluster, enough to keep it compact, and the least length at which runs save much time.
+RUNS_EACH, LEAST_RUN = 16, 4
 Guess = tuple[np.ndarray, np.ndarray]
 
 
@@ -38,7 +44,9 @@ class Rough:
         if problem.caps or (problem.region and not isinstance(problem.region, Sparsity)):
             return None
         plans, sums = run.fold(_keep, list(zip(spans(bounds), self.plans, strict=True)), self.rows)
-        return rounding.assemble(problem, self.rows, self.masses, bounds, plans, sums)
+        answer = rounding.assemble(problem, self.rows, self.masses, bounds, plans, sums)
+        offer(answer)
+        return answer
 
 
 def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]:
@@ -48,8 +56,10 @@ def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]
 
 def _coarse_size(problem: Problem) -> int | None:
     """The clusters that stand for a large measure. Only the squared cost can use their means."""
-    if not problem.squared or problem.dimension == 1:
-        return None
+    return _cluster_count(problem) if problem.squared and problem.dimension > 1 else None
+
+
+def _cluster_count(problem: Problem) -> int:
     return int(np.clip((DENSE / problem.count) ** 0.5, 64, 300))
 
 
@@ -95,6 +105,17 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
     return Rough(rows, masses, [plan for plan, _ in kept], f + problem.weights[problem.owner] * level)
 
 
+def _clusters(problem: Problem, m: int, count: int) -> np.ndarray:
+    """Labels for measure m's atoms. Where there are very many, runs of neighbours are clustered whole."""
+    own = problem.span(m)
+    points, length = problem.atoms[own], int(problem.sizes[m]) // (RUNS_EACH * count)
+    if length < LEAST_RUN or problem.dimension > 3:
+        return clusters(points, count)
+    run = np.empty(len(points), np.int64)
+    run[problem.atom_order[own] - own.start] = np.arange(len(points)) // length
+    return clusters(merged(points, np.ones(len(points)), run)[0], count)[run]  # type: ignore[no-any-return]
+
+
 def _model(problem: Problem) -> int:
     """The measure with the most atoms and weight."""
     return int(np.argmax(problem.sizes * problem.weights))
@@ -105,7 +126,7 @@ def _first_guess(problem: Problem) -> Guess:
     own = problem.span(_model(problem))
     points, masses = problem.atoms[own], problem.masses[own] / problem.totals[_model(problem)]
     return (
-        merged(points, masses, clusters(points, rough_size(problem)))
+        merged(points, masses, _clusters(problem, _model(problem), rough_size(problem)))
         if len(points) > rough_size(problem)
         else (points, masses)
     )
@@ -116,38 +137,84 @@ def merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess
     return np.stack([np.bincount(cluster, masses / held[cluster] * x) for x in points.T], axis=1), held
 
 
+def sampled(masses: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` atoms, drawn at even steps of mass, and the shares that they stand for."""
+    running = np.cumsum(masses)
+    picked, times = np.unique(
+        np.searchsorted(running, (np.arange(count) + 0.5) * (running[-1] / count)), return_counts=True
+    )
+    return picked, times / count
+
+
 def _cheapest(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The cheapest rows of one measure's heaviest atoms, and their masses."""
+    """The cheapest rows of one measure's atoms, and their masses. Of many, a sample stands for all."""
     block = Block(problem, (_model(problem), _model(problem) + 1))
     rows = block.costs(problem.rows).best_rows(np.zeros((1, problem.rows.size)))[1][:, 0]
+    if len(rows) > GROUPED_FROM:
+        picked, masses = sampled(block.masses, rough_size(problem))
+        return rows[picked], masses
     heavy = np.argsort(-block.masses, kind="stable")[: rough_size(problem)]
     return rows[heavy], unit(block.masses[heavy])
+
+
+def _tabulated(problem: Problem, rows: Support) -> bool:
+    """Other costs exist only on the support. Points off it are moved under the squared one."""
+    return not problem.squared and (rows.numbers is not None or rows is problem.support)
 
 
 def exact_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> Transport:
     """Optimal transport from masses on some rows to measure m scaled to 1, under the problem's cost."""
     block = Block(problem, (m, m + 1))
     shares = block.masses / block.totals[0]
-    if problem.squared or (rows.numbers is None and rows is not problem.support):
+    if not _tabulated(problem, rows):
         return transport(rows.points, masses, block.atoms, shares)
     table = np.concatenate([table for _, table in block.costs(rows).tables()])
     return transport_matrix(np.ascontiguousarray(table.T), masses, shares)
 
 
-def _rough_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> Transport:
-    """Exact transport to a large measure's clusters, whose atoms then share their cluster's plan."""
+def _rough_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray, priced: bool) -> Transport:
+    """Exact transport to a large measure's clusters, whose atoms then share their cluster's plan.
+
+    Its potentials are of use only if it is `priced`.
+    """
     size, block = _coarse_size(problem), Block(problem, (m, m + 1))
+    if not problem.squared and len(block.masses) > GROUPED_FROM:
+        if _tabulated(problem, rows):
+            return _grouped_plan(block, rows, masses)
+        size = _cluster_count(problem)
     if size is None or len(block.masses) <= size:
         return exact_plan(problem, m, rows, masses)
-    shares, cluster = block.masses / block.totals[0], clusters(block.atoms, size)
+    shares, cluster = block.masses / block.totals[0], _clusters(problem, m, size)
     means, held = merged(block.atoms, shares, cluster)
     coarse = transport(rows.points, masses, means, held)
-    starts, members = flow.group(cluster.astype(np.int32), size)
+    if not priced:
+        return _shared(coarse, cluster, shares, coarse.potential[cluster])
+    v = block.weights[0] * (squared_distances(rows.points, means) - coarse.potential).min(axis=1)
+    f = Costs(block, rows).best_rows(v[None])[0][:, 0] / block.weights[0]
+    return _shared(coarse, cluster, shares, f)
+
+
+def _grouped_plan(block: Block, rows: Support, masses: np.ndarray) -> Transport:
+    """Without geometry, atoms are alike if they have the same two cheapest rows."""
+    shares = block.masses / block.totals[0]
+    table = np.concatenate([table for _, table in block.costs(rows).tables()])
+    v = np.einsum("s,sr->r", shares, table)
+    for _ in range(GROUPINGS):
+        best = np.argpartition(table - v, min(1, rows.size - 1), axis=1)[:, :2]
+        group = np.unique(best[:, 0] * rows.size + best[:, -1], return_inverse=True)[1]
+        costs, held = merged(table, shares, group)
+        coarse = transport_matrix(np.ascontiguousarray(costs.T), masses, held)
+        v = (costs - coarse.potential[:, None]).min(axis=0)
+    return _shared(coarse, group, shares, (table - v).min(axis=1))
+
+
+def _shared(coarse: Transport, cluster: np.ndarray, shares: np.ndarray, f: np.ndarray) -> Transport:
+    """A plan to clusters, as one to their atoms."""
+    held = np.bincount(cluster, shares)
+    starts, members = flow.group(cluster.astype(np.int32), len(held))
     counts = np.diff(starts)[coarse.column]
     entry = np.repeat(np.arange(len(counts)), counts)
     atom = members[np.arange(len(entry)) + (starts[coarse.column] + counts - np.cumsum(counts))[entry]]
-    v = block.weights[0] * (squared_distances(rows.points, means) - coarse.potential).min(axis=1)
-    f = block.costs(rows).best_rows(v[None])[0][:, 0] / block.weights[0]
     return Transport(
         coarse.row[entry], atom, (coarse.mass / held[coarse.column])[entry] * shares[atom], np.nan, f
     )
@@ -158,7 +225,7 @@ def _couple(site: Site, span: Span, rows: Support, masses: np.ndarray, keep: boo
     pull, entries, f = np.zeros_like(points), [], []
     for m, (weight, first) in enumerate(zip(block.weights, block.starts, strict=False)):
         site.check()
-        plan = _rough_plan(site.problem, span[0] + m, rows, masses)
+        plan = _rough_plan(site.problem, span[0] + m, rows, masses, keep)
         steps = block.atoms[first + plan.column] - points[plan.row]
         np.add.at(pull, plan.row, weight * plan.mass[:, None] * steps)
         entries.append((plan.row, plan.column + first, plan.mass * block.totals[m]))

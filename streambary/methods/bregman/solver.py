@@ -99,7 +99,8 @@ class Projections(Approximate):
         )
         p = exp(iterate.log_p - iterate.log_p.max()) if iterate.mean is None else iterate.mean
         # A proximal run stops on its gap, so its plans must be as tight as they can be.
-        return appraise(run, iterate.bounds, p, f, None if self.proximal else reg, self.exact_plans)
+        tight = self.proximal
+        return appraise(run, iterate.bounds, p, f, None if tight else reg, self.exact_plans, tight)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """k exact proximal steps give the entropic plans at reg/k, so k doubles at each solve."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from streambary.methods import direct, rounding
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import RESOLUTION, Answer, Goal, Standing, dot, rounded_up
+from streambary.methods.base import RESOLUTION, Answer, Goal, Standing, dot, offer, rounded_up
 from streambary.methods.descent.exact import Coupling, Potentials, couple, coupling_bytes
 from streambary.methods.descent.seeding import shifts, spread_points
 from streambary.methods.descent.simplex import normalized, spread
@@ -152,6 +152,7 @@ class Moving(Approximate):
     def appraise(self, run: Executor, iterate: Atoms) -> tuple[Answer, float | None]:
         """The bound is that of a barycenter with any number of atoms, which costs no more."""
         problem, answer, lower = self.problem, self._answer(run, iterate), 0.0
+        offer(answer)
         if problem.count == 1 or answer.objective <= RESOLUTION * problem.scale:
             return answer, lower
         if problem.dimension <= 3:
@@ -159,7 +160,7 @@ class Moving(Approximate):
             lower = price_space(run, f, accuracy, answer.objective**0.5).lower or 0.0
         pairs = problem.count * (problem.count - 1) / 2 * (problem.sizes.mean() ** 2 + 30_000)
         if lower < answer.objective / 2 and pairs <= PAIR_ARCS:
-            lower = max(lower, direct.pairwise_bound(run))
+            lower = max(lower, direct.pairwise_bound(run, thorough=True))
         return answer, lower
 
 

@@ -12,7 +12,7 @@ from streambary.methods.base import RESOLUTION, Answer, Standing, dot, dual_valu
 from streambary.methods.descent.exact import couple, coupling_bytes
 from streambary.methods.descent.simplex import Allowed, normalized, spread
 from streambary.methods.duals import total_price
-from streambary.methods.gibbs import Gibbs, gibbs_bytes
+from streambary.methods.gibbs import Gibbs, gibbs_bytes, product_work
 from streambary.problem.block import Block, Span, cut_blocks, split
 from streambary.problem.problem import Problem
 from streambary.runtime.documents import record
@@ -21,6 +21,8 @@ from streambary.runtime.memory import Needs
 
 # Sinkhorn's iteration stops at this share of the last step's length, or after this many rounds.
 INNER_SHARE, INNER_ROUNDS = 0.3, 20
+# A step is short enough to stop between: about this many nanoseconds, and iterations at most.
+STEP_WORK, MOST_STRIDE = 2e9, 5
 # Lighter rows take no part in an exact transport. They are priced afterwards.
 LIGHTEST = 1e-12
 
@@ -91,13 +93,15 @@ class SmoothDescent(_Listed):
     Iterates are averaged as logarithms, since the answer's masses span hundreds of orders of magnitude.
     """
 
-    stride = 5
     appraisal_cost = 100
     patience = 500
 
     def __init__(self, problem: Problem, block_size: int | None, allowed: Allowed, reg: float) -> None:
         super().__init__(problem, block_size, allowed)
         self.reg = reg
+        self.stride = int(
+            np.clip(STEP_WORK / (2 * INNER_ROUNDS * product_work(problem).sum()), 1, MOST_STRIDE)
+        )
 
     def needs(self) -> Needs:
         return self._needs(gibbs_bytes(self.problem, self.widest) + 64 * self.widest * self.allowed.size)
