@@ -67,15 +67,16 @@ def merge(
 
 
 @kernel
-def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the slices start, and the atom in each lane of each, or -1."""
-    count, n, first = len(ptr) - 1, 0, 0
-    most = count // LANES + count // WINDOW_COLUMNS + ptr[-1] // WINDOW_ARCS + 2
+def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where the groups and the slices start, and the atom in each lane of each slice, or -1."""
+    count, n, g, first = len(ptr) - 1, 0, 0, 0
+    most = count // LANES + count // WINDOW_COLUMNS + owner[-1] + 2
     slices, column = np.zeros(most + 1, np.int64), np.full(most * LANES, -1, np.int32)
+    groups = np.zeros((owner[-1] + 2, 2), np.int64)
     while first < count:
-        stop, longest = first, 0
+        stop, longest, begun = first, 0, owner[first] == owner[first - 1] if first else False
         while stop < min(count, first + WINDOW_COLUMNS):
-            if ptr[stop] - ptr[first] >= WINDOW_ARCS and owner[stop] != owner[stop - 1]:
+            if stop > first and owner[stop] != owner[stop - 1] and (begun or ptr[stop] - ptr[first] >= WINDOW_ARCS):
                 break
             longest, stop = max(longest, ptr[stop + 1] - ptr[stop]), stop + 1
         place = np.zeros(longest + 2, np.int64)
@@ -91,12 +92,16 @@ def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             s = column[n * LANES]
             slices[n + 1] = slices[n] + LANES * (ptr[s + 1] - ptr[s])
             n += 1
+        if stop == count or owner[stop] != owner[stop - 1]:
+            g += 1
+            groups[g, 0], groups[g, 1] = owner[stop - 1] + 1, n
         first = stop
-    return slices[: n + 1], column[: n * LANES]
+    return groups[: g + 1].copy(), slices[: n + 1].copy(), column[: n * LANES].copy()
 
 
 @kernel
 def pack(
+    groups: np.ndarray,
     slices: np.ndarray,
     column: np.ndarray,
     ptr: np.ndarray,
@@ -115,24 +120,26 @@ def pack(
     """
     rows, size = v.shape[1], slices[-1]
     cell, cost, anchor = np.empty(size, np.uint32), np.empty(size, plan.dtype), np.empty(size, plan.dtype)
-    weights, sums = np.zeros(v.size), np.zeros(v.size + 1)
+    weights, sums, g = np.zeros(v.size), np.zeros(v.size), 0
     for slot in range(len(column)):
         s, at = column[slot], slices[slot // LANES] + slot % LANES
+        g += slot // LANES == groups[g + 1, 1]
         if s >= 0:
             m = owner[s]
             for e in range(ptr[s], ptr[s + 1]):
-                c = m * rows + row[e]
-                cell[at], cost[at], anchor[at] = c, (price[e] - f[s] - v[m, row[e]]) / rho, plan[e] / weight[slot]
-                weights[c] += weight[slot]
-                sums[c] += plan[e]
+                cell[at], anchor[at] = (m - groups[g, 0]) * rows + row[e], plan[e] / weight[slot]
+                cost[at] = (price[e] - f[s] - v[m, row[e]]) / rho
+                weights[m * rows + row[e]] += weight[slot]
+                sums[m * rows + row[e]] += plan[e]
                 at += LANES
         for e in range(at, slices[slot // LANES + 1], LANES):
-            cell[e], cost[e], anchor[e] = v.size, PADDING, 0
+            cell[e], cost[e], anchor[e] = (groups[g + 1, 0] - groups[g, 0]) * rows, PADDING, 0
     return cell, cost, anchor, weights, sums
 
 
 @kernel
 def unpack(
+    groups: np.ndarray,
     slices: np.ndarray,
     column: np.ndarray,
     cell: np.ndarray,
@@ -152,26 +159,27 @@ def unpack(
     """
     count, slackness, move, n = len(owner), 0.0, 0.0, 0
     least, floor, slot_of = np.empty(count), np.full(len(shift), np.inf), np.empty(count, np.int64)
+    bases = np.repeat(groups[:-1, 0] * rows, np.diff(groups[:, 0].copy()))
     for slot in range(len(column)):
         s, i = column[slot], slot // LANES
         if s >= 0:
-            first, stop, low = slices[i] + slot % LANES, slices[i + 1], np.inf
+            first, stop, low, base = slices[i] + slot % LANES, slices[i + 1], np.inf, bases[owner[s]]
             for e in range(first, stop, LANES):
-                low = min(low, cost[e] - shift[cell[e]])
+                low = min(low, cost[e] - shift[base + cell[e]])
             least[s], slot_of[s] = low, slot
             for e in range(first, stop, LANES):
-                floor[cell[e]] = min(floor[cell[e]], cost[e] - shift[cell[e]] - low)
+                floor[base + cell[e]] = min(floor[base + cell[e]], cost[e] - shift[base + cell[e]] - low)
     ptr, row, plan = np.zeros(count + 1, np.int64), np.empty(len(cell), np.uint32), np.empty_like(theta)
     for s in range(count):
-        slot = slot_of[s]
+        slot, base = slot_of[s], bases[owner[s]]
         for e in range(slices[slot // LANES] + slot % LANES, slices[slot // LANES + 1], LANES):
-            if cell[e] == len(shift) - 1:
+            if cost[e] == PADDING:
                 break
-            reduced = cost[e] - shift[cell[e]] - least[s]
+            reduced = cost[e] - shift[base + cell[e]] - least[s]
             slackness += np.float64(weight[slot]) * theta[e] * reduced
             move += weight[slot] * np.float64(theta[e] - anchor[e]) ** 2
-            row[n], plan[n] = cell[e] - owner[s] * rows, weight[slot] * theta[e]
-            n += (theta[e] > 0) | (anchor[e] > 0) | (reduced <= max(margins[s], floor[cell[e]]))
+            row[n], plan[n] = base + cell[e] - owner[s] * rows, weight[slot] * theta[e]
+            n += (theta[e] > 0) | (anchor[e] > 0) | (reduced <= max(margins[s], floor[base + cell[e]]))
         ptr[s + 1] = n
     return ptr, row[:n].copy(), plan[:n].copy(), least, slackness, move
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from streambary.kernels.jit import kernel
+from streambary.kernels.jit import inlined, kernel
 
 DEPTH = 130
+# A box whose centre has Φ < 0 is small enough at this share of that: its floor is then within it.
+DIP_SHARE = 0.15
 
 
-@kernel
+@inlined
 def _record(found: np.ndarray, x: float, y: float, z: float, reduced: float, cell: float) -> None:
     """Keep the best point of each cell of space, in a hash table of fixed size."""
     key = np.int64(np.floor(x / cell)) * 73856093 + np.int64(np.floor(y / cell)) * 19349663
@@ -15,6 +17,17 @@ def _record(found: np.ndarray, x: float, y: float, z: float, reduced: float, cel
     slot = ((key * 6364136223846793005) >> 24) % len(found)
     if reduced < found[slot, 3]:
         found[slot, 0], found[slot, 1], found[slot, 2], found[slot, 3] = x, y, z, reduced
+
+
+@inlined
+def _lower_decided(
+    decided: np.ndarray, counts: np.ndarray, floors: np.ndarray, depth: int, weights: np.ndarray, penalty: np.ndarray
+) -> None:
+    """All of a box has been searched, so the atoms that it decided take the least floor within it."""
+    for i in range(counts[depth], counts[depth + 1] if floors[depth] < 0 else 0):
+        penalty[decided[i, 0]] = min(penalty[decided[i, 0]], weights[decided[i, 1]] * floors[depth])
+    if depth:
+        floors[depth - 1] = min(floors[depth - 1], floors[depth])
 
 
 @kernel
@@ -35,41 +48,46 @@ def search(
     penalty_s ≤ c(x, s) − f_s − φ_m(x) + α_m Φ(x) all over the box. Then f + penalty is dual feasible.
     Φ(x) − ‖x − centre‖² is concave, so a box's corners give its floor. `found` receives means of tuples
     of atoms and their reduced costs. `atoms` has three columns. Returns the number of boxes visited.
+
+    A measure with one atom left in a box is *decided*: its paraboloid joins a sum that the parts inherit.
     """
-    count, solid = len(weights), box[5] > 0
-    live, cuts = np.empty((DEPTH + 1, len(atoms)), np.uint32), np.empty((DEPTH + 1, count + 1), np.int64)
-    for s in range(len(atoms)):
-        live[0, s] = s
-    for m in range(count + 1):
-        cuts[0, m] = starts[m]
-    stack, top, visited = np.empty((DEPTH + 2, 7)), 1, 0
+    count, solid, size = len(weights), box[5] > 0, len(atoms)
+    # A box's live atoms follow its parent's. The measures that are open at a depth, and where their atoms end.
+    live, slack = np.empty(4 * size + 64, np.uint32), np.empty(size)
+    open_, cuts = np.empty((DEPTH + 2, count), np.uint32), np.empty((DEPTH + 2, count + 1), np.uint64)
+    opened, decided, counts = np.zeros(DEPTH + 2, np.int64), np.empty((count, 2), np.int64), np.zeros(DEPTH + 3, np.int64)
+    for s in range(size):
+        live[s] = s
+    for m in range(count):
+        open_[0, m], cuts[0, m + 1] = m, starts[m + 1]
+    opened[0], cuts[0, 0] = count, 0
+    # Centre, half widths and depth; then the decided measures' weight, value at the centre and Σ α(centre − atom).
+    stack, top, visited = np.zeros((DEPTH + 2, 12)), 1, 0
     for j in range(6):
         stack[0, j] = box[j]
-    stack[0, 6] = 0
-    slack = np.empty(len(atoms))
+    floors, deepest = np.zeros(DEPTH + 2), -1
     while top:
         top, visited = top - 1, visited + 1
-        x, y, z, hx, hy, hz = (
-            stack[top, 0],
-            stack[top, 1],
-            stack[top, 2],
-            stack[top, 3],
-            stack[top, 4],
-            stack[top, 5],
-        )
-        depth = int(stack[top, 6])
-        alive, cut = live[depth], cuts[depth]
-        centre = mx = my = mz = k0 = k1 = k2 = k3 = k4 = k5 = k6 = k7 = 0.0
+        x, y, z, hx, hy, hz = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3], stack[top, 4], stack[top, 5]
+        depth, share, base = int(stack[top, 6]), stack[top, 7], stack[top, 8]
+        gx, gy, gz = stack[top, 9], stack[top, 10], stack[top, 11]
+        while deepest >= depth:
+            _lower_decided(decided, counts, floors, deepest, weights, penalty)
+            deepest -= 1
+        centre, mx, my, mz = base, -gx, -gy, -gz
+        a, b, c, d = 2 * (hx * gx + hy * gy), 2 * (hx * gx - hy * gy), base + 2 * hz * gz, base - 2 * hz * gz
+        k0, k1, k2, k3, k4, k5, k6, k7 = c + a, c - a, c + b, c - b, d + a, d - a, d + b, d - b
         contested = False
-        for m in range(count):
-            weight, low, winner = weights[m], np.inf, alive[cut[m]]
+        for i in range(opened[depth]):
+            first, stop, weight = cuts[depth, i], cuts[depth, i + 1], weights[open_[depth, i]]
+            low, winner = np.inf, live[first]
             sx, sy, sz = 2 * weight * hx, 2 * weight * hy, 2 * weight * hz
             c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = np.inf
-            for e in range(np.uint64(cut[m]), np.uint64(cut[m + 1])):
-                s = alive[e]
+            for e in range(first, stop):
+                s = live[e]
                 dx, dy, dz = x - atoms[s, 0], y - atoms[s, 1], z - atoms[s, 2]
                 value = weight * (dx * dx + dy * dy + dz * dz) - potential[s]
-                slack[e] = value
+                slack[e - cuts[depth, 0]] = value
                 winner, low = (s, value) if value < low else (winner, low)
                 a, b, c = sx * dx + sy * dy, sx * dx - sy * dy, value + sz * dz
                 c0, c1, c2, c3 = min(c0, c + a), min(c1, c - a), min(c2, c + b), min(c3, c - b)
@@ -77,55 +95,63 @@ def search(
                     c = value - sz * dz
                     c4, c5, c6, c7 = min(c4, c + a), min(c5, c - a), min(c6, c + b), min(c7, c - b)
             wx, wy, wz = atoms[winner, 0], atoms[winner, 1], atoms[winner, 2]
-            for e in range(np.uint64(cut[m]), np.uint64(cut[m + 1])):
-                s = alive[e]
+            for e in range(first, stop):
+                s, at = live[e], e - cuts[depth, 0]
                 swing = sx * abs(atoms[s, 0] - wx) + sy * abs(atoms[s, 1] - wy) + sz * abs(atoms[s, 2] - wz)
-                slack[e] -= low + swing
-                contested |= slack[e] < 0
-            centre, mx, my, mz = (
-                centre + low,
-                mx + weight * (wx - x),
-                my + weight * (wy - y),
-                mz + weight * (wz - z),
-            )
-            k0, k1, k2, k3, k4, k5, k6, k7 = (
-                k0 + c0,
-                k1 + c1,
-                k2 + c2,
-                k3 + c3,
-                k4 + c4,
-                k5 + c5,
-                k6 + c6,
-                k7 + c7,
-            )
+                slack[at] -= low + swing
+                contested |= slack[at] < 0
+            centre, mx, my, mz = centre + low, mx + weight * (wx - x), my + weight * (wy - y), mz + weight * (wz - z)
+            k0, k1, k2, k3 = k0 + c0, k1 + c1, k2 + c2, k3 + c3
+            k4, k5, k6, k7 = k4 + c4, k5 + c5, k6 + c6, k7 + c7
         reduced = centre - mx * mx - my * my - mz * mz
         floor = min(min(min(k0, k1), min(k2, k3)), min(min(k4, k5), min(k6, k7)))
         if not contested:  # One tuple wins everywhere here, so Φ is a known paraboloid.
-            floor = (
-                reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
-            )
+            floor = reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
         if floor >= 0:
             continue
-        if not contested or depth == DEPTH or hx * hx + hy * hy + hz * hz <= max(accuracy, -0.15 * centre):
-            for m in range(count):
-                for e in range(np.uint64(cut[m]), np.uint64(cut[m + 1])):
-                    penalty[alive[e]] = min(penalty[alive[e]], weights[m] * floor + max(slack[e], 0.0))
+        if not contested or depth == DEPTH or hx * hx + hy * hy + hz * hz <= max(accuracy, -DIP_SHARE * centre):
+            for i in range(opened[depth]):
+                least = weights[open_[depth, i]] * floor
+                for e in range(cuts[depth, i], cuts[depth, i + 1]):
+                    penalty[live[e]] = min(penalty[live[e]], least + max(slack[e - cuts[depth, 0]], 0.0))
+            if depth:
+                floors[depth - 1] = min(floors[depth - 1], floor)
             if reduced < 0:
                 _record(found, x + mx, y + my, z + mz, reduced, cell)
             continue
-        kept = 0
-        for m in range(count):
-            cuts[depth + 1, m] = kept
-            for e in range(np.uint64(cut[m]), np.uint64(cut[m + 1])):
-                live[depth + 1, kept] = alive[e]
-                kept += slack[e] <= -weights[m] * floor
-        cuts[depth + 1, count] = kept
+        kept, still, done = cuts[depth, opened[depth]], 0, counts[depth]
+        if 2 * kept - cuts[depth, 0] >= len(live):
+            live = np.concatenate((live, live))
+        cuts[depth + 1, 0] = kept
+        for i in range(opened[depth]):
+            m = open_[depth, i]
+            for e in range(cuts[depth, i], cuts[depth, i + 1]):
+                live[kept] = live[e]
+                kept += np.uint64(slack[e - cuts[depth, 0]] <= -weights[m] * floor)
+            if kept - cuts[depth + 1, still] > 1:
+                open_[depth + 1, still], cuts[depth + 1, still + 1] = m, kept
+                still += 1
+                continue
+            kept = cuts[depth + 1, still]
+            s, weight = live[kept], weights[m]
+            dx, dy, dz = x - atoms[s, 0], y - atoms[s, 1], z - atoms[s, 2]
+            share, base = share + weight, base + (weight * (dx * dx + dy * dy + dz * dz) - potential[s])
+            gx, gy, gz = gx + weight * dx, gy + weight * dy, gz + weight * dz
+            decided[done, 0], decided[done, 1] = s, m
+            done += 1
+        opened[depth + 1], counts[depth + 1], floors[depth], deepest = still, done, 0.0, depth
         axis = 0 if hx >= max(hy, hz) else 1 if hy >= hz else 2
         stack[top, 3 + axis] /= 2
-        stack[top, 6] = depth + 1
-        for j in range(7):
+        stack[top, 6], stack[top, 7], stack[top, 8] = depth + 1, share, base
+        stack[top, 9], stack[top, 10], stack[top, 11] = gx, gy, gz
+        for j in range(12):
             stack[top + 1, j] = stack[top, j]
-        stack[top, axis] -= stack[top, 3 + axis]
-        stack[top + 1, axis] += stack[top, 3 + axis]
+        for part in (top, top + 1):
+            middle = stack[part, axis] + (1 if part > top else -1) * stack[part, 3 + axis]
+            move, stack[part, axis] = middle - stack[part, axis], middle
+            stack[part, 8] += move * (2 * stack[part, 9 + axis] + share * move)
+            stack[part, 9 + axis] += share * move
         top += 2
+    for depth in range(deepest, -1, -1):
+        _lower_decided(decided, counts, floors, depth, weights, penalty)
     return visited

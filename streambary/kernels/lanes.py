@@ -14,6 +14,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 # Two registers of AVX2 in single precision: enough to hide the latency of a division.
 LANES = 16
+_EACH = [ir.IntType(32)(lane) for lane in range(LANES)]
 
 
 class Lanes(types.Type):
@@ -52,20 +53,40 @@ def store(typer: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, Lanes(array.dtype)), emit
 
 
+def _entries(context: Any, builder: Any, kinds: tuple[Any, Any], array: Any, places: Any, index: Any) -> list[Any]:
+    """The addresses of array[places[index : index + LANES]], for unsigned places."""
+    data = context.make_array(kinds[0])(context, builder, array).data
+    found = builder.load(_address(context, builder, kinds[1], places, index), align=4)
+    numbers = (builder.extract_element(found, lane) for lane in _EACH)
+    return [builder.gep(data, [builder.zext(number, ir.IntType(64))]) for number in numbers]
+
+
 @intrinsic
 def gather(typer: Any, array: Any, places: Any, index: Any) -> Any:
-    """array[places[index : index + LANES]], for unsigned places."""
+    """array[places[index : index + LANES]]."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        first = builder.gep(context.make_array(places)(context, builder, values[1]).data, [values[2]])
         lanes = context.get_value_type(signature.return_type)(ir.Undefined)
-        for lane in map(ir.IntType(32), range(LANES)):
-            place = builder.zext(builder.load(builder.gep(first, [lane])), ir.IntType(64))
-            lanes = builder.insert_element(lanes, builder.load(builder.gep(data, [place])), lane)
+        for lane, address in zip(_EACH, _entries(context, builder, (array, places), *values), strict=True):
+            lanes = builder.insert_element(lanes, builder.load(address), lane)
         return lanes
 
     return Lanes(array.dtype)(array, places, types.intp), emit
+
+
+@intrinsic
+def scatter_add(typer: Any, array: Any, places: Any, index: Any, lanes: Any) -> Any:
+    """Add each lane to its entry of array[places[index : index + LANES]], in order.
+
+    All places are read before the first write, so that no read waits for a write's address.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for lane, address in zip(_EACH, _entries(context, builder, (array, places), *values[:3]), strict=True):
+            builder.store(builder.fadd(builder.load(address), builder.extract_element(values[3], lane)), address)
+        return context.get_dummy_value()
+
+    return types.void(array, places, types.intp, Lanes(array.dtype)), emit
 
 
 @intrinsic
@@ -75,7 +96,7 @@ def splat(typer: Any, array: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = context.get_value_type(signature.return_type)(ir.Undefined)
         one = context.cast(builder, values[1], value, array.dtype)
-        for lane in map(ir.IntType(32), range(LANES)):
+        for lane in _EACH:
             lanes = builder.insert_element(lanes, one, lane)
         return lanes
 

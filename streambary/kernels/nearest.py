@@ -83,11 +83,13 @@ def cheapest(
     weight: float,
     values: np.ndarray,
     partners: np.ndarray,
+    margin: float = np.inf,
 ) -> None:
     """Fill row i of `values` and `partners` with the k cheapest of `others`, for each i in `order`.
 
     Runs of `order` are split recursively. Within a run's box the difference of two costs is linear, so
-    a partner that loses to k rivals at every corner is dropped. A missing partner is -1, at infinity.
+    a partner that loses to k rivals at every corner is dropped, and so is one that loses to the best by
+    more than `margin`. A missing partner is -1, at infinity.
     """
     d, k, count = points.shape[1], values.shape[1], len(others)
     live, scores = np.empty((18, count), np.uint32), np.empty(count)
@@ -101,7 +103,7 @@ def cheapest(
         top -= 1
         first, stop, depth = stack[top, 0], stack[top, 1], stack[top, 2]
         alive = live[depth, : sizes[depth]]
-        if stop - first > 2 and len(alive) > 2 * k + 2:
+        if stop - first > 2 and len(alive) > (2 * k + 2 if margin == np.inf else 1):
             for j in range(d):
                 low, high = np.inf, -np.inf
                 for i in range(first, stop):
@@ -112,6 +114,12 @@ def cheapest(
             kept = 0
             for e in range(len(alive)):
                 b = alive[e]
+                if margin < np.inf:
+                    swing = margin
+                    for j in range(d):
+                        swing += reach[j] * abs(others[b, j] - others[rivals[0], j])
+                    if scores[e] - best[0] > swing:
+                        continue
                 for n in range(k - 1, -1, -1):
                     swing = 0.0
                     for j in range(d):
@@ -121,7 +129,7 @@ def cheapest(
                         kept += 1
                         break
             sizes[depth + 1], alive = kept, live[depth + 1, :kept]
-            if stop - first > LEAF:
+            if stop - first > LEAF and kept > 2:
                 for part in range(FAN):
                     stack[top, 0] = first + (stop - first) * part // FAN
                     stack[top, 1] = first + (stop - first) * (part + 1) // FAN
@@ -141,13 +149,14 @@ def cheapest_atoms(
     starts: np.ndarray,
     weights: np.ndarray,
     potential: np.ndarray,
+    margin: float,
     values: np.ndarray,
     partners: np.ndarray,
 ) -> None:
     """For each measure m and row r, the k atoms with the least c_rs − f_s, into [m, r]."""
     for m in range(len(weights)):
         first, stop = starts[m], starts[m + 1]
-        cheapest(rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m])
+        cheapest(rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m], margin)
         for r in range(len(rows)):
             for j in range(values.shape[2]):
                 if partners[m, r, j] >= 0:

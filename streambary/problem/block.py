@@ -113,12 +113,15 @@ class Costs:
         row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
         return nearest.squared_lengths(self.rows.points, block.atoms, block.weights[block.owner], row, atom)
 
-    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r)."""
+    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r).
+
+        Those that are more than `margin` above it may be left out, or give way to others.
+        """
         block, shape = self.block, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         nearest.cheapest_atoms(
-            self.rows.points, self.rows.order, block.atoms, block.starts, block.weights, f, values, atoms
+            self.rows.points, self.rows.order, block.atoms, block.starts, block.weights, f, margin, values, atoms
         )
         return values, atoms
 
@@ -138,9 +141,9 @@ class Costs:
         )
         return values, rows
 
-    def near_atoms(self, f: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def near_atoms(self, f: np.ndarray, k: int, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """As `best_atoms`, but the runners-up need only be cheap. A missing one is -1, at infinity."""
-        return self.best_atoms(f, k)
+        return self.best_atoms(f, k, margin)
 
     def near_rows(self, v: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         return self.best_rows(v, k)
@@ -149,7 +152,7 @@ class Costs:
 class Planar(Costs):
     """The squared distance between large clouds, searched through planes over a tree."""
 
-    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         rows, shape = self.rows, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         for m, (one, own) in enumerate(self.block.parts(1)):
@@ -172,13 +175,13 @@ class Separable(Costs):
         super().__init__(block, rows)
         self._rows = grid, np.arange(rows.size) if rows.numbers is None else rows.numbers, rows.points
 
-    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        return self.near_atoms(f, 1) if k == 1 else super().best_atoms(f, k)
+    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        return self.near_atoms(f, 1) if k == 1 else super().best_atoms(f, k, margin)
 
     def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
         return self.near_rows(v, 1) if k == 1 else super().best_rows(v, k)
 
-    def near_atoms(self, f: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def near_atoms(self, f: np.ndarray, k: int, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         shape = self.block.count, self.rows.size, k
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         for m, own, side in self._measures():
@@ -250,7 +253,7 @@ class Tabulated(Costs):
                 found[arcs] = table[atom[arcs] - own.start, row[arcs]]
         return block.weights[block.owner][atom] * found  # type: ignore[no-any-return]
 
-    def best_atoms(self, f: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         return self._ranked(tabulated.rank_atoms, f, (self.block.count, self.rows.size, k))
 
     def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -30,6 +30,10 @@ SHARPNESS = 3.0
 RHO = 8.0
 # Without levels: ρ in typical costs over atoms a measure. It settles above the plain guess of 1.
 ROUGH_RHO = 5.0
+# ρ aims at this many times the ratio of the potentials' move to the plans'. The lower bound is what lags.
+DUAL_BIAS = 1.7
+# An estimate above the objective counts this many times as a dual error, which stops ρ from running away.
+OVERSHOOT = 10
 # A column is scaled as if it had at least this share of the mean mass. Less starves Gaussian tails.
 LIGHTEST = 0.2
 # And as if its measure had at least this share of the largest weight, which keeps it within float32.
@@ -38,12 +42,15 @@ LEAST_WEIGHT = 1e-6
 LOCAL_RANGE = 100.0
 
 # Rounds are this share of the steps so far on the finest level: short while pricing changes much.
-ROUND_SHARE, LONGEST_ROUND = 0.2, 20_000
+ROUND_SHARE, LONGEST_ROUND = 0.1, 20_000
 # The least round costs about as much as rebuilding and pricing, whose overhead counts on small patterns.
 SHORTEST_ROUND, SHORTEST_SMALL_ROUND, SMALL_ARCS = 50, 100, 1_000_000
 # Each cell and each atom may get this many of its cheapest arcs, those within a margin of the best.
 RIVALS = 3
-# The margin is the gap times the number of measures up to MARGIN_GAPS, and at most MARGIN_SPACINGS.
+# With this many rows an atom, an atom has arcs enough from the rows' side, and searches for none.
+LOPSIDED = 4
+# The margin is the gap times the number of measures, and at most MARGIN_SPACINGS. With free support the gap
+# is mostly that of missing rows, which says little about the arcs, so it counts MARGIN_GAPS times at most.
 MARGIN_GAPS, MARGIN_SPACINGS = 8, 2.0
 # In a round, a potential moves by at most this many spacings plus this many times the mean move. More
 # means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
@@ -66,19 +73,26 @@ FLOOR = 0.1
 CG_ACCURACY = 1e-2
 
 # Shares of the gap that pricing may lose: to light atoms, and to the size of its boxes.
-DISCOUNT, ACCURACY = 0.4, 0.2
+DISCOUNT, ACCURACY = 0.1, 0.2
 # One free row enters for each cell of this squared size, in gaps. Rows any closer gain too little.
-CELL = 0.25
+CELL = 0.6
 # Free rows at most double in a round, beyond a few, so that the pattern is as large as the gap needs.
 ENTERING, FEW_ENTERING = 1.0, 200
+# Arcs that a pass of local pricing may search, above three dimensions: about a second.
+LOCAL_ARCS = 200_000_000
 # A free row moves to its atoms' mean if that gains this share of the gap. Less would only make near twins.
 LEAST_MOVE = 1e-3
 
+# A row is dropped if the variance of its mass among the measures is this many times its squared mean,
+# provided that the other rows hold AGREED_MASS. Fewer rows repay the few that pricing must find again.
+DISAGREEMENT, AGREED_MASS = 0.4, 0.9
+
 # Shortest paths repair plans exactly, but only quickly if they disagree by the mass of this few atoms,
 # and the measures have at most this many. Otherwise cuts do.
-FEW_ASTRAY, PATH_ATOMS = 5, 2_000
+FEW_ASTRAY, PATH_ATOMS = 10, 2_000
 # A repair by paths costs about as much as 500 steps, so one that cannot meet `tol` waits this many.
 REPAIR_EVERY = 1_500
 # A gap that falls by less than this share in PATIENCE rounds has stalled; in BRIEF_PATIENCE if pricing is
 # not exact or the gap is at rounding level.
 PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6
+WORK = 0

@@ -23,7 +23,7 @@ from streambary.runtime.documents import record
 from streambary.runtime.executor import Site, Sums
 from streambary.runtime.refs import Arrays, Ref
 
-SLICED = ("slices", "column", "cell", "cost", "anchor", "weight")
+SLICED = ("groups", "slices", "column", "cell", "cost", "anchor", "weight")
 
 
 @record("sliced-block")
@@ -31,7 +31,7 @@ SLICED = ("slices", "column", "cell", "cost", "anchor", "weight")
 class Moving:
     """A block during a round. Only `iterate` changes from step to step.
 
-    arcs: slices, column, cell, cost, anchor, weight, masses, share, offset. origin: v, f at the round's start.
+    arcs: groups, slices, column, cell, cost, anchor, weight, masses, share, offset. origin: v, f at the round's start.
     iterate: theta, sums, tau.
     """
 
@@ -125,10 +125,10 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     block, kind = Block(site.problem, settled.span), np.float64 if renewal.precise else np.float32
     ptr, row, plan, v, f = _chosen(block, settled.arcs.load(), renewal, kind)
     price = block.costs(renewal.rows).at(row.view(np.int32), atoms_of(ptr))
-    slices, column = arc_kernels.layout(ptr, block.owner)
+    groups, slices, column = arc_kernels.layout(ptr, block.owner)
     weight = np.append(column_weights(block), 1).astype(kind)[column]
     cell, cost, anchor, weights, sums = arc_kernels.pack(
-        slices, column, ptr, row, plan, price, weight, block.owner, f, v, renewal.rho
+        groups, slices, column, ptr, row, plan, price, weight, block.owner, f, v, renewal.rho
     )
     del price, row, plan
     give = renewal.slack * block.sizes[:, None]
@@ -140,13 +140,13 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     moving = Moving(
         settled.span,
         site.put(
-            slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor, masses=masses,
+            groups=groups, slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor, masses=masses,
             share=share.ravel(), offset=offset,
         ),
         site.put(v=v, f=f),
         site.put(theta=anchor, sums=sums, tau=np.zeros(len(column), kind)),
     )  # fmt: skip
-    pooled = (sums[:-1].reshape(v.shape) * share).sum(axis=0)
+    pooled = (sums.reshape(v.shape) * share).sum(axis=0)
     return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), len(cell))
 
 
@@ -165,17 +165,22 @@ def _chosen(
         for m, way in enumerate(displacements(block, old, renewal.old, kept)):
             v[m, to] = carried[m, kept] + block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
     margins = renewal.scales.margin * _cost_scales(block)
-    values, far = costs.near_rows(v, K.RIVALS)
-    f = values[:, 0].copy()
-    far[values > (f + margins)[:, None]] = -1
-    values, near = costs.near_atoms(f, K.RIVALS)
+    if size > K.LOPSIDED * block.sizes.mean() and not (renewal.correction or renewal.complete):
+        f, far = old["f"], np.empty((len(margins), 0), np.int32)
+    else:
+        values, far = costs.near_rows(v, K.RIVALS)
+        f = values[:, 0].copy()
+        far[values > (f + margins)[:, None]] = -1
+    values, near = costs.near_atoms(f, K.RIVALS, margins.max())
     np.copyto(v, values[:, :, 0], where=v == -np.inf)
-    new_ptr, new_row = arc_kernels.by_atom(values, near, margins, len(f))
+    new = arc_kernels.by_atom(values, near, margins, len(f))
     del values, near, carried
     if renewal.complete:
         far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
-    plan = old["plan"].astype(kind, copy=False)
-    merged = arc_kernels.merge(old["ptr"], old["row"], plan, renewal.moved, new_ptr, new_row, far, size)
+    arcs = old["ptr"], old["row"], old["plan"].astype(kind, copy=False), renewal.moved
+    merged = arc_kernels.merge(*arcs, *new, far, size)
+    if not np.diff(merged[0]).all():  # An atom has lost all its rows.
+        merged = arc_kernels.merge(*arcs, *new, costs.best_rows(v)[1], size)
     return *merged, v, f
 
 
@@ -205,9 +210,9 @@ class Stepping:
         self.now = {name: array.copy() for name, array in moving.iterate.load().items()}
         self.pooled = np.empty(len(arcs["share"]) // (moving.span[1] - moving.span[0]), arcs["share"].dtype)
         self.arrays = (
-            *(arcs[name] for name in ("slices", "cell", "cost", "anchor", "weight", "masses", "share", "offset")),
+            *(arcs[name] for name in ("groups", "slices", "cell", "cost", "anchor", "weight", "masses", "share", "offset")),
             *(self.now[name] for name in ("theta", "sums", "tau")),
-            np.empty_like(self.now["sums"]),
+            np.empty((2, np.diff(arcs["groups"][:, 0]).max() * len(self.pooled) + 1), self.pooled.dtype),
         )
 
     def step(self, average: np.ndarray, k: int | None) -> np.ndarray:
@@ -237,9 +242,9 @@ class Readings(NamedTuple):
         return float(np.sqrt((self.square - self.mass**2).clip(0)).sum())
 
     def agreed_mass(self) -> np.ndarray:
-        """p, less the rows whose measures disagree by more than their mass, if those are only noise."""
-        agreed = 2 * self.mass**2 >= self.square
-        return np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > 0.9 else self.mass
+        """p, less the rows whose measures disagree about their mass, if those are only noise."""
+        agreed = self.square <= (1 + K.DISAGREEMENT) * self.mass**2
+        return np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > K.AGREED_MASS else self.mass
 
     def distance(self, problem: Problem) -> float:
         """The paper's dist_B."""
@@ -253,9 +258,9 @@ def settle(
     block, arcs, origin = Block(site.problem, moving.span), moving.arcs.load(), moving.origin.load()
     stepping, shape = Stepping(site, moving), origin["v"].shape
     share = arcs["share"].reshape(shape)
-    shift = ((average - stepping.now["sums"][:-1].reshape(shape)) * share).astype(np.float64)
+    shift = ((average - stepping.now["sums"].reshape(shape)) * share).astype(np.float64)
     stepping.step(average, None)
-    sums = stepping.now["sums"][:-1].astype(np.float64)
+    sums = stepping.now["sums"].astype(np.float64)
     sums[: len(arcs["offset"])] -= arcs["offset"]
     sums = sums.reshape(shape)
     ptr, row, plan, least, slackness, move = arc_kernels.unpack(

@@ -128,6 +128,8 @@ def price_locally(run: Executor, bounds: list[int], f: np.ndarray, rows: np.ndar
     problem, random = run.problem, np.random.default_rng(seed)
     pairs = rows[random.integers(len(rows), size=(2, len(f)))]
     points = np.concatenate([rows, (pairs[0] + pairs[1]) / 2, (pairs[0] + problem.atoms) / 2])
+    if len(points) > (most := max(K.LOCAL_ARCS // len(f), K.FEW_ENTERING)):
+        points = points[random.choice(len(points), most, replace=False)]
     for _ in range(3):
         total, pull = run.fold(_descend, split(problem, bounds, f), Support(points))[1]
         points, reduced = points + pull, total - (pull**2).sum(axis=1)

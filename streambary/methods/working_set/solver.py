@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from streambary.methods import direct, rounding, unbalanced
-from streambary.methods.base import Goal, Solver, Standing, Theta, dot
+from streambary.methods.base import Goal, Solver, Standing, Theta, dot, offer
 from streambary.methods.duals import proven, total_price
 from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
@@ -71,8 +71,8 @@ class WorkingSet(Solver):
         state: State = closed.state
         if state.pooling:
             closed = self._close_round(run, closed, np.inf)
-        elif not state.depth and state.steering.repaired != standing.iterations:
-            closed = self._repaired(run, closed)
+        elif not state.depth and state.steering.repaired != standing.iterations and self.problem.equal_masses:
+            closed = self._repaired(run, closed, np.inf)[0]
         if state.depth and (state.pooling or state.depth < state.lifted):
             closed = self._lifted(run, closed)
         return replace(closed, state=standing.state, halt=None)
@@ -106,6 +106,7 @@ class WorkingSet(Solver):
         while state.depth:
             state = self._refined(run, state)
         fine = replace(standing, state=state).improved(repair.repaired(run, state, by_cuts=True))
+        offer(fine.answer)
         if fine.gap(self.problem.scale):
             resolution = min(self._resolution(fine), levels(self.problem)[coarse.depth].spacing or np.inf)
             fine = self._priced(run, fine, self._f(state), resolution)
@@ -127,7 +128,7 @@ class WorkingSet(Solver):
         )
         if not self.exact:
             standing = standing.improved(lower=direct.pairwise_bound(run))
-        done = standing.gap(problem.scale) == 0 or problem.gamma is not None
+        done = standing.gap(problem.scale) == 0 or problem.gamma is not None or not self.exact
         return standing if done else self._priced(run, standing, rough.f, self._resolution(standing))
 
     # Rounds
@@ -135,6 +136,8 @@ class WorkingSet(Solver):
     def _round(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """Start a round or go on with it, and close it if it is complete."""
         state: State = standing.state if standing.state.pooling else self._renewed(run, standing)
+        if standing.state.pooling and not state.depth:  # It may come from a store.
+            run.expect(sizing.needs(self.problem, state.bounds, len(state.points)))
         level = run.viewing(partial(at_depth, state.depth))
         count = min(state.length - state.done, goal.iterations, max(1, K.STEP_ARCS // state.arcs))
         steps, loads = range(state.done, state.done + count), [block.arcs.nbytes for block in state.blocks]
@@ -142,7 +145,7 @@ class WorkingSet(Solver):
         blocks, average = level.lockstep(
             pattern.Stepping, state.blocks, state.average, renewal.pool(level.problem, state), steps, loads
         )
-        LOG("stepped")
+        LOG("stepped"); K.WORK += count * state.arcs
         state = replace(state, blocks=blocks, average=average, done=steps.stop)
         standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
         if state.done < state.length:
@@ -201,18 +204,21 @@ class WorkingSet(Solver):
         # The estimate may cross the bound by chance, so a prediction falls by steps.
         floor = lower + 0.1 * (min(standing.answer.objective, steering.predicted) - lower)
         predicted = max(lower + abs(estimate - lower) + steering.excess * steering.residual, floor)
-        promising = predicted - lower <= tol * predicted or not self.exact or self._by_cuts(steering) and self._large()
-        if problem.equal_masses and (promising or steering.repair_due(standing.iterations)):
-            answer = repair.repaired(run, standing.state, self._by_cuts(steering))
-            excess = abs(answer.objective - estimate) / steering.residual if steering.residual else 0.0
-            standing, predicted = standing.improved(answer), np.inf
-            steering = replace(steering, excess=excess, repaired=standing.iterations)
-            LOG("repaired", answer.objective, f"it {standing.iterations} up {answer.objective/estimate-1:.1e} low {1-lower/estimate:.1e} GAP {standing.gap(1):.1e}")
+        promising = predicted - lower <= tol * predicted or not self.exact or steering.stalling()
+        if problem.equal_masses and (promising or self._large() or steering.repair_due(standing.iterations)):
+            standing, objective, tight = self._repaired(run, standing, tol if promising else None)
+            steering = replace(steering, repaired=standing.iterations)
+            if tight:
+                excess = abs(objective - estimate) / steering.residual if steering.residual else 0.0
+                steering, predicted = replace(steering, excess=excess), np.inf
+            LOG("repaired", objective, tight, f"it {standing.iterations} up {objective/estimate-1:.1e} low {1-lower/estimate:.1e} GAP {standing.gap(1):.1e}")
         steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
         objective = min(standing.answer.objective, steering.predicted)
         least = K.PROGRESS * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
-        steering = steering.retuned(readings, abs(objective - estimate)).watched(objective - lower, least)
+        steering = steering.retuned(readings, lower, estimate, objective).watched(objective - lower, least)
         patience = K.PATIENCE if self.exact and objective - lower > 1e-12 * objective else K.BRIEF_PATIENCE
+        if steering.idle >= patience and not self.exact:
+            standing = standing.improved(lower=direct.pairwise_bound(run, thorough=True))
         return replace(
             standing,
             state=replace(standing.state, steering=steering),
@@ -223,13 +229,23 @@ class WorkingSet(Solver):
     def _large(self) -> bool:
         return bool(self.problem.sizes.mean() > K.PATH_ATOMS)
 
-    def _by_cuts(self, steering: Steering) -> bool:
-        return self.levelled and (self._large() or steering.residual * self.problem.sizes.mean() > K.FEW_ASTRAY)
+    def _repaired(self, run: Executor, standing: Standing, tol: float | None) -> tuple[Standing, float, bool]:
+        """By cuts, and then by paths if those are quick and `tol` is still to be met.
 
-    def _repaired(self, run: Executor, standing: Standing) -> Standing:
-        if not self.problem.equal_masses:
-            return standing
-        return standing.improved(repair.repaired(run, standing.state, self._by_cuts(standing.state.steering)))
+        Also the repair's own objective, and whether no better one was to be had.
+        """
+        state: State = standing.state
+        paths = not self.levelled or (
+            not self._large() and state.steering.residual * self.problem.sizes.mean() <= K.FEW_ASTRAY
+        )
+        if self.levelled:
+            answer = repair.repaired(run, state, by_cuts=True)
+            standing = standing.improved(answer)
+            if not paths or tol is None or (standing.gap(self.problem.scale) or 0.0) <= tol < np.inf:
+                return standing, answer.objective, not paths
+            offer(answer)
+        answer = repair.repaired(run, state, by_cuts=False)
+        return standing.improved(answer), answer.objective, True
 
     def _priced(
         self, run: Executor, standing: Standing, f: np.ndarray, resolution: float, drift: np.ndarray | None = None
@@ -248,7 +264,7 @@ class WorkingSet(Solver):
         problem, state = self.problem, standing.state
         spacing = (levels(problem)[state.depth].spacing if self.levelled else 0) or np.inf
         resolution = spacing if state.depth and spacing < np.inf else self._resolution(standing)
-        gaps = min(problem.count, K.MARGIN_GAPS) if self.levelled else problem.count
+        gaps = min(problem.count, K.MARGIN_GAPS) if self.levelled and not self.listed else problem.count
         margin = min(gaps * resolution / problem.total, K.MARGIN_SPACINGS * spacing)
         # A run that gets nowhere may need a long move after all.
         return Scales(resolution, margin, K.TRUST * spacing * 4**state.steering.idle)

@@ -44,13 +44,18 @@ class Steering:
         return replace(self, rounds=self.rounds + 1, residual=residual, gain=gain)
 
     def repair_due(self, iterations: int) -> bool:
-        """Now and then. A run must not be called stalled on an old answer."""
-        pause = min(K.REPAIR_EVERY, self.repaired)
-        return iterations - self.repaired >= pause or self.idle % K.BRIEF_PATIENCE == K.BRIEF_PATIENCE - 1
+        """Now and then, so that the answer keeps up."""
+        return iterations - self.repaired >= min(K.REPAIR_EVERY, self.repaired / 2)
 
-    def retuned(self, readings: Readings, primal_error: float) -> Steering:
-        rho = retuned(self.rho, readings.primal_move, readings.dual_move, primal_error, readings.slackness)
-        return replace(self, rho=rho)
+    def stalling(self) -> bool:
+        """A run must not be called stalled on an old answer."""
+        return self.idle % K.BRIEF_PATIENCE == K.BRIEF_PATIENCE - 1
+
+    def retuned(self, readings: Readings, lower: float, estimate: float, objective: float) -> Steering:
+        """A larger ρ lets the potentials travel. An estimate above the objective shows that they overshoot."""
+        primal_error = max(objective - estimate, min(estimate, objective) - lower - readings.slackness, 0.0)
+        dual_error = max(readings.slackness, K.OVERSHOOT * (estimate - objective))
+        return replace(self, rho=retuned(self.rho, readings.primal_move, readings.dual_move * K.DUAL_BIAS**2, primal_error, dual_error))
 
     def slackened(self, norm: float, gamma: float, least: float) -> Steering:
         """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.
