@@ -9,19 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from streambary.errors import InputError
+from streambary.evaluation import evaluate as evaluate
 from streambary.methods import as_method, require_served
 from streambary.methods.base import Method
-from streambary.methods.rough import exact_plan
 from streambary.methods.unbalanced import gamma_limit
 from streambary.methods.working_set import MAM
 from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
 from streambary.problem.checks import whole
-from streambary.problem.measure import Measure
-from streambary.problem.problem import COST, Problem, unit
-from streambary.problem.stacks import as_measures
+from streambary.problem.problem import COST, Problem
 from streambary.result import Result
 from streambary.runtime import memory as limits
 from streambary.runtime import session
@@ -74,7 +70,8 @@ def barycenter(
         lower `tol` to 1e-9.
     tol: stop at this certified gap, (objective − lower_bound)/objective, or at an inexact method's own
         residual.
-    max_iter, max_time: stop at this iteration of the run, or after this long in this call.
+    max_iter, max_time: stop at this iteration of the run, or after this long in this call. The call returns
+        within 2 s or a tenth past `max_time`, whichever is more.
     store: where checkpoints go, every `checkpoint_every` seconds. The same call again resumes.
     memory: a cap on peak resident memory, such as "2GB". Blocks that do not fit stream through the store.
     workers: threads; all cores by default. Neither these nor `memory` change the answer.
@@ -170,29 +167,13 @@ def open_run(store: Store) -> Result:
     return read(True)
 
 
-def evaluate(
-    measure: Measure | Result, measures: Any, weights: Any = None, *, cost: Any = "sqeuclidean"
-) -> float:
-    """The exact Σ_m α_m W₂²(measure, ν_m), or the same for another cost, with every measure scaled to 1."""
-    if not isinstance(measure, Measure | Result):
-        raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
-    inputs, used = as_measures(measures), np.flatnonzero(measure.masses)
-    if measure.points.shape[1] != inputs[0].dimension:
-        raise InputError(
-            f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
-            "Give points of one dimension."
-        )
-    problem = Problem.build(inputs, weights=weights, support=measure.points, cost=cost)
-    rows, masses = problem.rows.subset(used), unit(measure.masses)[used]
-    return float(sum(w * exact_plan(problem, m, rows, masses).cost for m, w in enumerate(problem.weights)))
-
-
 @dataclass(frozen=True)
 class Estimate:
     """Sizes, and bytes. `rows` is the listed support or exact lattice, if there is one.
 
     `memory` is the expected peak, and `least_memory` the smallest cap under which the run starts.
-    `disk` is what a store will take. `streams` says whether blocks will pass through it.
+    `disk` is what a store will take. `streams` says whether blocks will pass through it. `fits` says whether
+    the first answer does; a run that later needs more stops as "resource_limit".
     With a `gamma` and equal masses, any γ above `gamma_limit` gives the balanced answer.
     """
 
@@ -238,9 +219,9 @@ def estimate(
         vertex=vertex,
         block_size=block_size,
     )
-    problem, needs = job.problem, job.needs()
+    problem, needs, first = job.problem, job.needs(), job.first_needs()
     cap, threads = limits.memory_cap(memory), session.thread_count(workers)
-    listed, least = problem.on_exact_list(), limits.least_memory(needs)
+    listed, least = problem.on_exact_list(), limits.least_memory(first)
     free = session.free_disk(None if store is None else session.store_url(store))[0]
     return Estimate(
         method=job.method.name,
@@ -254,7 +235,7 @@ def estimate(
         allowed_memory=cap,
         disk=needs.disk,
         streams=limits.streams(needs, cap, threads),
-        fits=least <= cap and (free is None or needs.disk <= free),
+        fits=least <= cap and (free is None or first.disk <= free),
         gamma_limit=gamma_limit(job.solver.problem),
     )
 

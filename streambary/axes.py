@@ -9,6 +9,9 @@ import numpy as np
 
 from streambary.problem.measure import Grid, Measure
 
+# Atoms that are spread at once, which keeps their shares in cache.
+CHUNK = 50_000
+
 
 def given_names(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...] | None:
     """The inputs' own names for their coordinates, if they have any and agree on them."""
@@ -32,12 +35,16 @@ def axis_units(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...
 
 def spread(grid: Grid, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """The masses on a grid. An atom between cells is shared linearly among them."""
-    values = np.zeros(grid.shape)
-    sides = [_neighbours(axis, x) for axis, x in zip(grid.axes, points.T, strict=True)]
-    for corner in itertools.product(*sides):
-        cells, shares = zip(*corner, strict=True)
-        np.add.at(values, cells, masses * np.prod(shares, axis=0))
-    return values
+    values = np.zeros(grid.size)
+    for first in range(0, len(masses), CHUNK):
+        own = slice(first, first + CHUNK)
+        sides = [_neighbours(axis, x) for axis, x in zip(grid.axes, points[own].T, strict=True)]
+        for corner in itertools.product(*sides):
+            cells, share = 0, masses[own]
+            for length, (index, part) in zip(grid.shape, corner, strict=True):
+                cells, share = cells * length + index, share * part
+            np.add.at(values, cells, share)
+    return values.reshape(grid.shape)
 
 
 def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -11,25 +11,34 @@ import numpy as np
 from streambary.api import barycenter
 from streambary.axes import given_names
 from streambary.errors import InputError, StreambaryError
+from streambary.evaluation import pinned_run, too_large
 from streambary.methods.transport import transport
 from streambary.problem.checks import number, whole
 from streambary.problem.measure import Measure
-from streambary.problem.problem import unit
+from streambary.problem.problem import Problem, unit
 from streambary.problem.stacks import as_measures
-from streambary.problem.support import as_support
+from streambary.problem.support import as_support, common_grid
 
 FRAMES_A_PAIR = 20
+# A frame on fewer points is solved before a progress line could be read.
+QUIET_ROWS = 20_000
 
 
 def interpolate(
-    measures: Any, frames: int | None = None, *, support: Any = "free", tol: float = 1e-4
+    measures: Any,
+    frames: int | None = None,
+    *,
+    support: Any = "free",
+    tol: float = 1e-4,
+    progress: bool | None = None,
 ) -> list[Measure]:
     """The frames of a morph through two or more measures in turn, each of mass 1.
 
     measures: as for `barycenter`. Each is itself a frame, and the others are shared evenly among the pairs.
     frames: how many in all. By default 20 for each pair, and one more.
-    support: on "free" support the frames are exact, from one transport for each pair. With "input" or
-        points, each frame is a barycenter solved to the gap `tol`.
+    support: on "free" support the frames come from one transport for each pair, which is exact, or within
+        the gap `tol` between large measures. With "input" or points, each frame is a barycenter solved to `tol`.
+    progress: show the progress of large solves; by default in a terminal or a notebook.
     """
     inputs, tol = as_measures(measures), number(tol, "tol", zero=True)
     if len(inputs) < 2:
@@ -41,15 +50,22 @@ def interpolate(
             f"Ask for {len(inputs):,} frames or more."
         )
     rows = as_support(support, inputs)
+    # On the inputs' own grid, the solver finds costs an axis at a time.
+    listed = None if rows is None else "input" if rows.grid and common_grid(inputs) else rows.points
+    own_grid = isinstance(listed, str)
     keys = np.linspace(0, count - 1, len(inputs)).round().astype(int)
     found: list[Measure] = []
     for pair, steps in zip(itertools.pairwise(inputs), np.diff(keys), strict=True):
         times = np.linspace(0, 1, steps + 1)[1 if found else 0 :]
         if rows is None:
-            found += _displaced(*pair, times)
+            found += _displaced(*pair, times, tol, progress)
             continue
         for t in times:
-            result = barycenter(pair, weights=[1 - t, t], support=rows.points, tol=tol, progress=False)
+            if t in (0, 1) and own_grid:
+                found.append(_scaled(pair[int(t)]))
+                continue
+            shown = progress if rows.size > QUIET_ROWS else False
+            result = barycenter(pair, weights=[1 - t, t], support=listed, tol=tol, progress=shown)
             if result.status == "interrupted":
                 raise StreambaryError("Interrupted before the morph was complete.")
             used = result.masses > 0
@@ -61,14 +77,26 @@ def interpolate(
     return found
 
 
-def _displaced(first: Measure, last: Measure, times: np.ndarray) -> Iterator[Measure]:
+def _displaced(
+    first: Measure, last: Measure, times: np.ndarray, tol: float, progress: bool | None
+) -> Iterator[Measure]:
     """McCann's interpolation: each piece of the optimal plan moves along a straight line."""
     start, end = _scaled(first), _scaled(last)
     if ((times > 0) & (times < 1)).any():
-        plan = transport(start.points, np.array(start.masses), end.points, np.array(end.masses))
-        sources, targets = start.points[plan.row], end.points[plan.column]
+        sources, targets, masses = _pieces(start, end, tol, progress)
     for t in times:
-        yield start if t == 0 else end if t == 1 else Measure(sources + t * (targets - sources), plan.mass)
+        yield start if t == 0 else end if t == 1 else Measure(sources + t * (targets - sources), masses)
+
+
+def _pieces(start: Measure, end: Measure, tol: float, progress: bool | None) -> tuple[np.ndarray, ...]:
+    """A plan's entries: where each starts and ends, and its mass. Every frame has the plan's relative gap."""
+    problem = Problem.build([end])
+    if tol and too_large(problem, len(start.masses)):
+        result = pinned_run(problem, start.points, np.array(start.masses), tol, progress)
+        entries = result.plan(0).tocoo()
+        return result.points[entries.row], end.points[entries.col], entries.data
+    plan = transport(start.points, np.array(start.masses), end.points, np.array(end.masses))
+    return start.points[plan.row], end.points[plan.column], plan.mass
 
 
 def _scaled(measure: Measure) -> Measure:

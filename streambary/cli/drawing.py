@@ -18,7 +18,7 @@ Frames = Annotated[
     int | None,
     Option("--frames", metavar="N", help="Frames in all, the inputs among them. Default: 20 a pair, plus 1."),
 ]
-FrameTol = Annotated[float, Option("--tol", metavar="T", help="Each frame's gap, on a listed support.")]
+FrameTol = Annotated[float, Option("--tol", metavar="T", help="Each frame's gap, where it is not exact.")]
 
 
 def plot(store: options.Run, output: Chart, as_json: options.Json = False) -> None:
@@ -67,7 +67,7 @@ def interpolate(
     if progress:
         note(f"Read {describe_measures(measures)}.")
     with compile_notice(note if progress else None):
-        morph = sb.interpolate(measures, frames, support=rows, tol=tol)
+        morph = sb.interpolate(measures, frames, support=rows, tol=tol, progress=None if progress else False)
     write_frames(morph, output)
     if as_json:
         print_json({"frames": len(morph), "output": output})

@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -25,6 +25,7 @@ from streambary.units import format_bytes, parse_bytes
 if TYPE_CHECKING:
     from streambary.store import RunStore
 
+CostTol = Annotated[float, typer.Option("--tol", metavar="T", help="The gap on large measures; 0 for exact.")]
 _OUTLOOKS = {
     "latest": "The run can resume from its latest checkpoint.",
     "earlier": "The run can resume from an earlier generation, and will repeat the work since.",
@@ -180,14 +181,17 @@ def evaluate(
     reading: Reading,
     weights: options.Weights = None,
     cost: options.NamedCost = None,
+    tol: CostTol = 1e-4,
     as_json: options.Json = False,
+    progress: options.Progress = True,
 ) -> None:
-    """Compute the exact objective of any candidate barycenter.
+    """Compute the objective of any candidate barycenter: exactly, or for large measures within --tol.
 
     \b
     Example:
       streambary evaluate barycenter.csv images.npy
     """
+    from streambary.evaluation import evaluated
     from streambary.formats import read_barycenter
 
     if cost is not None and cost not in parsing.NAMED_COSTS and not cost.startswith(parsing.POWER):
@@ -197,8 +201,10 @@ def evaluate(
     note(f"Read {describe_measures(measures)}.")
     shares = parsing.weights(weights, measures)
     candidate = read_barycenter(barycenter, spacing=reading.step())
-    objective = float(sb.evaluate(candidate, measures, shares, cost=ground))
+    objective, gap = evaluated(candidate, measures, shares, ground, tol, None if progress else False)
+    if gap:
+        note(f"Too large for exact transport: this is at most {gap:.1e} of itself above the exact cost.")
     if as_json:
-        print_json({"objective": objective})
+        print_json({"objective": objective} | ({"gap": gap} if gap else {}))
     else:
         print(objective)

@@ -68,7 +68,7 @@ def describe_measures(measures: Sequence[Measure]) -> str:
     shapes = {None if measure.grid is None else measure.grid.shape for measure in measures}
     shape = shapes.pop() if len(shapes) == 1 else None
     grid = f" on a grid of {'×'.join(map(str, shape))} cells" if shape else ""
-    atoms = sum(len(measure.points) for measure in measures)
+    atoms = sum(len(measure.masses) for measure in measures)
     count = f"{len(measures):,} measure{'' if len(measures) == 1 else 's'}"
     how = f" ({text})" if (text := getattr(measures, "how", "")) else ""
     return f"{count} in {measures[0].dimension}-D{grid}, {atoms:,} atoms in all{how}"

@@ -11,7 +11,9 @@ WINDOW_COLUMNS, WINDOW_ARCS = 1024, 8192
 
 
 @kernel
-def by_atom(values: np.ndarray, atoms: np.ndarray, margins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def by_atom(
+    values: np.ndarray, atoms: np.ndarray, margins: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's cheapest atom, and the runners-up within that atom's margin, as compressed columns."""
     ptr = np.zeros(count + 2, np.int64)
     for m in range(len(values)):
@@ -76,7 +78,11 @@ def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     while first < count:
         stop, longest, begun = first, 0, owner[first] == owner[first - 1] if first else False
         while stop < min(count, first + WINDOW_COLUMNS):
-            if stop > first and owner[stop] != owner[stop - 1] and (begun or ptr[stop] - ptr[first] >= WINDOW_ARCS):
+            if (
+                stop > first
+                and owner[stop] != owner[stop - 1]
+                and (begun or ptr[stop] - ptr[first] >= WINDOW_ARCS)
+            ):
                 break
             longest, stop = max(longest, ptr[stop + 1] - ptr[stop]), stop + 1
         place = np.zeros(longest + 2, np.int64)
@@ -100,6 +106,22 @@ def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 @kernel
+def reduce(
+    price: np.ndarray,
+    row: np.ndarray,
+    atom: np.ndarray,
+    owner: np.ndarray,
+    f: np.ndarray,
+    v: np.ndarray,
+    rho: float,
+    out: np.ndarray,
+) -> None:
+    """(c − f − v)/ρ for each arc, which is small where it matters, so that single precision is enough."""
+    for e in range(len(price)):
+        out[e] = (price[e] - f[atom[e]] - v[owner[atom[e]], row[e]]) / rho
+
+
+@kernel
 def pack(
     groups: np.ndarray,
     slices: np.ndarray,
@@ -107,20 +129,15 @@ def pack(
     ptr: np.ndarray,
     row: np.ndarray,
     plan: np.ndarray,
-    price: np.ndarray,
+    reduced: np.ndarray,
     weight: np.ndarray,
     owner: np.ndarray,
-    f: np.ndarray,
-    v: np.ndarray,
-    rho: float,
+    rows: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The slices' cells, costs and anchors, and the weight and the mass of each cell's arcs.
-
-    Less the potentials, costs are small where it matters, so that single precision is enough.
-    """
-    rows, size = v.shape[1], slices[-1]
+    """The slices' cells, costs and anchors, and the weight and the mass of each cell's arcs."""
+    size, cells = slices[-1], groups[-1, 0] * rows
     cell, cost, anchor = np.empty(size, np.uint32), np.empty(size, plan.dtype), np.empty(size, plan.dtype)
-    weights, sums, g = np.zeros(v.size), np.zeros(v.size), 0
+    weights, sums, g = np.zeros(cells), np.zeros(cells), 0
     for slot in range(len(column)):
         s, at = column[slot], slices[slot // LANES] + slot % LANES
         g += slot // LANES == groups[g + 1, 1]
@@ -128,7 +145,7 @@ def pack(
             m = owner[s]
             for e in range(ptr[s], ptr[s + 1]):
                 cell[at], anchor[at] = (m - groups[g, 0]) * rows + row[e], plan[e] / weight[slot]
-                cost[at] = (price[e] - f[s] - v[m, row[e]]) / rho
+                cost[at] = reduced[e]
                 weights[m * rows + row[e]] += weight[slot]
                 sums[m * rows + row[e]] += plan[e]
                 at += LANES
@@ -158,12 +175,21 @@ def unpack(
     those, and its squared move. `shift` covers the padding's cell too.
     """
     count, slackness, move, n = len(owner), 0.0, 0.0, 0
-    least, floor, slot_of = np.empty(count), np.full(len(shift), np.inf), np.empty(count, np.int64)
+    least, floor, slot_of = (
+        np.empty(count, cost.dtype),
+        np.full(len(shift), np.inf, cost.dtype),
+        np.empty(count, np.int32),
+    )
     bases = np.repeat(groups[:-1, 0] * rows, np.diff(groups[:, 0].copy()))
     for slot in range(len(column)):
         s, i = column[slot], slot // LANES
         if s >= 0:
-            first, stop, low, base = slices[i] + slot % LANES, slices[i + 1], np.inf, bases[owner[s]]
+            first, stop, low, base = (
+                slices[i] + slot % LANES,
+                slices[i + 1],
+                cost.dtype.type(np.inf),
+                bases[owner[s]],
+            )
             for e in range(first, stop, LANES):
                 low = min(low, cost[e] - shift[base + cell[e]])
             least[s], slot_of[s] = low, slot

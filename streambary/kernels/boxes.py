@@ -21,7 +21,12 @@ def _record(found: np.ndarray, x: float, y: float, z: float, reduced: float, cel
 
 @inlined
 def _lower_decided(
-    decided: np.ndarray, counts: np.ndarray, floors: np.ndarray, depth: int, weights: np.ndarray, penalty: np.ndarray
+    decided: np.ndarray,
+    counts: np.ndarray,
+    floors: np.ndarray,
+    depth: int,
+    weights: np.ndarray,
+    penalty: np.ndarray,
 ) -> None:
     """All of a box has been searched, so the atoms that it decided take the least floor within it."""
     for i in range(counts[depth], counts[depth + 1] if floors[depth] < 0 else 0):
@@ -55,7 +60,11 @@ def search(
     # A box's live atoms follow its parent's. The measures that are open at a depth, and where their atoms end.
     live, slack = np.empty(4 * size + 64, np.uint32), np.empty(size)
     open_, cuts = np.empty((DEPTH + 2, count), np.uint32), np.empty((DEPTH + 2, count + 1), np.uint64)
-    opened, decided, counts = np.zeros(DEPTH + 2, np.int64), np.empty((count, 2), np.int64), np.zeros(DEPTH + 3, np.int64)
+    opened, decided, counts = (
+        np.zeros(DEPTH + 2, np.int64),
+        np.empty((count, 2), np.int64),
+        np.zeros(DEPTH + 3, np.int64),
+    )
     for s in range(size):
         live[s] = s
     for m in range(count):
@@ -68,7 +77,14 @@ def search(
     floors, deepest = np.zeros(DEPTH + 2), -1
     while top:
         top, visited = top - 1, visited + 1
-        x, y, z, hx, hy, hz = stack[top, 0], stack[top, 1], stack[top, 2], stack[top, 3], stack[top, 4], stack[top, 5]
+        x, y, z, hx, hy, hz = (
+            stack[top, 0],
+            stack[top, 1],
+            stack[top, 2],
+            stack[top, 3],
+            stack[top, 4],
+            stack[top, 5],
+        )
         depth, share, base = int(stack[top, 6]), stack[top, 7], stack[top, 8]
         gx, gy, gz = stack[top, 9], stack[top, 10], stack[top, 11]
         while deepest >= depth:
@@ -100,16 +116,27 @@ def search(
                 swing = sx * abs(atoms[s, 0] - wx) + sy * abs(atoms[s, 1] - wy) + sz * abs(atoms[s, 2] - wz)
                 slack[at] -= low + swing
                 contested |= slack[at] < 0
-            centre, mx, my, mz = centre + low, mx + weight * (wx - x), my + weight * (wy - y), mz + weight * (wz - z)
+            centre, mx, my, mz = (
+                centre + low,
+                mx + weight * (wx - x),
+                my + weight * (wy - y),
+                mz + weight * (wz - z),
+            )
             k0, k1, k2, k3 = k0 + c0, k1 + c1, k2 + c2, k3 + c3
             k4, k5, k6, k7 = k4 + c4, k5 + c5, k6 + c6, k7 + c7
         reduced = centre - mx * mx - my * my - mz * mz
         floor = min(min(min(k0, k1), min(k2, k3)), min(min(k4, k5), min(k6, k7)))
         if not contested:  # One tuple wins everywhere here, so Φ is a known paraboloid.
-            floor = reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
+            floor = (
+                reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
+            )
         if floor >= 0:
             continue
-        if not contested or depth == DEPTH or hx * hx + hy * hy + hz * hz <= max(accuracy, -DIP_SHARE * centre):
+        if (
+            not contested
+            or depth == DEPTH
+            or hx * hx + hy * hy + hz * hz <= max(accuracy, -DIP_SHARE * centre)
+        ):
             for i in range(opened[depth]):
                 least = weights[open_[depth, i]] * floor
                 for e in range(cuts[depth, i], cuts[depth, i + 1]):

@@ -41,7 +41,9 @@ def envelope(
                 cross = -np.inf
                 while top >= 0:
                     b = hull[top]
-                    cross = 0.5 * ((line[k] - line[b]) / (weight * (source[k] - source[b])) + source[k] + source[b])
+                    cross = 0.5 * (
+                        (line[k] - line[b]) / (weight * (source[k] - source[b])) + source[k] + source[b]
+                    )
                     if cross > edge[top]:
                         break
                     top -= 1
@@ -56,7 +58,10 @@ def envelope(
                 while edge[at + 1] < target[j]:
                     at += 1
                 b = hull[at]
-                band[i, j], names[i, j] = line[b] + weight * (target[j] - source[b]) ** 2, labels[first + i, b]
+                band[i, j], names[i, j] = (
+                    line[b] + weight * (target[j] - source[b]) ** 2,
+                    labels[first + i, b],
+                )
         for place in range(size):
             for i in range(width):
                 out[place, first + i], found[place, first + i] = band[i, place], names[i, place]

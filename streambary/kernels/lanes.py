@@ -53,7 +53,9 @@ def store(typer: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, Lanes(array.dtype)), emit
 
 
-def _entries(context: Any, builder: Any, kinds: tuple[Any, Any], array: Any, places: Any, index: Any) -> list[Any]:
+def _entries(
+    context: Any, builder: Any, kinds: tuple[Any, Any], array: Any, places: Any, index: Any
+) -> list[Any]:
     """The addresses of array[places[index : index + LANES]], for unsigned places."""
     data = context.make_array(kinds[0])(context, builder, array).data
     found = builder.load(_address(context, builder, kinds[1], places, index), align=4)
@@ -82,8 +84,12 @@ def scatter_add(typer: Any, array: Any, places: Any, index: Any, lanes: Any) -> 
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for lane, address in zip(_EACH, _entries(context, builder, (array, places), *values[:3]), strict=True):
-            builder.store(builder.fadd(builder.load(address), builder.extract_element(values[3], lane)), address)
+        for lane, address in zip(
+            _EACH, _entries(context, builder, (array, places), *values[:3]), strict=True
+        ):
+            builder.store(
+                builder.fadd(builder.load(address), builder.extract_element(values[3], lane)), address
+            )
         return context.get_dummy_value()
 
     return types.void(array, places, types.intp, Lanes(array.dtype)), emit

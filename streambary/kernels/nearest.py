@@ -156,7 +156,9 @@ def cheapest_atoms(
     """For each measure m and row r, the k atoms with the least c_rs − f_s, into [m, r]."""
     for m in range(len(weights)):
         first, stop = starts[m], starts[m + 1]
-        cheapest(rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m], margin)
+        cheapest(
+            rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m], margin
+        )
         for r in range(len(rows)):
             for j in range(values.shape[2]):
                 if partners[m, r, j] >= 0:
@@ -181,13 +183,18 @@ def cheapest_rows(
 
 @kernel
 def squared_lengths(
-    rows: np.ndarray, atoms: np.ndarray, weights: np.ndarray, row: np.ndarray, atom: np.ndarray
+    rows: np.ndarray,
+    atoms: np.ndarray,
+    weights: np.ndarray,
+    owner: np.ndarray,
+    row: np.ndarray,
+    atom: np.ndarray,
 ) -> np.ndarray:
-    """weights[atom]·‖rows[row] − atoms[atom]‖² for each listed arc."""
+    """weights[owner[atom]]·‖rows[row] − atoms[atom]‖² for each listed arc."""
     lengths = np.empty(len(row))
     for e in range(len(row)):
         square = 0.0
         for j in range(rows.shape[1]):
             square += (rows[row[e], j] - atoms[atom[e], j]) ** 2
-        lengths[e] = weights[atom[e]] * square
+        lengths[e] = weights[owner[atom[e]]] * square
     return lengths

@@ -56,7 +56,21 @@ def step(
         for i in range(cells if len(offset) else 0):
             totals[i] = offset[base + i]
         shift[cells] = totals[cells] = 0
-        _project(groups[g, 1], groups[g + 1, 1], slices, cell, cost, anchor, weight, masses, theta, tau, shift, totals, pull)
+        _project(
+            groups[g, 1],
+            groups[g + 1, 1],
+            slices,
+            cell,
+            cost,
+            anchor,
+            weight,
+            masses,
+            theta,
+            tau,
+            shift,
+            totals,
+            pull,
+        )
         for first in range(0, cells, rows):
             new, old, part = totals[first:], sums[base + first :], share[base + first :]
             for r in range(rows):

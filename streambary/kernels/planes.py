@@ -41,7 +41,14 @@ def _nodes(y: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
                     a, b, c = y[i, 0] - y[base, 0], y[i, 1] - y[base, 1], y[i, 2] - y[base, 2]
                     h = (y[i, 3] - y[base, 3]) / 2 - gx * a - gy * b - gz * c
                     count, sx, sy, sz, sh = count + 1, sx + a, sy + b, sz + c, sh + h
-                    xx, xy, xz, yy, yz, zz = xx + a * a, xy + a * b, xz + a * c, yy + b * b, yz + b * c, zz + c * c
+                    xx, xy, xz, yy, yz, zz = (
+                        xx + a * a,
+                        xy + a * b,
+                        xz + a * c,
+                        yy + b * b,
+                        yz + b * c,
+                        zz + c * c,
+                    )
                     xh, yh, zh = xh + a * h, yh + b * h, zh + c * h
             if count > 1:
                 xx, xy, xz = xx - sx * sx / count, xy - sx * sy / count, xz - sx * sz / count
@@ -61,9 +68,20 @@ def _nodes(y: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
             ox, oy, oz = y[first, 0], y[first, 1], y[first, 2]
             for i in range(np.uint64(first), np.uint64(stop)):
                 a, b, c = y[i, 0] - ox, y[i, 1] - oy, y[i, 2] - oz
-                x0, x1, y0, y1, z0, z1 = min(x0, a), max(x1, a), min(y0, b), max(y1, b), min(z0, c), max(z1, c)
+                x0, x1, y0, y1, z0, z1 = (
+                    min(x0, a),
+                    max(x1, a),
+                    min(y0, b),
+                    max(y1, b),
+                    min(z0, c),
+                    max(z1, c),
+                )
                 height = max(height, y[i, 3] - 2 * (gx * a + gy * b + gz * c))
-            nodes[node, 0], nodes[node, 1], nodes[node, 2] = ox + (x0 + x1) / 2, oy + (y0 + y1) / 2, oz + (z0 + z1) / 2
+            nodes[node, 0], nodes[node, 1], nodes[node, 2] = (
+                ox + (x0 + x1) / 2,
+                oy + (y0 + y1) / 2,
+                oz + (z0 + z1) / 2,
+            )
             a, b, c = nodes[node, 0] - ox, nodes[node, 1] - oy, nodes[node, 2] - oz
             nodes[node, 3], nodes[node, 4] = max(x1 - a, a - x0), max(y1 - b, b - y0)
             nodes[node, 5], nodes[node, 9] = max(z1 - c, c - z0), height + 2 * (gx * a + gy * b + gz * c)
@@ -136,7 +154,9 @@ def cheapest(
                 stack[top], floors[top], floor = node ^ 1, max(floor, other), min(floor, other)
                 top += floors[top] < worst
             if floor < worst:
-                for e in range(np.uint64((node - leaves) * n >> depth), np.uint64((node - leaves + 1) * n >> depth)):
+                for e in range(
+                    np.uint64((node - leaves) * n >> depth), np.uint64((node - leaves + 1) * n >> depth)
+                ):
                     score = (a - y[e, 0]) ** 2 + (b - y[e, 1]) ** 2 + (c - y[e, 2]) ** 2 - y[e, 3]
                     if score < worst:
                         j = last

@@ -86,7 +86,12 @@ def conductivity(
 
 @vectorized
 def conjugate_gradients(
-    conductance: np.ndarray, strides: np.ndarray, source: np.ndarray, coupled: bool, accuracy: float, most: int
+    conductance: np.ndarray,
+    strides: np.ndarray,
+    source: np.ndarray,
+    coupled: bool,
+    accuracy: float,
+    most: int,
 ) -> np.ndarray:
     """x with L_m x[m] = source[m], where conductance[m, k, i] joins the nodes i and i + strides[k].
 

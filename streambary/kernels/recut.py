@@ -15,7 +15,9 @@ def subtree_sums(second: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _facing(second: np.ndarray, axes: np.ndarray, cuts: np.ndarray, node: int, points: np.ndarray, r: int) -> int:
+def _facing(
+    second: np.ndarray, axes: np.ndarray, cuts: np.ndarray, node: int, points: np.ndarray, r: int
+) -> int:
     """The leaf under `node` whose box is nearest to row r."""
     while second[node] >= 0:
         node = node + 1 if points[r, axes[node]] <= cuts[node] else second[node]
@@ -23,7 +25,9 @@ def _facing(second: np.ndarray, axes: np.ndarray, cuts: np.ndarray, node: int, p
 
 
 @inlined
-def _credit(second: np.ndarray, held: np.ndarray, count: np.ndarray, node: int, leaf: int, mass: float, entries: int) -> None:
+def _credit(
+    second: np.ndarray, held: np.ndarray, count: np.ndarray, node: int, leaf: int, mass: float, entries: int
+) -> None:
     """Add to the nodes from `node` down to `leaf`."""
     while True:
         held[node] += mass
@@ -59,8 +63,9 @@ def exact_columns(
     """The entries of compressed columns over the rows `every`, on the tree's rows, with exact column sums.
 
     A row whose `place` is -1 gives way to a leaf near it. An empty column takes its cheapest arc.
+    The atoms and masses end in the room that `recut` needs.
     """
-    size, n = ptr[-1] - ptr[0] + len(masses), 0
+    size, n = ptr[-1] - ptr[0] + len(masses) + len(points), 0
     out_row, out_atom, out_mass = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
     for s in range(len(masses)):
         first, total = n, 0.0
@@ -78,7 +83,7 @@ def exact_columns(
             n += 1
         for i in range(first, n):
             out_mass[i] = masses[s] * (out_mass[i] / total)
-    return out_row[:n], out_atom[:n], out_mass[:n]
+    return out_row[:n], out_atom[: n + len(points)], out_mass[: n + len(points)]
 
 
 @kernel
@@ -91,22 +96,21 @@ def recut(
     v: np.ndarray,
     atoms: np.ndarray,
     row: np.ndarray,
-    atom: np.ndarray,
-    mass: np.ndarray,
+    who: np.ndarray,
+    amount: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The plan with the same column sums, and row sums in proportion to `wanted`, the tree's sums of p.
 
-    Rows are in the tree's order. From the root down, the mass that must cross each cut is known. It is taken
+    Entry e sends amount[e] of the atom who[e] to row[e]. The first two are changed, and have room for one
+    more entry a row. Rows are in the tree's order. From the root down, the mass that must cross each cut is known. It is taken
     from the rows that face the cut, the entries first whose cost less the potentials v rises least.
     """
-    size, n = len(row) + len(points), len(row)
-    who, amount, link = np.empty(size, np.int32), np.empty(size), np.empty(size, np.int32)
+    size, link = len(who), np.empty(len(who), np.int32)
     head, own, entries = np.full(len(points), -1, np.int32), np.zeros(len(points)), np.zeros(len(points))
-    back = np.empty(size, np.int32)
+    back, n = np.empty(size, np.int32), len(row)
     for e in range(n):
-        who[e], amount[e] = atom[e], mass[e]
         _link(head, link, back, row[e], e)
-        own[row[e]] += mass[e]
+        own[row[e]] += amount[e]
         entries[row[e]] += 1
     held, count = subtree_sums(second, own), subtree_sums(second, entries).astype(np.int32)
     key, offer, stack = np.empty(size), np.empty((size, 3), np.int32), np.empty(len(points) + 1, np.int32)
@@ -116,7 +120,11 @@ def recut(
             continue
         ratio = (held[low] + held[high]) / wanted[node]
         # The lighter side's own figures keep its digits.
-        left = held[low] - ratio * wanted[low] if wanted[low] < wanted[high] else ratio * wanted[high] - held[high]
+        left = (
+            held[low] - ratio * wanted[low]
+            if wanted[low] < wanted[high]
+            else ratio * wanted[high] - held[high]
+        )
         giver, taker, left = (low, high, left) if left > 0 else (high, low, -left)
         while left > 0 and count[giver] > 0:
             top, offers, stack[0] = 1, 0, giver
@@ -136,7 +144,9 @@ def recut(
                 leaf, e = _facing(second, axes, cuts, taker, points, r), head[r]
                 while e >= 0:
                     s = who[e]
-                    key[offers] = _reduced(points, atoms, v, ~second[leaf], s) - _reduced(points, atoms, v, r, s)
+                    key[offers] = _reduced(points, atoms, v, ~second[leaf], s) - _reduced(
+                        points, atoms, v, r, s
+                    )
                     offer[offers, 0], offer[offers, 1], offer[offers, 2] = e, at, leaf
                     offers, e = offers + 1, link[e]
             for i in range(offers // 2 - 1, -1, -1):
@@ -158,7 +168,7 @@ def recut(
                 if left > 0:
                     _move(key, offer, offers, 0)
                     _sift(key, offer, 0, offers)
-    return _listed(head, link, who, amount, n, len(atoms))
+    return _listed(head, link, who, amount, len(atoms))
 
 
 @inlined
@@ -200,11 +210,16 @@ def _unlink(head: np.ndarray, link: np.ndarray, back: np.ndarray, r: int, e: int
 
 @kernel
 def _listed(
-    head: np.ndarray, link: np.ndarray, who: np.ndarray, amount: np.ndarray, size: int, atoms: int
+    head: np.ndarray, link: np.ndarray, who: np.ndarray, amount: np.ndarray, atoms: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows' chains of entries, with those of one atom added up."""
-    row, atom, mass = np.empty(size, np.int32), np.empty(size, np.int32), np.zeros(size)
     place, n = np.full(atoms, -1, np.int32), 0
+    for r in range(len(head)):
+        e = head[r]
+        while e >= 0:
+            n, place[who[e]], e = n + (place[who[e]] != r), r, link[e]
+    row, atom, mass, n = np.empty(n, np.int32), np.empty(n, np.int32), np.zeros(n), 0
+    place[:] = -1
     for r in range(len(head)):
         first, e = n, head[r]
         while e >= 0:
@@ -213,4 +228,4 @@ def _listed(
                 n += 1
             mass[place[who[e]]] += amount[e]
             e = link[e]
-    return row[:n], atom[:n], mass[:n]
+    return row, atom, mass

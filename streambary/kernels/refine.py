@@ -10,7 +10,11 @@ def merge_cells(
     starts: np.ndarray, cells: np.ndarray, masses: np.ndarray, coarse_cell: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Merge each measure's atoms by their coarse cells: each one's parent, and their cells, masses and starts."""
-    parent, merged, held = np.empty(len(cells), np.int32), np.empty(len(cells), np.int32), np.zeros(len(cells))
+    parent, merged, held = (
+        np.empty(len(cells), np.int32),
+        np.empty(len(cells), np.int32),
+        np.zeros(len(cells)),
+    )
     place, bounds, n = np.full(size, -1, np.int32), np.zeros(len(starts), np.int64), 0
     for m in range(len(starts) - 1):
         for s in range(starts[m], starts[m + 1]):
@@ -33,12 +37,14 @@ def split_plan(
     offsets: np.ndarray,
     masses: np.ndarray,
     children: np.ndarray,
+    least: float,
     out: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each atom takes its parent's arcs, to the rows' children in the corner where it lies itself.
 
     children[r, corner] is a fine row, or -1 throughout for a row that goes. An atom level with its parent
-    along an axis takes both sides. Returns ptr and row; the masses go into `out`, which has room.
+    along an axis takes both sides. Of a few arcs, those under `least` times the heaviest are left out.
+    Returns ptr and row; the masses go into `out`, which has room.
     """
     count, d = offsets.shape
     new_ptr, new_row, n = np.zeros(count + 1, np.int64), np.empty(len(out), np.uint32), 0
@@ -47,8 +53,12 @@ def split_plan(
         for k in range(d):
             side |= (offsets[s, k] > 0) << k
             either |= (offsets[s, k] == 0) << k
-        for e in range(ptr[parent[s]], ptr[parent[s] + 1]):
+        first, stop, heaviest, loaded = ptr[parent[s]], ptr[parent[s] + 1], 0.0, 0
+        for e in range(first, stop):
             if plan[e] > 0 and children[row[e], 0] >= 0:
+                heaviest, loaded = max(heaviest, plan[e]), loaded + 1
+        for e in range(first, stop):
+            if plan[e] > (least * heaviest if loaded <= 2 << d else 0) and children[row[e], 0] >= 0:
                 for corner in range(1 << d):
                     if corner & ~either == side:
                         new_row[n], out[n] = children[row[e], corner], plan[e]

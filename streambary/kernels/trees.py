@@ -27,7 +27,9 @@ def _swap(x: np.ndarray, order: np.ndarray, i: int, j: int) -> None:
 
 def tree_order(points: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
     """`median_order` of points (n, d), as one run or several."""
-    return median_order(np.array(points.T, order="C"), np.array([0, len(points)]) if starts is None else starts)
+    return median_order(
+        np.array(points.T, order="C"), np.array([0, len(points)]) if starts is None else starts
+    )
 
 
 @kernel

@@ -174,11 +174,7 @@ class Solver(ABC):
         if problem.region or problem.caps:
             lower = None if problem.region and not problem.region.convex else 0.0
             return Standing(Answer(point, np.ones(1), np.inf, rows), lower)
-        cost = problem.scale
-        if not isinstance(problem.cost, Matrices):
-            cost = dot(
-                problem.weights[problem.owner] * problem.masses, problem.cost.between(problem.atoms, point)
-            )
+        cost = problem.scale if isinstance(problem.cost, Matrices) else problem.cost_of(point)
         objective = rounded_up(cost + (problem.gamma or 0) * problem.imbalance)
         return Standing(Answer(point, np.full(1, problem.total), objective, rows, distance=problem.imbalance))
 

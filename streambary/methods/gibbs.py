@@ -60,9 +60,7 @@ def separable(problem: Problem) -> bool:
 
 def atom_cells(problem: Problem) -> np.ndarray:
     """Each atom's cell of the measures' common grid."""
-    grid = problem.grid
-    assert grid
-    return _kept(problem, "cells", 0.0, lambda: Support(grid).nearest(problem.atoms))  # type: ignore[no-any-return]
+    return _kept(problem, "cells", 0.0, lambda: problem.cells.astype(np.int64))  # type: ignore[no-any-return]
 
 
 def _widest(source: Grid, target: Grid) -> int:

@@ -219,12 +219,16 @@ def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
     """Keep a block's feasible plans. Sums: their cost, and in free space the pull on each row."""
     row, atom, mass = entries
     block = costs.block
-    sums: list[float | np.ndarray] = [dot(mass, costs.at(row, atom))]
+    paid = costs.at(row, atom)
+    paid *= mass
+    sums: list[float | np.ndarray] = [float(paid.sum())]
     if site.problem.support is None:
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))
-    return site.put(row=row.astype(np.int32), atom=atom.astype(np.int32), mass=mass), tuple(sums)
+    return site.put(
+        row=row.astype(np.int32, copy=False), atom=atom.astype(np.int32, copy=False), mass=mass
+    ), tuple(sums)
 
 
 def assemble(

@@ -63,8 +63,15 @@ class Block:
         self.columns = slice(int(problem.starts[first]), int(problem.starts[stop]))
         self.starts = problem.starts[first : stop + 1] - self.columns.start
         self.sizes, self.weights = problem.sizes[first:stop], problem.weights[first:stop]
-        self.atoms, self.masses = problem.atoms[self.columns], problem.masses[self.columns]
-        self.owner, self.totals = problem.owner[self.columns] - first, problem.totals[first:stop]
+        self.masses, self.totals = problem.masses[self.columns], problem.totals[first:stop]
+
+    @functools.cached_property
+    def atoms(self) -> np.ndarray:
+        return self.problem.atoms_in(self.columns)
+
+    @functools.cached_property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(self.count), self.sizes)
 
     @property
     def order(self) -> np.ndarray:
@@ -73,6 +80,9 @@ class Block:
 
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
         """Smaller blocks of `count` measures, each with its atoms' place in this one."""
+        if count >= self.count:
+            yield self, slice(0, len(self.masses))
+            return
         for first in range(0, self.count, count):
             stop = min(first + count, self.count)
             part = Block(self.problem, (self.span[0] + first, self.span[0] + stop))
@@ -87,7 +97,9 @@ class Block:
             cells = math.prod(map(max, grid.shape, problem.grid.shape))
             if problem.dimension <= 3 and cells <= SPARSEST_GRID * (rows.size + self.sizes.mean()):
                 return Separable(self, rows, grid)
-        return (Planar if planes.suits(rows.size, problem.dimension, self.sizes.mean()) else Costs)(self, rows)
+        return (Planar if planes.suits(rows.size, problem.dimension, self.sizes.mean()) else Costs)(
+            self, rows
+        )
 
     def slabs(self) -> Iterator[tuple[slice, slice]]:
         """Runs of atoms whose costs to all rows make a small table: within the block, and in the problem."""
@@ -111,7 +123,7 @@ class Costs:
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block = self.block
         row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
-        return nearest.squared_lengths(self.rows.points, block.atoms, block.weights[block.owner], row, atom)
+        return nearest.squared_lengths(self.rows.points, block.atoms, block.weights, block.owner, row, atom)
 
     def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r).
@@ -121,7 +133,15 @@ class Costs:
         block, shape = self.block, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         nearest.cheapest_atoms(
-            self.rows.points, self.rows.order, block.atoms, block.starts, block.weights, f, margin, values, atoms
+            self.rows.points,
+            self.rows.order,
+            block.atoms,
+            block.starts,
+            block.weights,
+            f,
+            margin,
+            values,
+            atoms,
         )
         return values, atoms
 
@@ -156,7 +176,9 @@ class Planar(Costs):
         rows, shape = self.rows, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         for m, (one, own) in enumerate(self.block.parts(1)):
-            planes.cheapest(rows.points, rows.order, one.atoms, one.order, f[own], one.weights[0], values[m], atoms[m])
+            planes.cheapest(
+                rows.points, rows.order, one.atoms, one.order, f[own], one.weights[0], values[m], atoms[m]
+            )
             np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
         return values, atoms
 
@@ -164,7 +186,9 @@ class Planar(Costs):
         rows, shape, v = self.rows, (len(self.block.masses), k), np.ascontiguousarray(v)
         values, found = np.empty(shape), np.empty(shape, np.int32)
         for m, (one, own) in enumerate(self.block.parts(1)):
-            planes.cheapest(one.atoms, one.order, rows.points, rows.order, v[m], one.weights[0], values[own], found[own])
+            planes.cheapest(
+                one.atoms, one.order, rows.points, rows.order, v[m], one.weights[0], values[own], found[own]
+            )
         return values, found
 
 

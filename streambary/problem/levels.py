@@ -83,14 +83,21 @@ def _grid_levels(problem: Problem) -> list[Level]:
         grid = problem.grid
         assert grid
         step = steps(grid)
-        spacing = float(np.mean(step[step < np.inf] ** 2)) if grid.size > 1 else found[-1].spacing if found else 0.0
+        spacing = (
+            float(np.mean(step[step < np.inf] ** 2)) if grid.size > 1 else found[-1].spacing if found else 0.0
+        )
         if grid.size == 1:
             return [*found, Level(problem, np.zeros(0, np.int32), spacing)]
         coarse, place = _halved(grid, step <= ASPECT * step.min())
-        parent, cells, masses, starts = merge_cells(problem.starts, problem.cells, problem.masses, place, coarse.size)
+        parent, cells, masses, starts = merge_cells(
+            problem.starts, problem.cells, problem.masses, place, coarse.size
+        )
         found.append(Level(problem, parent, spacing))
-        region, support, problem = problem.region, problem.support, problem.merged(coarse.points(cells), masses, starts, coarse)
-        problem.cells = cells
+        region, support, problem = (
+            problem.region,
+            problem.support,
+            problem.merged(cells, masses, starts, coarse),
+        )
         if isinstance(region, Pinned):
             problem.region = Pinned(np.bincount(place, region.masses, coarse.size))
         if support is None or (support.grid and support.grid.same(grid)):
@@ -141,9 +148,7 @@ def _sums(parent: np.ndarray, share: np.ndarray, values: np.ndarray) -> np.ndarr
     return np.stack([np.bincount(parent, share * column) for column in values.T], axis=1)
 
 
-def _spacings(
-    offsets: np.ndarray, parent: np.ndarray, masses: np.ndarray
-) -> tuple[float, np.ndarray | None]:
+def _spacings(offsets: np.ndarray, parent: np.ndarray, masses: np.ndarray) -> tuple[float, np.ndarray | None]:
     """From the clusters' spreads: 2^d points a step apart lie half a step from their mean along each axis."""
     members = np.bincount(parent)
     spread = 4 * np.bincount(parent, (offsets**2).mean(axis=1)) / members

@@ -51,8 +51,16 @@ class Grid:
             for k, axis in enumerate(np.meshgrid(*self.axes, indexing="ij", sparse=True)):
                 points[..., k] = axis
             return points.reshape(self.size, -1)
-        index = np.unravel_index(cells, self.shape)
-        return np.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)], axis=1)
+        points = np.empty((len(cells), len(self.axes)))
+        for k in range(len(self.axes) - 1, 0, -1):
+            above = cells // len(self.axes[k])
+            points[:, k], cells = self.axes[k].take(cells - above * len(self.axes[k])), above
+        points[:, 0] = self.axes[0].take(cells)
+        return points
+
+    @property
+    def index_type(self) -> type:
+        return np.int32 if self.size < 2**31 else np.int64
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """The cell nearest to each point."""
@@ -77,6 +85,9 @@ class Measure:
     `points` has the shape (S, d) or (S,), and `masses` (S,); masses are uniform by default.
     `name` is what error messages and pictures call the measure, and `axes` what they call its coordinates.
     """
+
+    # A measure that is made from a grid holds its cells, and finds their points only when they are asked for.
+    _cells: tuple[Grid, np.ndarray] | None = None
 
     def __init__(
         self, points: Any, masses: Any = None, *, name: str | None = None, axes: Sequence[str] | None = None
@@ -121,18 +132,43 @@ class Measure:
         if values.shape != grid.shape:
             raise InputError(f"The grid of {label} has the shape {values.shape}, its axes {grid.shape}.")
         _require_mass(values, label)
+        for axis in grid.axes:
+            point_array(axis, f"The points of {label}")
         cells = np.flatnonzero(values)
-        measure = cls(grid.points(cells), values.ravel()[cells], name=name)
-        measure.grid = grid
+        return cls.in_cells(grid, cells, values.ravel()[cells], name)
+
+    @classmethod
+    def in_cells(cls, grid: Grid, cells: np.ndarray, masses: np.ndarray, name: str | None) -> Measure:
+        """From cells and masses that have been checked."""
+        measure = cls.__new__(cls)
+        measure.name, measure.grid, measure.axes, measure.masses = name, grid, None, frozen(masses)
+        measure._cells = grid, frozen(cells.astype(grid.index_type, copy=False))
         return measure
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return frozen(self.take(slice(None)))
+
+    def take(self, atoms: slice | np.ndarray) -> np.ndarray:
+        """points[atoms], without keeping those of a whole grid."""
+        if self._cells is None or "points" in vars(self):
+            return self.points[atoms]
+        return self._cells[0].points(self._cells[1][atoms])
+
+    def cells(self) -> np.ndarray:
+        """Each atom's cell of `grid`."""
+        assert self.grid
+        if self._cells and self._cells[0] is self.grid:
+            return self._cells[1]
+        return self.grid.locate(self.points).astype(self.grid.index_type)
 
     @property
     def dimension(self) -> int:
-        return self.points.shape[1]
+        return self.take(slice(0)).shape[1]
 
     def __repr__(self) -> str:
         where = f"on a {'×'.join(map(str, self.grid.shape))} grid" if self.grid else f"in {self.dimension}-D"
-        return f"<Measure: {len(self.points)} atoms {where}, mass {self.masses.sum():g}>"
+        return f"<Measure: {len(self.masses)} atoms {where}, mass {self.masses.sum():g}>"
 
 
 def _require_mass(masses: np.ndarray, label: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,15 @@ from streambary.kernels.trees import tree_order
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
 from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
-from streambary.problem.measure import Measure
+from streambary.problem.measure import Grid, Measure
 from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
 from streambary.problem.support import Support, as_support, common_grid, exact_support
 
 COST, GAMMA = "another cost", "gamma"
 REGION, CAPS = "a constraint on the barycenter", "a constraint on the plans"
+# Atoms whose points are made at once: a few megabytes.
+CHUNK_ATOMS = 300_000
 
 
 class Problem:
@@ -49,13 +51,13 @@ class Problem:
         self.kept = np.flatnonzero(weights)
         self.weights = weights[self.kept]
         used = [inputs[m] for m in self.kept.tolist()]
-        self.atoms = np.concatenate([m.points[m.masses > 0] for m in used])
         scaled = unit if gamma is None else np.asarray
         self.masses = np.concatenate([scaled(m.masses)[m.masses > 0] for m in used])
         self.totals = np.array([1.0 if gamma is None else m.masses.sum() for m in used])
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
-        self.count, self.dimension = len(used), self.atoms.shape[1]
+        self.count, self.dimension = len(used), used[0].dimension
+        self.coarse = False
         self.hierarchy: list[Any] | None = None
 
     @classmethod
@@ -101,6 +103,31 @@ class Problem:
         return self.support
 
     @cached_property
+    def atoms(self) -> np.ndarray:
+        if self.coarse:
+            assert self.grid
+            return self.grid.points(self.cells)
+        return np.concatenate([m.take(m.masses > 0) for m in map(self.inputs.__getitem__, self.kept)])
+
+    def atoms_in(self, columns: slice) -> np.ndarray:
+        """atoms[columns]. Those of large grids are not kept, since they would take four times their cells."""
+        if self.grid and len(self.masses) > CHUNK_ATOMS and "atoms" not in vars(self):
+            return self.grid.points(self.cells[columns])
+        return self.atoms[columns]
+
+    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All atoms a few at a time, with their masses times their measures' weights."""
+        for first in range(0, len(self.masses), CHUNK_ATOMS):
+            own = slice(first, first + CHUNK_ATOMS)
+            counts = np.diff(self.starts.clip(own.start, own.stop))
+            yield self.atoms_in(own), np.repeat(self.weights, counts) * self.masses[own]
+
+    def cost_of(self, point: np.ndarray) -> float:
+        """The objective of a single atom, under a `Power`."""
+        assert isinstance(self.cost, Power)
+        return float(sum((share * self.cost.between(atoms, point)).sum() for atoms, share in self.chunks()))
+
+    @cached_property
     def owner(self) -> np.ndarray:
         """The measure of each atom."""
         return np.repeat(np.arange(self.count), self.sizes)
@@ -108,8 +135,7 @@ class Problem:
     @cached_property
     def cells(self) -> np.ndarray:
         """Each atom's cell of the measures' common grid."""
-        assert self.grid
-        return self.grid.locate(self.atoms).astype(np.int32 if self.grid.size < 2**31 else np.int64)
+        return np.concatenate([m.cells()[m.masses > 0] for m in map(self.inputs.__getitem__, self.kept)])
 
     @cached_property
     def atom_order(self) -> np.ndarray:
@@ -118,17 +144,17 @@ class Problem:
 
     @cached_property
     def mean(self) -> np.ndarray:
-        share = self.weights[self.owner] * self.masses
-        return self.atoms[0] + np.einsum("s,sd->d", share, self.atoms - self.atoms[0]) / share.sum()
+        origin, moment, total = self.atoms_in(slice(1))[0], 0.0, 0.0
+        for atoms, share in self.chunks():
+            moment, total = moment + np.einsum("s,sd->d", share, atoms - origin), total + share.sum()
+        return origin + moment / total  # type: ignore[no-any-return]
 
     @cached_property
     def scale(self) -> float:
         """A typical cost: the objective of a single atom at the mean."""
         if isinstance(self.cost, Matrices):
             return self.cost.typical
-        return float(
-            (self.weights[self.owner] * self.masses * self.cost.between(self.atoms, self.mean)).sum()
-        )
+        return self.cost_of(self.mean)
 
     @cached_property
     def total(self) -> float:
@@ -148,13 +174,16 @@ class Problem:
         """To single precision, in which inputs are often normalized."""
         return bool(np.ptp(self.totals) <= 1e-6 * self.total)
 
-    def merged(self, atoms: np.ndarray, masses: np.ndarray, starts: np.ndarray, grid: Grid | None) -> Problem:
-        """The same problem with these atoms in place of the measures' own."""
+    def merged(
+        self, places: np.ndarray, masses: np.ndarray, starts: np.ndarray, grid: Grid | None
+    ) -> Problem:
+        """The same problem with other atoms, whose `places` are cells of `grid`, or points without one."""
         coarse = copy.copy(self)
-        for name in ("owner", "cells", "atom_order"):
+        for name in ("atoms", "owner", "cells", "atom_order"):
             vars(coarse).pop(name, None)
-        coarse.atoms, coarse.masses, coarse.starts, coarse.sizes = atoms, masses, starts, np.diff(starts)
-        coarse.grid, coarse.hierarchy = grid, None
+        setattr(coarse, "cells" if grid else "atoms", places)
+        coarse.masses, coarse.starts, coarse.sizes = masses, starts, np.diff(starts)
+        coarse.grid, coarse.coarse, coarse.hierarchy = grid, True, None
         return coarse
 
     def on_exact_list(self) -> Problem | None:

@@ -43,7 +43,9 @@ class Support:
     @cached_property
     def order(self) -> np.ndarray:
         """The order of an even k-d tree, in which neighbours are near each other."""
-        return np.arange(self.size, dtype=np.int32) if self.grid and self.size > 1e6 else tree_order(self.points)
+        return (
+            np.arange(self.size, dtype=np.int32) if self.grid and self.size > 1e6 else tree_order(self.points)
+        )
 
     @cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +78,9 @@ class Support:
         """For each row, up to `count` nearest rows in order, itself among them."""
         shape = self.size, min(count, self.size)
         values, found = np.empty(shape), np.empty(shape, np.int32)
-        planes.cheapest(self.points, self.order, self.points, self.order, np.zeros(self.size), 1.0, values, found)
+        planes.cheapest(
+            self.points, self.order, self.points, self.order, np.zeros(self.size), 1.0, values, found
+        )
         return found
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:

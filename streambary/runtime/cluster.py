@@ -89,7 +89,7 @@ class Cluster(Executor):
         super().expect(needs)
         self.site = self.site.needing(needs)
 
-    def hold(self, refs: Sequence[Ref]) -> None:
+    def hold(self, refs: Sequence[Ref], spare: int = 2) -> None:
         """The driver has no use for the blocks."""
 
     def fold(
@@ -113,7 +113,13 @@ class Cluster(Executor):
         return done  # type: ignore[no-any-return]
 
     def lockstep(
-        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range, loads: Sequence[int]
+        self,
+        start: Callable[..., Stepper],
+        items: Sequence[Any],
+        value: Any,
+        pool: Pool,
+        steps: range,
+        loads: Sequence[int],
     ) -> tuple[list[Any], Any]:
         if sum(loads) > SHORT_FOLD * STEP_BYTES_A_SECOND:
             return self._stepwise(start, items, value, pool, steps)

@@ -29,6 +29,10 @@ View = Callable[[Problem], Problem]
 
 # A step that reads less than this is over before a second thread has woken.
 THREAD_BYTES = 1_500_000
+# After tasks this large, the allocator's free pages are worth the faults of handing them back.
+TRIM_BYTES = 100_000_000
+# What an open block copies, as a share of what a step reads.
+CHANGING_SHARE = 0.45
 GROUPS = ("streambary-block", "streambary-sum")
 
 
@@ -78,10 +82,10 @@ class Executor(Site):
         """Whether the driver may take this many more bytes, between folds."""
         return memory.resident() + memory.MARGIN + size <= self.cap
 
-    def hold(self, refs: Sequence[Ref]) -> None:
-        """Keep stored blocks in memory, as far as they fit."""
+    def hold(self, refs: Sequence[Ref], spare: int = 2) -> None:
+        """Keep stored blocks in memory, as far as there is room for `spare` times each."""
         for ref in refs:
-            if ref.arrays is None and self._shortfall() + 2 * ref.nbytes < 0:
+            if ref.arrays is None and self._shortfall() + spare * ref.nbytes < 0:
                 ref.arrays = ref.load()
                 with self._lock:
                     self._resident.add(ref)
@@ -120,10 +124,19 @@ class Executor(Site):
         self._make_room()
         graph, root = fold_graph(self, task, items, shared, fan)
         self._pool.grow(self._threads)
-        return get_async(self._pool.submit, self._threads, graph, root)  # type: ignore[no-any-return]
+        done = get_async(self._pool.submit, self._threads, graph, root)
+        if self._task > TRIM_BYTES:
+            memory.trim()
+        return done  # type: ignore[no-any-return]
 
     def lockstep(
-        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range, loads: Sequence[int]
+        self,
+        start: Callable[..., Stepper],
+        items: Sequence[Any],
+        value: Any,
+        pool: Pool,
+        steps: range,
+        loads: Sequence[int],
     ) -> tuple[list[Any], Any]:
         """Steps that each need a sum over all items: value = pool(Σ start(site, item).step(value, k)).
 
@@ -131,11 +144,19 @@ class Executor(Site):
         step to step, and the threads meet at a barrier. The sums are those of a fold either way.
         """
         self.check()
-        self.hold(list(refs_in(items)))
-        if len(items) > 1 and (any(ref.arrays is None for ref in refs_in(items)) or self._shortfall() + sum(loads) // 2 > 0):
-            return self._stepwise(start, items, value, pool, steps)
-        count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
-        return in_lockstep(self._pool, count, partial(start, self), items, value, pool, steps, loads, self.check)
+        refs, needs = list(refs_in(items)), (self._task, self._driver)
+        # Steps need only their own copies of what changes, and not the room of other tasks.
+        self._task, self._driver = 0, int(CHANGING_SHARE * sum(loads))
+        try:
+            self._make_room(sum(ref.nbytes for ref in refs if ref.arrays is None), refs)
+            self.hold(refs, 1)
+            if len(items) == 1 or (all(ref.arrays is not None for ref in refs) and self._shortfall() <= 0):
+                count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
+                own = partial(start, self)
+                return in_lockstep(self._pool, count, own, items, value, pool, steps, loads, self.check)
+        finally:
+            self._task, self._driver = needs
+        return self._stepwise(start, items, value, pool, steps)
 
     def _stepwise(
         self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range
@@ -179,11 +200,12 @@ class Executor(Site):
             self._seen = time.monotonic(), memory.resident()
         return self._seen[1] + wanted
 
-    def _make_room(self) -> None:
-        short = self._shortfall()
+    def _make_room(self, more: int = 0, wanted: Sequence[Ref] = ()) -> None:
+        """For the coming tasks and `more` bytes, at the expense of any blocks but those `wanted`."""
+        short = self._shortfall() + more
         if short > 0:
             with self._lock:
-                oldest = sorted(self._resident, key=lambda ref: ref.used)
+                oldest = sorted(set(self._resident) - set(wanted), key=lambda ref: ref.used)
             for ref in oldest:
                 if short > 0 and ref.arrays is not None:
                     ref.evict(self.home())
@@ -214,7 +236,9 @@ class _Viewing(_Viewed):
     def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
         return self._site.fold(partial(_viewed, self._view, task), items, *shared, fan=fan)
 
-    def lockstep(self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any) -> Any:
+    def lockstep(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any
+    ) -> Any:
         return self._site.lockstep(partial(_viewed, self._view, start), items, value, pool, *rest)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +17,7 @@ from streambary.methods.working_set import MAM
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
 from streambary.problem.measure import Grid, Measure
-from streambary.problem.problem import Problem
+from streambary.problem.problem import CHUNK_ATOMS, Problem
 from streambary.problem.regions import Polytope, Projection, Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import Tables
@@ -70,13 +71,11 @@ class Job:
 
     @cached_property
     def parts(self) -> dict[str, Any]:
-        """The job as a tree of records and arrays."""
+        """The job as a tree of records and arrays, but for the measures' atoms."""
         inputs, support = self.problem.inputs, self.problem.support
         grids: list[Grid] = []
         return {
             "measures": {
-                "points": np.concatenate([m.points for m in inputs]),
-                "masses": np.concatenate([m.masses for m in inputs]),
                 "sizes": np.array([len(m.masses) for m in inputs]),
                 "grid": np.array([_place(m.grid, grids) for m in inputs]),
             },
@@ -96,12 +95,28 @@ class Job:
     def digests(self) -> dict[str, str]:
         """A hash of each part that the answer depends on."""
         parts = self.parts
-        measures = [parts["measures"][name] for name in ("points", "masses", "sizes")]
-        digests = {"measures": _digest(measures)} | {name: _digest(parts[name]) for name in _DECISIVE}
+        inputs, sizes = self.problem.inputs, parts["measures"]["sizes"]
+        shape = int(sizes.sum()), self.problem.dimension
+        chunks = (
+            m.take(slice(s, s + CHUNK_ATOMS)) for m in inputs for s in range(0, len(m.masses), CHUNK_ATOMS)
+        )
+        hashes = (
+            _joined_digest(shape, chunks),
+            _joined_digest(shape[:1], (m.masses for m in inputs)),
+            _digest(sizes),
+        )
+        digests = {"measures": hashlib.sha256("".join(hashes).encode()).hexdigest()} | {
+            name: _digest(parts[name]) for name in _DECISIVE
+        }
         return digests | {"seed": _digest(self.seed if self.method.random else 0)}
 
     def save(self, store: RunStore) -> None:
-        store.create(encode(self.parts, store.blocks))
+        inputs = self.problem.inputs
+        atoms = {
+            "points": np.concatenate([m.take(slice(None)) for m in inputs]),
+            "masses": np.concatenate([m.masses for m in inputs]),
+        }
+        store.create(encode(self.parts | {"measures": atoms | self.parts["measures"]}, store.blocks))
 
     @classmethod
     def load(cls, store: RunStore) -> Job:
@@ -163,6 +178,14 @@ def _place(grid: Grid | None, grids: list[Grid]) -> int:
             return place
     grids.append(grid)
     return len(grids) - 1
+
+
+def _joined_digest(shape: tuple[int, ...], chunks: Iterable[np.ndarray]) -> str:
+    """That of the array which the chunks would make."""
+    digest = hashlib.sha256(repr(shape).encode())
+    for chunk in chunks:
+        digest.update(np.ascontiguousarray(chunk).data)
+    return digest.hexdigest()
 
 
 def _digest(tree: Any) -> str:

@@ -146,8 +146,7 @@ def _run(job: Job, store: RunStore | None, settings: Settings, request: Request)
         executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
         executor.expect(solver.first_needs())
-        check = partial(_require_disk, job, workspace, settings)
-        executor.require_disk = check  # type: ignore[attr-defined, unused-ignore]
+        executor.require_disk = partial(_require_disk, job, workspace, settings)
         executor.hold(job.matrices)
         for ref in job.matrices:
             if ref.arrays is None:  # Slabs are quicker to read again than the user's own chunks.

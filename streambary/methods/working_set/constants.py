@@ -11,16 +11,21 @@ BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
 FEW_BLOCKS = 4
 # Arc visits between two chances to stop: about half a second.
 STEP_ARCS = 300_000_000
+# From this size, building a pattern is a step of its own.
+LARGE_ARCS = 2_000_000
 # With this few arcs in all, keeping every one is quicker than choosing.
 FULL_PATTERN = 10_000
 
 # The start solves the levels with this many atoms or this share of them all, which costs about as much
 # as certifying their answer on the finest.
-START_ATOMS, START_SHARE = 20_000, 1 / 12
+START_ATOMS, START_SHARE = 20_000, 1 / 30
 # Rounds and steps on the level below the finest. Coarser ones are cheaper and get more, up to EFFORT times.
-LEVEL_ROUNDS, LEVEL_STEPS, EFFORT = 3, 50, 8
+LEVEL_ROUNDS, LEVEL_STEPS, EFFORT = 2.2, 50, 8
 # A level of a few hundred atoms gains nothing from more steps than it is atoms across.
 EFFORT_ATOMS = 400
+# An atom's children inherit the arcs with this share of its heaviest one's mass. Lighter ones only crowd
+# the pattern. An answer that is merely lifted takes fewer still, to be small.
+LEAST_ARC, LEAST_LIFTED_ARC = 0.1, 0.5
 # Coarse rows from which a fine row's potential is blended: the cells that touch, by dimension.
 NEIGHBOURS = {1: 3, 2: 9, 3: 19}
 # The blend's Gaussian falls to exp(−SHARPNESS) at the farthest of them. Sharper leaves steps in v.
@@ -47,11 +52,14 @@ ROUND_SHARE, LONGEST_ROUND = 0.1, 20_000
 SHORTEST_ROUND, SHORTEST_SMALL_ROUND, SMALL_ARCS = 50, 100, 1_000_000
 # Each cell and each atom may get this many of its cheapest arcs, those within a margin of the best.
 RIVALS = 3
+# On grids this large a step waits for memory, and fewer arcs repay an extra round.
+GRID_RIVALS, HUGE_ATOMS = 2, 150_000
 # With this many rows an atom, an atom has arcs enough from the rows' side, and searches for none.
 LOPSIDED = 4
 # The margin is the gap times the number of measures, and at most MARGIN_SPACINGS. With free support the gap
 # is mostly that of missing rows, which says little about the arcs, so it counts MARGIN_GAPS times at most.
-MARGIN_GAPS, MARGIN_SPACINGS = 8, 2.0
+# Under one spacing, a grid's pattern falls apart into pieces.
+MARGIN_GAPS, MARGIN_SPACINGS = 8, 1.4
 # In a round, a potential moves by at most this many spacings plus this many times the mean move. More
 # means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
 TRUST = 4.0
@@ -59,7 +67,7 @@ TRUST = 4.0
 SINGLE_PRECISION = 1e-6
 
 # The share of the smooth correction that is applied: the linear model overshoots at kinks.
-GAIN = 0.7
+GAIN = 0.8
 # The gain halves after a correction that left the primal residual this many times as large.
 SETBACK = 1.5
 # Atoms between the background grid's nodes, by dimension, and the variance in nodes of its blur.
@@ -95,4 +103,3 @@ REPAIR_EVERY = 1_500
 # A gap that falls by less than this share in PATIENCE rounds has stalled; in BRIEF_PATIENCE if pricing is
 # not exact or the gap is at rounding level.
 PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6
-WORK = 0

@@ -35,14 +35,21 @@ class Correction:
 def smooth_correction(run: Executor, state: Any, gain: float) -> Correction | None:
     """`run` is on the finest level. None if the measures are so few atoms across that steps do as well."""
     hierarchy = levels(run.problem)
-    if state.depth + 2 >= len(hierarchy) or not (axes := _axes(hierarchy[state.depth], state.points, state.average)):
+    if state.depth + 2 >= len(hierarchy) or not (
+        axes := _axes(hierarchy[state.depth], state.points, state.average)
+    ):
         return None
     places, shape = _places(axes, state.points), tuple(map(len, axes))
     found = run.map(_survey, state.blocks, state.depth, state.points, places, state.average, axes)
     lack, conductance = map(np.concatenate, zip(*found, strict=True))
     strides, flat = np.array([shape[1] * shape[2], shape[2], 1]), (len(lack), -1)
     nodes = poisson.conjugate_gradients(
-        conductance.reshape(len(lack), 3, -1), strides, lack.reshape(flat), run.problem.region is None, K.CG_ACCURACY, 20 * max(shape)
+        conductance.reshape(len(lack), 3, -1),
+        strides,
+        lack.reshape(flat),
+        run.problem.region is None,
+        K.CG_ACCURACY,
+        20 * max(shape),
     )
     return Correction(axes, gain * _blurred(nodes.reshape(-1, *shape)), state.points)
 
@@ -64,7 +71,9 @@ def _axes(level: Level, points: np.ndarray, masses: np.ndarray) -> list[np.ndarr
         inner = (inner + np.linspace(inner[0], inner[-1], len(inner))) / 2
         beyond = np.ptp(inner) / (len(inner) - 1) * np.cumsum(1.3 ** np.arange(12))
         low, high = inner[0] - beyond, inner[-1] + beyond
-        axes[k] = np.concatenate([low[low > x.min() - beyond[0] / 2][::-1], inner, high[high < x.max() + beyond[0] / 2]])
+        axes[k] = np.concatenate(
+            [low[low > x.min() - beyond[0] / 2][::-1], inner, high[high < x.max() + beyond[0] / 2]]
+        )
     return axes
 
 
@@ -83,22 +92,44 @@ def _places(axes: list[np.ndarray], points: np.ndarray) -> np.ndarray:
 
 
 def _survey(
-    site: Site, settled: Any, depth: int, points: np.ndarray, places: np.ndarray, p: np.ndarray, axes: list[np.ndarray]
+    site: Site,
+    settled: Any,
+    depth: int,
+    points: np.ndarray,
+    places: np.ndarray,
+    p: np.ndarray,
+    axes: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each measure p − p^m at the nodes, and the conductance from each node to the next along each axis."""
     level, above = levels(site.problem)[depth : depth + 2]
     block, pattern, shape = Block(level.problem, settled.span), settled.arcs.load(), tuple(map(len, axes))
-    sums, lack, mass = np.zeros(pattern["v"].shape), np.zeros((block.count, *shape)), np.zeros((block.count, 3, *shape))
+    sums, lack, mass = (
+        np.zeros(pattern["v"].shape),
+        np.zeros((block.count, *shape)),
+        np.zeros((block.count, 3, *shape)),
+    )
     arcs.row_sums(pattern["ptr"], pattern["row"], pattern["plan"], block.owner, sums)
     for m, (one, own) in enumerate(block.parts(1)):
         poisson.deposit(places, p * (sums[m].sum() / p.sum()) - sums[m], lack[m])
         ptr, cluster = pattern["ptr"][own.start : own.stop + 1], above.parent[level.parent[one.columns]]
-        poisson.conductivity(ptr, pattern["row"], pattern["plan"], one.atoms, cluster, points, places, level.spacing / 12, mass[m])
+        poisson.conductivity(
+            ptr,
+            pattern["row"],
+            pattern["plan"],
+            one.atoms,
+            cluster,
+            points,
+            places,
+            level.spacing / 12,
+            mass[m],
+        )
     mass, conductance = _blurred(mass), np.zeros_like(mass)
     mass += K.FLOOR / np.prod(shape)
     for k, axis in enumerate(axes):
         line = np.moveaxis(mass[:, k], k + 1, -1)
-        np.moveaxis(conductance[:, k], k + 1, -1)[..., :-1] = (line[..., 1:] + line[..., :-1]) / 2 / np.diff(axis) ** 2
+        np.moveaxis(conductance[:, k], k + 1, -1)[..., :-1] = (
+            (line[..., 1:] + line[..., :-1]) / 2 / np.diff(axis) ** 2
+        )
     return _blurred(lack), conductance / (2 * block.weights[:, None, None, None, None])
 
 

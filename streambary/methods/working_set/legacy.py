@@ -60,7 +60,7 @@ class OldState:
     done: int = 0
     length: int = 0
 
-    depth = 0
+    depth, readings = 0, None
 
     def upgraded(self, run: Executor, iterations: int) -> State:
         """Between rounds, on the finest level. ρ is rescaled for columns that now have weights."""

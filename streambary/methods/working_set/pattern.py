@@ -14,7 +14,7 @@ from streambary.methods.base import dot
 from streambary.methods.rounding import Entries, atoms_of
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set.correction import Correction
-from streambary.problem.block import Block, Span
+from streambary.problem.block import Block, Separable, Span
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned, Polytope, Region
@@ -23,6 +23,8 @@ from streambary.runtime.documents import record
 from streambary.runtime.executor import Site, Sums
 from streambary.runtime.refs import Arrays, Ref
 
+# Atoms whose arcs are priced at once, so that their costs in double precision take little room.
+CHUNK_ATOMS = 100_000
 SLICED = ("groups", "slices", "column", "cell", "cost", "anchor", "weight")
 
 
@@ -44,7 +46,7 @@ class Moving:
         """ptr, row and the potentials, with θ + v/ρ as the plan."""
         arcs, origin = self.arcs.load(), self.origin.load()
         ptr, row, plan, *_ = arc_kernels.unpack(
-            *(arcs[name] for name in SLICED), self.iterate.load()["theta"], np.zeros(origin["v"].size + 1),
+            *(arcs[name] for name in SLICED), self.iterate.load()["theta"], np.zeros(origin["v"].size + 1, arcs["cost"].dtype),
             block.owner, origin["v"].shape[1], np.full(len(block.owner), np.inf),
         )  # fmt: skip
         return {"ptr": ptr, "row": row, "plan": plan, **origin}
@@ -124,13 +126,26 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     """Add the cheapest arcs, and restart. Sums: Σ p^(m)/n, Σ 1/n, Σ v, and the arcs."""
     block, kind = Block(site.problem, settled.span), np.float64 if renewal.precise else np.float32
     ptr, row, plan, v, f = _chosen(block, settled.arcs.load(), renewal, kind)
-    price = block.costs(renewal.rows).at(row.view(np.int32), atoms_of(ptr))
     groups, slices, column = arc_kernels.layout(ptr, block.owner)
-    weight = np.append(column_weights(block), 1).astype(kind)[column]
+    weight, cost = np.append(column_weights(block), 1).astype(kind)[column], np.empty(len(row), kind)
+    costs = block.costs(renewal.rows)
+    for first in range(0, len(f), CHUNK_ATOMS):
+        own = ptr[first : first + CHUNK_ATOMS + 1]
+        arcs, atom = slice(own[0], own[-1]), atoms_of(own) + np.int32(first)
+        arc_kernels.reduce(
+            costs.at(row[arcs].view(np.int32), atom),
+            row[arcs],
+            atom,
+            block.owner,
+            f,
+            v,
+            renewal.rho,
+            cost[arcs],
+        )
     cell, cost, anchor, weights, sums = arc_kernels.pack(
-        groups, slices, column, ptr, row, plan, price, weight, block.owner, f, v, renewal.rho
+        groups, slices, column, ptr, row, plan, cost, weight, block.owner, v.shape[1]
     )
-    del price, row, plan
+    del row, plan, costs
     give = renewal.slack * block.sizes[:, None]
     share = (1 / (weights.reshape(v.shape) + renewal.rho * give)).astype(kind)
     offset = (give * v if renewal.slack else v[:, :0]).astype(kind).ravel()
@@ -150,9 +165,7 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), len(cell))
 
 
-def _chosen(
-    block: Block, old: Arrays, renewal: Renewal, kind: Any
-) -> tuple[np.ndarray, ...]:
+def _chosen(block: Block, old: Arrays, renewal: Renewal, kind: Any) -> tuple[np.ndarray, ...]:
     """The round's arcs as ptr, row and plan, and its potentials v and f."""
     costs, size, kept = block.costs(renewal.rows), renewal.rows.size, np.flatnonzero(renewal.moved >= 0)
     carried, to = old["v"], renewal.moved[kept]
@@ -165,13 +178,19 @@ def _chosen(
         for m, way in enumerate(displacements(block, old, renewal.old, kept)):
             v[m, to] = carried[m, kept] + block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
     margins = renewal.scales.margin * _cost_scales(block)
+    rivals = (
+        K.GRID_RIVALS
+        if isinstance(costs, Separable) and len(margins) > K.HUGE_ATOMS * block.count
+        else K.RIVALS
+    )
     if size > K.LOPSIDED * block.sizes.mean() and not (renewal.correction or renewal.complete):
         f, far = old["f"], np.empty((len(margins), 0), np.int32)
     else:
-        values, far = costs.near_rows(v, K.RIVALS)
+        values, far = costs.near_rows(v, rivals)
         f = values[:, 0].copy()
         far[values > (f + margins)[:, None]] = -1
-    values, near = costs.near_atoms(f, K.RIVALS, margins.max())
+        del values
+    values, near = costs.near_atoms(f, rivals, margins.max())
     np.copyto(v, values[:, :, 0], where=v == -np.inf)
     new = arc_kernels.by_atom(values, near, margins, len(f))
     del values, near, carried
@@ -210,7 +229,20 @@ class Stepping:
         self.now = {name: array.copy() for name, array in moving.iterate.load().items()}
         self.pooled = np.empty(len(arcs["share"]) // (moving.span[1] - moving.span[0]), arcs["share"].dtype)
         self.arrays = (
-            *(arcs[name] for name in ("groups", "slices", "cell", "cost", "anchor", "weight", "masses", "share", "offset")),
+            *(
+                arcs[name]
+                for name in (
+                    "groups",
+                    "slices",
+                    "cell",
+                    "cost",
+                    "anchor",
+                    "weight",
+                    "masses",
+                    "share",
+                    "offset",
+                )
+            ),
             *(self.now[name] for name in ("theta", "sums", "tau")),
             np.empty((2, np.diff(arcs["groups"][:, 0]).max() * len(self.pooled) + 1), self.pooled.dtype),
         )
@@ -224,64 +256,98 @@ class Stepping:
         return replace(self.moving, iterate=self.site.put(**self.now))
 
 
-class Readings(NamedTuple):
+@record("readings")
+@dataclass(frozen=True)
+class Readings:
+    """What a round has reached.
+
+    `estimate` is the Lagrangian, whose error is the product of the primal and dual ones. `residual` is the
+    share of the mass by which the plans' row sums disagree, and `distance` the paper's dist_B. `drift` is
+    Σ v where that need not vanish. The others are as in `Totals`.
+    """
+
+    estimate: float
+    residual: float
+    distance: float
+    slackness: float
+    primal_move: float
+    dual_move: float
+    dual_norm: float
+    drift: np.ndarray | None
+
+
+class Totals(NamedTuple):
     """Sums over the blocks at the end of a round."""
 
     mass: np.ndarray  # Σ α p^(m)
     square: np.ndarray  # Σ α (p^(m))²
     pooled: np.ndarray  # Σ p^(m)/S
-    energy: float  # Σ ‖p^(m)‖²/S
-    primal_move: float  # ‖Δπ̂‖²
-    dual_move: float  # ‖Δv‖²
-    slackness: float  # Σ π̂ (c − v − f)
     drift: np.ndarray  # Σ v
+    energy: float  # Σ ‖p^(m)‖²/S
     dual_energy: float  # Σ S‖v‖²
+    dual_move: float  # ‖Δv‖²
+    primal_move: float  # ‖Δπ̂‖²
+    slackness: float  # Σ π̂ (c − v − f)
+    dual_value: float  # Σ q f
 
-    def residual(self) -> float:
-        """The mass by which the plans' row sums disagree."""
-        return float(np.sqrt((self.square - self.mass**2).clip(0)).sum())
-
-    def agreed_mass(self) -> np.ndarray:
-        """p, less the rows whose measures disagree about their mass, if those are only noise."""
-        agreed = self.square <= (1 + K.DISAGREEMENT) * self.mass**2
-        return np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > K.AGREED_MASS else self.mass
-
-    def distance(self, problem: Problem) -> float:
-        """The paper's dist_B."""
-        return max(self.energy - dot(self.pooled, self.pooled) / (1 / problem.sizes).sum(), 0) ** 0.5  # type: ignore[no-any-return]
+    def read(self, problem: Problem) -> tuple[np.ndarray, Readings]:
+        """p, less the rows whose measures disagree about their mass if those are only noise."""
+        variance, pinned = (self.square - self.mass**2).clip(0), isinstance(problem.region, Pinned)
+        agreed = variance <= K.DISAGREEMENT * self.mass**2
+        mass = np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > K.AGREED_MASS else self.mass
+        paid = dot(self.drift, self.mass) if problem.gamma is None else 0.0
+        return mass, Readings(
+            self.dual_value + self.slackness + paid,
+            float(np.sqrt(variance).sum()) / problem.total,
+            max(self.energy - dot(self.pooled, self.pooled) / (1 / problem.sizes).sum(), 0) ** 0.5,
+            self.slackness,
+            self.primal_move,
+            self.dual_move,
+            self.dual_energy**0.5,
+            self.drift if problem.gamma is not None or (problem.region and not pinned) else None,
+        )
 
 
 def settle(
     site: Site, moving: Moving, average: np.ndarray, rho: float, scales: Scales
-) -> tuple[tuple[Settled, np.ndarray], Sums]:
+) -> tuple[Settled, Sums]:
     """Read π̂ and the potentials off the iterate. f is the c-transform of v on the pattern."""
     block, arcs, origin = Block(site.problem, moving.span), moving.arcs.load(), moving.origin.load()
     stepping, shape = Stepping(site, moving), origin["v"].shape
-    share = arcs["share"].reshape(shape)
-    shift = ((average - stepping.now["sums"].reshape(shape)) * share).astype(np.float64)
+    share, shift = arcs["share"].reshape(shape), np.zeros(origin["v"].size + 1, average.dtype)
+    move = np.multiply(average - stepping.now["sums"].reshape(shape), share, out=shift[:-1].reshape(shape))
     stepping.step(average, None)
-    sums = stepping.now["sums"].astype(np.float64)
-    sums[: len(arcs["offset"])] -= arcs["offset"]
-    sums = sums.reshape(shape)
-    ptr, row, plan, least, slackness, move = arc_kernels.unpack(
+    theta, sums = stepping.now["theta"], stepping.now["sums"].astype(np.float64)
+    del stepping
+    ptr, row, plan, f, slackness, primal_move = arc_kernels.unpack(
         *(arcs[name] for name in SLICED),
-        stepping.now["theta"], np.append(shift, 0), block.owner, shape[1], scales.margin / rho * _cost_scales(block),
-    )  # fmt: skip
-    v, f = origin["v"] + rho * shift, origin["f"] + rho * least
-    limit = K.TRUST * np.einsum("mr,mr->m", np.abs(shift), sums) / block.totals + scales.trust / rho * block.weights
-    trusted = origin["v"] + rho * shift.clip(-limit[:, None], limit[:, None])
+        theta,
+        shift,
+        block.owner,
+        shape[1],
+        scales.margin / rho * _cost_scales(block),
+    )
+    del theta
+    sums[: len(arcs["offset"])] -= arcs["offset"]
+    sums, f, move = sums.reshape(shape), origin["f"] + np.float64(rho) * f, move.astype(np.float64)
+    limit = (
+        K.TRUST * np.einsum("mr,mr->m", np.abs(move), sums) / block.totals
+        + scales.trust / rho * block.weights
+    )
+    trusted = origin["v"] + rho * move.clip(-limit[:, None], limit[:, None])
     settled = Settled(moving.span, site.put(ptr=ptr, row=row, plan=plan, v=trusted, f=f))
-    weighted, even = block.weights[:, None] * sums, sums / block.sizes[:, None]
-    return (settled, f), Readings(
-        mass=weighted.sum(axis=0),
-        square=(weighted * sums).sum(axis=0),
-        pooled=even.sum(axis=0),
-        energy=dot(even, sums),
-        primal_move=move,
-        dual_move=rho**2 * dot(shift, shift / share),
-        slackness=rho * slackness,
+    v, square = origin["v"] + rho * move, sums**2
+    return settled, Totals(
+        mass=np.einsum("m,mr->r", block.weights, sums),
+        square=np.einsum("m,mr->r", block.weights, square),
+        pooled=np.einsum("m,mr->r", 1 / block.sizes, sums),
         drift=v.sum(axis=0),
-        dual_energy=dot(v, v * block.sizes[:, None]),
+        energy=dot(square.sum(axis=1), 1 / block.sizes),
+        dual_energy=dot(np.einsum("mr,mr->m", v, v), block.sizes),
+        dual_move=rho**2 * dot(move, move / share),
+        primal_move=primal_move,
+        slackness=rho * slackness,
+        dual_value=dot(block.masses, f),
     )
 
 
@@ -302,7 +368,9 @@ def displacements(block: Block, pattern: Arrays, rows: Support, kept: np.ndarray
     for one, own in block.parts(1):
         ptr = pattern["ptr"][own.start : own.stop + 1]
         # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
-        held, pull = arc_kernels.pulls(ptr, pattern["row"], pattern["plan"], 1e-9 / len(ptr), one.atoms, rows.points)
+        held, pull = arc_kernels.pulls(
+            ptr, pattern["row"], pattern["plan"], 1e-9 / len(ptr), one.atoms, rows.points
+        )
         held, pull = held[kept], pull[kept]
         if len(bare := np.flatnonzero(held == 0)):
             alone = Support(rows.points[kept[bare]])

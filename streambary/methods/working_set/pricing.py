@@ -63,8 +63,12 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     """
-    typical = (problem.sizes / len(f))[problem.owner]
-    return f - allowance * np.maximum(1 / (len(f) * np.maximum(problem.masses, 1e-30)) - 3 * typical, 0)  # type: ignore[no-any-return]
+    lowered = np.empty_like(f)
+    for m, size in enumerate(problem.sizes):
+        own = problem.span(m)
+        share = 1 / np.maximum(problem.masses[own], 1e-30) - 3 * size
+        lowered[own] = f[own] - allowance / len(f) * np.maximum(share, 0)
+    return lowered
 
 
 def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:
@@ -85,7 +89,14 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
     problem = run.problem
     first = _first_boxes(problem)
     groups = [first[i::GROUPS] for i in range(min(GROUPS, len(first)))]
-    found = run.map(_search, groups, f, accuracy, cell, 8 * min(len(f), 50 * int(problem.sizes.max())) // (len(first) + 1) + 1001)
+    found = run.map(
+        _search,
+        groups,
+        f,
+        accuracy,
+        cell,
+        8 * min(len(f), 50 * int(problem.sizes.max())) // (len(first) + 1) + 1001,
+    )
     penalty = functools.reduce(np.minimum, (penalty for penalty, _ in found))
     points = np.concatenate([points for _, points in found])
     lower = dual_value(problem.masses, f + penalty)
@@ -107,7 +118,7 @@ def _first_boxes(problem: Problem) -> list[np.ndarray]:
 
 def _centred(problem: Problem) -> np.ndarray:
     atoms = np.zeros((len(problem.masses), 3))
-    np.subtract(problem.atoms, problem.mean, out=atoms[:, : problem.dimension])
+    np.subtract(problem.atoms_in(slice(None)), problem.mean, out=atoms[:, : problem.dimension])
     return atoms
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Splitting:
     kept: np.ndarray
     parent: np.ndarray
     neighbours: np.ndarray
+    least: float
 
 
 def coarsest(run: Executor, steering: Steering) -> State:
@@ -45,13 +46,20 @@ def coarsest(run: Executor, steering: Steering) -> State:
     mean = run.problem.mean[None]
     rows = problem.support.subset(problem.support.nearest(mean)) if problem.support else Support(mean)
     block = Block(problem, (0, problem.count))
-    ptr, f = np.arange(problem.count + 1), block.costs(rows).at(np.zeros(problem.count, np.int32), block.owner)
-    whole = run.put(ptr=ptr, row=np.zeros(len(f), np.uint32), plan=problem.masses, v=np.zeros((len(f), 1)), f=f)
-    return State([0, len(f)], [Settled(block.span, whole)], rows.points, rows.numbers, np.ones(1), steering, depth)
+    ptr, f = (
+        np.arange(problem.count + 1),
+        block.costs(rows).at(np.zeros(problem.count, np.int32), block.owner),
+    )
+    whole = run.put(
+        ptr=ptr, row=np.zeros(len(f), np.uint32), plan=problem.masses, v=np.zeros((len(f), 1)), f=f
+    )
+    return State(
+        [0, len(f)], [Settled(block.span, whole)], rows.points, rows.numbers, np.ones(1), steering, depth
+    )
 
 
-def refined(run: Executor, state: State, bounds: list[int]) -> State:
-    """The settled state one level finer, in the blocks `bounds`."""
+def refined(run: Executor, state: State, bounds: list[int], least: float) -> State:
+    """The settled state one level finer, in the blocks `bounds`. Arcs under `least` times the heaviest go."""
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
     kept = np.flatnonzero(state.average > 0)
     points, d = state.points[kept], run.problem.dimension
@@ -69,8 +77,11 @@ def refined(run: Executor, state: State, bounds: list[int]) -> State:
     if (parent < 0).any():
         parent[parent < 0] = Support(points).nearest(rows.points[parent < 0])
     neighbours = Support(points).neighbours(K.NEIGHBOURS[d])
-    splitting = Splitting(state.depth, rows, children, state.points, kept, parent, neighbours)
-    items = [(span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]]) for span in spans(bounds)]
+    splitting = Splitting(state.depth, rows, children, state.points, kept, parent, neighbours, least)
+    items = [
+        (span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]])
+        for span in spans(bounds)
+    ]
     blocks, (masses,) = run.fold(_split, items, splitting)
     if isinstance(region := fine.problem.region, Pinned):
         masses = region.masses[rows.numbers]
@@ -116,12 +127,15 @@ def _split(site: Site, item: tuple[Span, list[Settled]], splitting: Splitting) -
     pattern = _columns(old, item[1])
     ptr, row, plan = pattern["ptr"], pattern["row"], pattern["plan"]
     parent = fine.parent[block.columns] - np.int32(old.columns.start)
-    offsets = block.atoms - old.atoms[parent]
+    offsets = old.atoms[parent]
+    np.subtract(block.atoms, offsets, out=offsets)
     room = int((np.diff(ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum())
     new_plan = np.empty(room, np.float32)
-    new_ptr, new_row = refine.split_plan(ptr, row, plan, parent, offsets, block.masses, splitting.children, new_plan)
+    new_ptr, new_row = refine.split_plan(
+        ptr, row, plan, parent, offsets, block.masses, splitting.children, splitting.least, new_plan
+    )
     new_plan = new_plan[: len(new_row)].copy()
-    del offsets
+    del offsets, parent
     kept, v = splitting.kept, np.empty((block.count, splitting.rows.size))
     points = splitting.coarse[kept]
     for m, way in enumerate(displacements(old, pattern, Support(splitting.coarse), kept)):
@@ -138,6 +152,9 @@ def _split(site: Site, item: tuple[Span, list[Settled]], splitting: Splitting) -
 
 def _columns(block: Block, sources: list[Settled]) -> Arrays:
     """The pattern of a block's measures, from the blocks that hold them."""
+    if len(sources) == 1 and tuple(sources[0].span) == tuple(block.span):
+        pattern = sources[0].arcs.load()
+        return pattern | {"plan": pattern["plan"].astype(np.float32, copy=False)}
     parts, starts = [], block.problem.starts
     for source in sources:
         pattern, base = source.arcs.load(), source.span[0]
@@ -147,4 +164,10 @@ def _columns(block: Block, sources: list[Settled]) -> Arrays:
         own = slice(ptr[0], ptr[-1])
         parts.append((np.diff(ptr), pattern["row"][own], pattern["plan"][own], v, pattern["f"][atoms]))
     lengths, row, plan, v, f = map(np.concatenate, zip(*parts, strict=True))
-    return {"ptr": np.append(0, np.cumsum(lengths)), "row": row, "plan": plan.astype(np.float32), "v": v, "f": f}
+    return {
+        "ptr": np.append(0, np.cumsum(lengths)),
+        "row": row,
+        "plan": plan.astype(np.float32),
+        "v": v,
+        "f": f,
+    }

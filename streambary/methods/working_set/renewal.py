@@ -38,7 +38,9 @@ def pool(problem: Problem, state: State) -> Callable[[np.ndarray], np.ndarray]:
     return partial(state.pooling.average, region)
 
 
-def renewed(run: Executor, state: State, scales: Scales, precise: bool, expect: Callable[[int], None]) -> State:
+def renewed(
+    run: Executor, state: State, scales: Scales, precise: bool, expect: Callable[[int], None]
+) -> State:
     """A settled state, ready to step. expect(rows) is told before the pattern is built."""
     level, steering = run.viewing(partial(at_depth, state.depth)), state.steering
     loaded = np.flatnonzero((state.average > 0) | keeps_all_rows(run.problem))
@@ -62,7 +64,14 @@ def renewed(run: Executor, state: State, scales: Scales, precise: bool, expect: 
     blocks, (pooled, total, bias, arcs) = level.fold(pattern.rebuild, state.blocks, renewal)
     pooling = Pooling(total.astype(pooled.dtype), (bias / steering.rho).astype(pooled.dtype))
     new = replace(
-        state, blocks=blocks, points=rows.points, rows=rows.numbers, pooling=pooling, entering=None, arcs=arcs, done=0
+        state,
+        blocks=blocks,
+        points=rows.points,
+        rows=rows.numbers,
+        pooling=pooling,
+        entering=None,
+        arcs=arcs,
+        done=0,
     )
     return replace(new, average=pool(level.problem, new)(pooled))
 

@@ -47,7 +47,9 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
 
 
-def _by_paths(site: Site, settled: Settled, rows: Support, place: np.ndarray, p: np.ndarray) -> tuple[Ref, Sums]:
+def _by_paths(
+    site: Site, settled: Settled, rows: Support, place: np.ndarray, p: np.ndarray
+) -> tuple[Ref, Sums]:
     """`place` takes the pattern's rows to `rows`, or -1."""
     arcs, costs = settled.arcs.load(), Block(site.problem, settled.span).costs(rows)
     row = place[arcs["row"]]
@@ -56,7 +58,9 @@ def _by_paths(site: Site, settled: Settled, rows: Support, place: np.ndarray, p:
     return plan_task(site, costs, feasible_plans(site, costs, p, arcs["f"], hint))
 
 
-def _by_cuts(site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray) -> tuple[Ref, Sums]:
+def _by_cuts(
+    site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
+) -> tuple[Ref, Sums]:
     """`leaves` are the pattern's rows in the tree's order."""
     arcs, block, parts = settled.arcs.load(), Block(site.problem, settled.span), []
     place = rounding.places(leaves, arcs["v"].shape[1])
@@ -64,8 +68,21 @@ def _by_cuts(site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cu
         site.check()
         v = arcs["v"][m, leaves] / one.weights[0]
         ptr = arcs["ptr"][own.start : own.stop + 1]
-        row, atom, mass = recut.exact_columns(ptr, arcs["row"], arcs["plan"], place, one.masses, cuts.points, one.atoms, v, *cuts.tree[:3], every)
+        row, atom, mass = recut.exact_columns(
+            ptr,
+            arcs["row"],
+            arcs["plan"],
+            place,
+            one.masses,
+            cuts.points,
+            one.atoms,
+            v,
+            *cuts.tree[:3],
+            every,
+        )
         row, atom, mass = recut.recut(*cuts.tree, cuts.points, v, one.atoms, row, atom, mass)
-        parts.append((cuts.order[row], atom + np.int32(own.start), mass))
+        atom += own.start
+        parts.append((cuts.order[row], atom, mass))
     row, atom, mass = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    del parts, v
     return plan_task(site, block.costs(rows), (row, atom, mass))

@@ -26,8 +26,6 @@ from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
 from streambary.runtime.refs import Arrays
 
-LOG = lambda *a: None
-
 
 class WorkingSet(Solver):
     def __init__(self, problem: Problem, block_size: int | None) -> None:
@@ -60,17 +58,19 @@ class WorkingSet(Solver):
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         standing = _upgraded(run, standing)
         state: State = standing.state
+        if state.readings:
+            return self._certified(run, standing, goal.tol)
         if state.depth and self._level_solved(state):
             if state.depth < state.lifted and self._lift_gap(standing) <= goal.tol:
                 return self._lifted(run, standing)
-            standing = replace(standing, state=self._refined(run, state))
+            return replace(standing, state=self._refined(run, state))
         return self._round(run, standing, goal)
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         closed = _upgraded(run, standing)
         state: State = closed.state
-        if state.pooling:
-            closed = self._close_round(run, closed, np.inf)
+        if state.pooling or state.readings:
+            closed = self._certified(run, self._settled(run, closed) if state.pooling else closed, np.inf)
         elif not state.depth and state.steering.repaired != standing.iterations and self.problem.equal_masses:
             closed = self._repaired(run, closed, np.inf)[0]
         if state.depth and (state.pooling or state.depth < state.lifted):
@@ -79,11 +79,11 @@ class WorkingSet(Solver):
 
     # Levels
 
-    def _refined(self, run: Executor, state: State) -> State:
+    def _refined(self, run: Executor, state: State, least: float = K.LEAST_ARC) -> State:
         fine = at_depth(state.depth - 1, self.problem)
         coarse = state.depth > 1
         bounds = sizing.block_bounds(fine, int(fine.sizes.max()), self.block_size) if coarse else self.bounds
-        return refinement.refined(run, state, bounds)
+        return refinement.refined(run, state, bounds, least)
 
     def _effort(self, depth: int) -> float:
         """How many times the work of the level below the finest a coarse level gets, for each atom."""
@@ -104,13 +104,12 @@ class WorkingSet(Solver):
         """Both bounds from a settled level, which is refined to the finest without steps."""
         state = coarse = replace(standing.state, lifted=standing.state.depth)
         while state.depth:
-            state = self._refined(run, state)
+            state = self._refined(run, state, K.LEAST_LIFTED_ARC if coarse.depth > 1 else K.LEAST_ARC)
         fine = replace(standing, state=state).improved(repair.repaired(run, state, by_cuts=True))
         offer(fine.answer)
         if fine.gap(self.problem.scale):
             resolution = min(self._resolution(fine), levels(self.problem)[coarse.depth].spacing or np.inf)
             fine = self._priced(run, fine, self._f(state), resolution)
-        LOG("lifted", coarse.depth, fine.lower_bound, fine.answer.objective, fine.gap(1))
         return replace(fine, state=coarse) if coarse.depth > 1 else fine
 
     def _start_rough(self, run: Executor, standing: Standing) -> Standing:
@@ -136,26 +135,22 @@ class WorkingSet(Solver):
     def _round(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """Start a round or go on with it, and close it if it is complete."""
         state: State = standing.state if standing.state.pooling else self._renewed(run, standing)
-        if standing.state.pooling and not state.depth:  # It may come from a store.
+        if not standing.state.pooling and state.arcs > K.LARGE_ARCS:  # So that the old pattern is let go.
+            return replace(standing, state=state)
+        if not state.depth:  # The round may have come from a store.
             run.expect(sizing.needs(self.problem, state.bounds, len(state.points)))
         level = run.viewing(partial(at_depth, state.depth))
         count = min(state.length - state.done, goal.iterations, max(1, K.STEP_ARCS // state.arcs))
         steps, loads = range(state.done, state.done + count), [block.arcs.nbytes for block in state.blocks]
-        LOG("rebuilt")
         blocks, average = level.lockstep(
             pattern.Stepping, state.blocks, state.average, renewal.pool(level.problem, state), steps, loads
         )
-        LOG("stepped"); K.WORK += count * state.arcs
         state = replace(state, blocks=blocks, average=average, done=steps.stop)
         standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
         if state.done < state.length:
             return standing
-        del state, blocks
-        standing, f, readings = self._settled(run, standing)
-        return self._certified(run, standing, f, readings, goal.tol)
-
-    def _close_round(self, run: Executor, standing: Standing, tol: float) -> Standing:
-        return self._certified(run, *self._settled(run, standing), tol)
+        standing = self._settled(run, standing)
+        return standing if state.arcs > K.LARGE_ARCS else self._certified(run, standing, goal.tol)
 
     def _renewed(self, run: Executor, standing: Standing) -> State:
         state, scales = standing.state, self._scales(standing)
@@ -170,36 +165,42 @@ class WorkingSet(Solver):
         length = state.steering.round_length(state.arcs)
         if state.depth:
             length = int(K.LEVEL_STEPS * self._effort(state.depth) ** 0.75)
-        return replace(state, length=length, steering=replace(state.steering, steps=state.steering.steps + length))
+        return replace(
+            state, length=length, steering=replace(state.steering, steps=state.steering.steps + length)
+        )
 
-    def _settled(self, run: Executor, standing: Standing) -> tuple[Standing, np.ndarray, Readings]:
+    def _settled(self, run: Executor, standing: Standing) -> Standing:
+        """Read the plans and potentials off the iterate."""
         state: State = standing.state
-        level = run.viewing(partial(at_depth, state.depth))
-        kept, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, self._scales(standing))
-        f, readings = np.concatenate([f for _, f in kept]), Readings(*sums)
-        region = level.problem.region
-        mass = region.masses[state.rows] if isinstance(region, Pinned) else readings.agreed_mass()
-        steering = state.steering.after_round(readings.residual() / self.problem.total)
-        state = replace(state, blocks=[block for block, _ in kept], average=mass, pooling=None, steering=steering)
-        LOG("settled", state.depth, f"rows {len(state.points)} arcs {state.arcs} len {state.length} est {dot(level.problem.masses, f) + readings.slackness + dot(readings.drift, readings.mass):.7g} slack {readings.slackness:.2g} apart {steering.residual:.2g} gain {steering.gain:.2f} rho {steering.rho/ (levels(self.problem)[state.depth].spacing if self.levelled else 1):.3g} ratio {(readings.dual_move/max(readings.primal_move,1e-300))**.5/steering.rho:.3g}")
-        if state.depth and renewal.priced_when_coarse(level.problem):
-            state = replace(state, entering=np.flatnonzero(total_price(level, state.bounds, f) < 0))
-        return replace(standing, state=state), f, readings
+        level, scales = run.viewing(partial(at_depth, state.depth)), self._scales(standing)
+        blocks, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, scales)
+        mass, readings = pattern.Totals(*sums).read(level.problem)
+        if isinstance(region := level.problem.region, Pinned):
+            mass = region.masses[state.rows]
+        steering = state.steering.after_round(readings.residual)
+        state = replace(state, blocks=blocks, average=mass, pooling=None, steering=steering)
+        if not state.depth:
+            state = replace(state, readings=readings)
+        elif renewal.priced_when_coarse(level.problem):
+            price = total_price(level, state.bounds, self._f(state))
+            state = replace(state, entering=np.flatnonzero(price < 0))
+        return replace(standing, state=state)
 
-    def _certified(self, run: Executor, standing: Standing, f: np.ndarray, readings: Readings, tol: float) -> Standing:
+    def _certified(self, run: Executor, standing: Standing, tol: float) -> Standing:
         """Price, repair if that may meet `tol`, retune ρ, and see whether the run still gets anywhere."""
-        problem = self.problem
-        if standing.state.depth:
+        problem, readings = self.problem, standing.state.readings
+        if readings is None:
             return standing
-        # The Lagrangian: its error is the product of the primal and dual ones.
-        estimate = dot(problem.masses, f) + readings.slackness
+        standing, estimate = (
+            replace(standing, state=replace(standing.state, readings=None)),
+            readings.estimate,
+        )
         if problem.gamma is None:
-            drift = readings.drift if problem.region else None
-            standing = self._priced(run, standing, f, self._resolution(standing), drift)
-            estimate += dot(readings.drift, readings.mass)
+            standing = self._priced(
+                run, standing, self._f(standing.state), self._resolution(standing), readings.drift
+            )
         else:
             standing, estimate = self._bound_unbalanced(run, standing, readings, estimate)
-        LOG("priced", standing.lower_bound, None if standing.state.entering is None else len(standing.state.entering))
         steering, lower = standing.state.steering, standing.lower_bound or 0.0
         # The estimate may cross the bound by chance, so a prediction falls by steps.
         floor = lower + 0.1 * (min(standing.answer.objective, steering.predicted) - lower)
@@ -211,7 +212,6 @@ class WorkingSet(Solver):
             if tight:
                 excess = abs(objective - estimate) / steering.residual if steering.residual else 0.0
                 steering, predicted = replace(steering, excess=excess), np.inf
-            LOG("repaired", objective, tight, f"it {standing.iterations} up {objective/estimate-1:.1e} low {1-lower/estimate:.1e} GAP {standing.gap(1):.1e}")
         steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
         objective = min(standing.answer.objective, steering.predicted)
         least = K.PROGRESS * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
@@ -222,7 +222,7 @@ class WorkingSet(Solver):
         return replace(
             standing,
             state=replace(standing.state, steering=steering),
-            notes={"dist_B": readings.distance(problem), "rho": standing.state.steering.rho},
+            notes={"dist_B": readings.distance, "rho": standing.state.steering.rho},
             halt="stalled" if steering.idle >= patience else None,
         )
 
@@ -248,10 +248,17 @@ class WorkingSet(Solver):
         return standing.improved(answer), answer.objective, True
 
     def _priced(
-        self, run: Executor, standing: Standing, f: np.ndarray, resolution: float, drift: np.ndarray | None = None
+        self,
+        run: Executor,
+        standing: Standing,
+        f: np.ndarray,
+        resolution: float,
+        drift: np.ndarray | None = None,
     ) -> Standing:
         state: State = standing.state
-        prices = pricing.priced(run, state.bounds, f, resolution, state.points[state.average > 0], drift, standing.iterations)
+        prices = pricing.priced(
+            run, state.bounds, f, resolution, state.points[state.average > 0], drift, standing.iterations
+        )
         return replace(standing, state=replace(state, entering=prices.entering)).improved(lower=prices.lower)
 
     def _resolution(self, standing: Standing) -> float:
@@ -289,8 +296,9 @@ class WorkingSet(Solver):
     def _bound_unbalanced(
         self, run: Executor, standing: Standing, readings: Readings, estimate: float
     ) -> tuple[Standing, float]:
-        problem, state, norm = self.problem, standing.state, readings.dual_energy**0.5
+        problem, state, norm = self.problem, standing.state, readings.dual_norm
         gamma, steering = problem.gamma or 0.0, state.steering
+        assert readings.drift is not None
         factor = min(1.0, gamma / norm * (1 - 1e-14)) if norm else 1.0
         f = np.concatenate(run.map(pattern.transform, state.blocks, factor))
         answer = unbalanced.answer(run, state.bounds, state.blocks, pattern.entries)
@@ -333,7 +341,9 @@ class WorkingSet(Solver):
         shift = arcs["v"][m - state.bounds[index], row] / state.steering.rho
         if isinstance(state, State):
             shift *= pattern.column_weights(Block(problem, (m, m + 1)))[first + atom]
-        return Theta(row if state.rows is None else state.rows[row], atom, arcs["plan"][ptr[0] : ptr[-1]] - shift)
+        return Theta(
+            row if state.rows is None else state.rows[row], atom, arcs["plan"][ptr[0] : ptr[-1]] - shift
+        )
 
 
 def _upgraded(run: Executor, standing: Standing) -> Standing:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods.working_set.pattern import Pooling
+from streambary.methods.working_set.pattern import Pooling, Readings
 from streambary.methods.working_set.steering import Steering
 from streambary.problem.support import Support
 from streambary.runtime.documents import record
@@ -19,7 +19,8 @@ class State:
     """The pattern at level `depth`, where 0 is the problem itself.
 
     During a round the blocks are `Moving` and there is a `pooling`. Between rounds they are `Settled`,
-    and `entering` holds the new rows. `rows` numbers the points within the level's listed support.
+    with `readings` until they are certified, and then `entering` holds the new rows.
+    `rows` numbers the points within the level's listed support.
     The bounds were last lifted from the level `lifted`.
     """
 
@@ -32,6 +33,7 @@ class State:
     depth: int = 0
     lifted: int = 0
     pooling: Pooling | None = None
+    readings: Readings | None = None
     entering: np.ndarray | None = None
     arcs: int = 0
     done: int = 0

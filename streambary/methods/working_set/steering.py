@@ -55,7 +55,12 @@ class Steering:
         """A larger ρ lets the potentials travel. An estimate above the objective shows that they overshoot."""
         primal_error = max(objective - estimate, min(estimate, objective) - lower - readings.slackness, 0.0)
         dual_error = max(readings.slackness, K.OVERSHOOT * (estimate - objective))
-        return replace(self, rho=retuned(self.rho, readings.primal_move, readings.dual_move * K.DUAL_BIAS**2, primal_error, dual_error))
+        return replace(
+            self,
+            rho=retuned(
+                self.rho, readings.primal_move, readings.dual_move * K.DUAL_BIAS**2, primal_error, dual_error
+            ),
+        )
 
     def slackened(self, norm: float, gamma: float, least: float) -> Steering:
         """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.
@@ -71,4 +76,6 @@ class Steering:
 
     def watched(self, gap: float, least: float) -> Steering:
         """Count the rounds in which the gap has not fallen by `least`."""
-        return replace(self, mark=gap, idle=0) if gap < self.mark - least else replace(self, idle=self.idle + 1)
+        return (
+            replace(self, mark=gap, idle=0) if gap < self.mark - least else replace(self, idle=self.idle + 1)
+        )

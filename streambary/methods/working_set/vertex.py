@@ -65,12 +65,12 @@ class Sharpening(WorkingSet):
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         state, gap = standing.state, standing.gap(self.problem.scale) or 0.0
         if isinstance(state, Corner):
-            return self._refine(run, standing, goal) if state.waiting else self._round(run, standing, state)
-        if state.pooling or state.depth or gap > HANDOVER:
+            return self._refine(run, standing, goal) if state.waiting else self._pivot(run, standing, state)
+        if state.pooling or state.readings or state.depth or gap > HANDOVER:
             standing = super().step(run, standing, replace(goal, tol=HANDOVER))
             if not standing.halt:
                 return standing
-        return self._round(run, standing, self._handed_over(run, standing))
+        return self._pivot(run, standing, self._handed_over(run, standing))
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
@@ -78,7 +78,9 @@ class Sharpening(WorkingSet):
     def _refine(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """MAM's potentials are central, and close the gap of a degenerate LP where a vertex's do not."""
         after = super().step(run, _inner(standing), replace(goal, tol=0.0))
-        corner = replace(standing.state, inner=after.state, waiting=after.state.pooling is not None)
+        corner = replace(
+            standing.state, inner=after.state, waiting=bool(after.state.pooling or after.state.readings)
+        )
         if after.lower_bound != standing.lower_bound:
             corner = replace(corner, f=self._f(after.state))
         return replace(after, answer=standing.answer, state=corner, halt=None)
@@ -99,7 +101,7 @@ class Sharpening(WorkingSet):
             f,
         )
 
-    def _round(self, run: Executor, standing: Standing, corner: Corner) -> Standing:
+    def _pivot(self, run: Executor, standing: Standing, corner: Corner) -> Standing:
         problem, rows = self.problem, Support(corner.points, corner.rows)
         memory.require_memory(memory.resident() + linear.ARC_BYTES * len(corner.row), run.cap)
         cost = Block(problem, (0, problem.count)).costs(rows).at(corner.row, corner.atom)

@@ -1,0 +1,103 @@
+"""Transport from a given measure: exact where that is quick, and otherwise by the default method."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from streambary.errors import InputError, StreambaryError
+from streambary.methods.rough import exact_plan
+from streambary.methods.transport import DENSE
+from streambary.methods.working_set import MAM
+from streambary.problem.checks import number
+from streambary.problem.levels import has_levels
+from streambary.problem.measure import Measure
+from streambary.problem.problem import Problem, unit
+from streambary.problem.regions import Pinned
+from streambary.problem.stacks import as_measures
+from streambary.problem.support import Support
+from streambary.result import Result
+from streambary.runtime import session
+from streambary.runtime.job import Job
+
+# The network simplex takes about ten seconds for this many arcs, and grows faster than they do.
+EXACT_ARCS = 30_000_000
+
+
+def evaluate(
+    measure: Measure | Result,
+    measures: Any,
+    weights: Any = None,
+    *,
+    cost: Any = "sqeuclidean",
+    tol: float = session.TOL,
+    progress: bool | None = None,
+) -> float:
+    """Σ_m α_m W₂²(measure, ν_m), or the same for another cost, with every measure scaled to 1.
+
+    It is exact unless both sides have thousands of atoms in two or three dimensions. Then it is the cost of
+    feasible plans, proven to be within `tol`, and a warning says so. `tol=0` is exact at any price.
+    """
+    found, gap = evaluated(measure, measures, weights, cost, tol, progress)
+    if gap:
+        warnings.warn(
+            f"The measures are too large for exact transport, so this is at most {gap:.1e} of itself above "
+            "the exact cost. Lower `tol` (--tol) for a closer figure, or give 0 to wait for the exact one.",
+            stacklevel=2,
+        )
+    return found
+
+
+def evaluated(
+    measure: Measure | Result, measures: Any, weights: Any, cost: Any, tol: float, progress: bool | None
+) -> tuple[float, float]:
+    """The cost, and its gap, which is 0 if it is exact."""
+    if not isinstance(measure, Measure | Result):
+        raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
+    inputs, used, tol = as_measures(measures), np.flatnonzero(measure.masses), number(tol, "tol", zero=True)
+    if measure.points.shape[1] != inputs[0].dimension:
+        raise InputError(
+            f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
+            "Give points of one dimension."
+        )
+    problem = Problem.build(inputs, weights=weights, support=measure.points, cost=cost)
+    rows, masses = problem.rows.subset(used), unit(measure.masses)[used]
+    if tol and too_large(problem, len(used)):
+        result = pinned_run(problem, rows.points, masses, tol, progress)
+        return result.objective, result.gap or 0.0
+    return float(
+        sum(w * exact_plan(problem, m, rows, masses).cost for m, w in enumerate(problem.weights))
+    ), 0.0
+
+
+def too_large(problem: Problem, rows: int) -> bool:
+    """Whether exact transport from this many rows is slow, and levels can stand in for it."""
+    slow = rows * int(problem.sizes.max()) > DENSE and rows * len(problem.masses) > EXACT_ARCS
+    return slow and problem.dimension > 1 and has_levels(problem)
+
+
+def pinned_run(
+    problem: Problem, points: np.ndarray, masses: np.ndarray, tol: float, progress: bool | None
+) -> Result:
+    """The default method with its barycenter held at these masses. The result's points may be more."""
+    support, grid = Support(points), problem.grid
+    if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
+        support, masses = Support(grid), np.bincount(cells, masses, grid.size)
+    pinned = Problem(problem.inputs, problem.given_weights, support, region=Pinned(masses))
+    settings = session.Settings.checked(
+        tol=tol,
+        max_iter=None,
+        max_time=None,
+        checkpoint_every=None,
+        cap=None,
+        workers=None,
+        client=None,
+        progress=progress,
+        callback=None,
+    )
+    result = session.solve(Job(pinned, MAM()), None, settings)
+    if result.status == "interrupted":
+        raise StreambaryError("Interrupted before the transport was found.")
+    return result
