@@ -28,8 +28,9 @@ def main() -> int:
     parser.add_argument("--data", type=existing, metavar="FOLDER", help="real inputs, not generated ones")
     parser.add_argument("--prototype", type=existing, metavar="FILE", help="a script to compare mam with")
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="where the ellipses' error against time goes"
+        "--yardstick", type=existing, metavar="FILE", help="a script whose time is the unit P"
     )
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="where the plot of ellipses or growth goes")
     options = parser.parse_args()
     options.cases = [name for word in options.cases for name in (PEERS if word == "peers" else [word])]
     if unknown := [name for name in options.cases if name not in CASES]:
@@ -44,7 +45,9 @@ def main() -> int:
         print(f"\n{name}: {CASES[name].__doc__}", flush=True)
         with tempfile.TemporaryDirectory(prefix="streambary-benchmark-") as scratch:
             try:
-                CASES[name](Bench(Path(scratch), options.data, options.prototype, options.plot))
+                CASES[name](
+                    Bench(Path(scratch), options.data, options.prototype, options.plot, options.yardstick)
+                )
             except Failure as failure:
                 print(f"  failed: {failure}", file=sys.stderr)
                 failed = True

@@ -39,6 +39,7 @@ class Bench:
     data: Path | None
     prototype: Path | None
     plot: Path | None = None
+    yardstick: Path | None = None
 
     def stack(self, name: str, generate: Callable[[], np.ndarray]) -> Path:
         """The real .npy file of this name if there is a data folder, and otherwise a generated one."""

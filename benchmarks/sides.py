@@ -12,7 +12,8 @@ def ours(path: str, first: int | None, options: dict[str, Any]) -> dict[str, Any
     measures = sb.read_measures(path, first=first)
     if str(options.get("support")).endswith((".csv", ".npy")):
         options["support"] = sb.formats.read_support(options["support"])
-    sb.barycenter(sb.datasets.nested_ellipses(3, 30), block_size=100, max_iter=100)
+    for support in ("free", "input"):
+        sb.barycenter(sb.datasets.nested_ellipses(3, 30), support=support, block_size=100, max_iter=100)
     began = time.perf_counter()
     result = sb.barycenter(measures, **options)
     took, history = time.perf_counter() - began, result.history

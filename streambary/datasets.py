@@ -82,6 +82,26 @@ def shells(
     return stack
 
 
+def textures(count: int = 4, size: int = 256, dimension: int = 2, seed: int = 0) -> np.ndarray:
+    """A stack of dense images or volumes, each a tilted, solid ellipsoid with a grain at several scales."""
+    from scipy.ndimage import gaussian_filter
+
+    count, size = whole(count, "count"), whole(size, "size", least=4)
+    shape, rng = (size,) * whole(dimension, "dimension"), np.random.default_rng(whole(seed, "seed", least=0))
+    cells = np.moveaxis(np.indices(shape), 0, -1) / (size - 1)
+    stack = np.empty((count, *shape))
+    for grid in stack:
+        turn = np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
+        turned = (cells - rng.uniform(0.47, 0.53, dimension)) @ turn / rng.uniform(0.33, 0.55, dimension)
+        layers = [gaussian_filter(rng.normal(size=shape), size / parts) for parts in (12, 48)]
+        grain = sum(
+            share * (layer - layer.mean()) / layer.std()
+            for share, layer in zip((0.5, 0.3), layers, strict=True)
+        )
+        grid[:] = np.where(np.linalg.norm(turned, axis=-1) < 1, np.exp(grain), 0)
+    return stack
+
+
 def quadrant_ellipses(count: int = 10, size: int = 40, seed: int = 0) -> np.ndarray:
     """A (count, size, size) stack with nested ellipses, each of mass 1, in one to three quadrants.
 
@@ -121,6 +141,7 @@ GENERATORS: dict[str, Callable[..., np.ndarray | list[Measure]]] = {
     "digits": blobs,
     "letters": letters,
     "shells": shells,
+    "textures": textures,
     "point_clouds": point_clouds,
 }
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.cases.scale import photos
 from benchmarks.harness import Bench, Failure, case, show
 
 SECONDS = 10.0
@@ -20,7 +21,7 @@ METHODS = {
 @case("time-limit")
 def overruns(bench: Bench) -> None:
     """Stop after 10 s on 512² images, a 4,096² cost matrix, and unequal clouds in 10-D."""
-    path, late = bench.stack("photos.npy", textures), []
+    path, late = photos(bench), []
     for kind, methods in METHODS.items():
         for method in methods:
             found = bench.measure(
@@ -31,13 +32,6 @@ def overruns(bench: Bench) -> None:
             late += [f"{kind}: {method}"] if over > PROMISED else []
     if late:
         raise Failure(f"more than {PROMISED:g} s late: {', '.join(late)}")
-
-
-def textures() -> np.ndarray:
-    from scipy.ndimage import gaussian_filter
-
-    noise = np.random.default_rng(0).normal(size=(4, 512, 512))
-    return np.exp(sum(width * gaussian_filter(noise, (0, width, width)) for width in (2, 16, 64)))
 
 
 def problem(kind: str, path: str, small: bool) -> dict[str, Any]:

@@ -219,6 +219,18 @@ def row_sums(ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, owner: np.ndarr
 
 
 @kernel
+def row_maxima(
+    ptr: np.ndarray, row: np.ndarray, values: np.ndarray, owner: np.ndarray, rows: int
+) -> np.ndarray:
+    """For each cell, the largest value among its arcs' atoms, or 1 if that is more."""
+    largest = np.ones((owner[-1] + 1, rows))
+    for s in range(len(owner)):
+        for e in range(ptr[s], ptr[s + 1]):
+            largest[owner[s], row[e]] = max(largest[owner[s], row[e]], values[s])
+    return largest
+
+
+@kernel
 def pulls(
     ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, trace: float, atoms: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

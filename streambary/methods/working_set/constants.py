@@ -43,8 +43,9 @@ OVERSHOOT = 10
 LIGHTEST = 0.2
 # And as if its measure had at least this share of the largest weight, which keeps it within float32.
 LEAST_WEIGHT = 1e-6
-# A cloud's local spacing is a noisy estimate, so columns are scaled by its root, within this range.
-LOCAL_RANGE = 100.0
+# A cloud's columns are scaled by this power of their local spacing, which is a noisy estimate, within this
+# range. Heavy tails need nearly all of it.
+LOCAL_POWER, LOCAL_RANGE = 0.8, (1e-2, 1e6)
 
 # Rounds are this share of the steps so far on the finest level: short while pricing changes much.
 ROUND_SHARE, LONGEST_ROUND = 0.1, 20_000
@@ -82,6 +83,9 @@ CG_ACCURACY = 1e-2
 
 # Shares of the gap that pricing may lose: to light atoms, and to the size of its boxes.
 DISCOUNT, ACCURACY = 0.1, 0.2
+# Between nearly equal measures, a gap above the first is also priced with potentials shrunk by the second
+# times it. That costs the bound as much, and forgives errors of about that share in their slopes.
+SHRINK_FROM, SHRINK = 0.01, 0.25
 # One free row enters for each cell of this squared size, in gaps. Rows any closer gain too little.
 CELL = 0.6
 # Free rows at most double in a round, beyond a few, so that the pattern is as large as the gap needs.
@@ -98,8 +102,13 @@ DISAGREEMENT, AGREED_MASS = 0.4, 0.9
 # Shortest paths repair plans exactly, but only quickly if they disagree by the mass of this few atoms,
 # and the measures have at most this many. Otherwise cuts do.
 FEW_ASTRAY, PATH_ATOMS = 10, 2_000
+# On a pattern with this few cells, paths are quick whatever the plans.
+FEW_CELLS = 2_000
 # A repair by paths costs about as much as 500 steps, so one that cannot meet `tol` waits this many.
 REPAIR_EVERY = 1_500
 # A gap that falls by less than this share in PATIENCE rounds has stalled; in BRIEF_PATIENCE if pricing is
 # not exact or the gap is at rounding level.
 PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6
+# After this many idle rounds in a row, the pattern takes one more arc each way, and its limits on margins,
+# moves and disagreement grow by WARINESS. They suit even spacings and masses, and cycle on some others.
+CAUTION_ROUNDS, WARINESS, MOST_CAUTION = 3, 3.0, 5

@@ -82,11 +82,13 @@ class Scales(NamedTuple):
 
     `resolution` is the size of the costs that still matter. An arc within `margin` of its column's or its
     cell's cheapest belongs to the pattern. `trust` bounds a potential's move in a round.
+    `caution` counts the arcs that each takes beyond the usual, where a run gets nowhere.
     """
 
     resolution: float
     margin: float
     trust: float
+    caution: int
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
         site.put(theta=anchor, sums=sums, tau=np.zeros(len(column), kind)),
     )  # fmt: skip
     pooled = (sums.reshape(v.shape) * share).sum(axis=0)
-    return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), len(cell))
+    return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), int(ptr[-1]))
 
 
 def _chosen(block: Block, old: Arrays, renewal: Renewal, kind: Any) -> tuple[np.ndarray, ...]:
@@ -183,7 +185,10 @@ def _chosen(block: Block, old: Arrays, renewal: Renewal, kind: Any) -> tuple[np.
         if isinstance(costs, Separable) and len(margins) > K.HUGE_ATOMS * block.count
         else K.RIVALS
     )
-    if size > K.LOPSIDED * block.sizes.mean() and not (renewal.correction or renewal.complete):
+    rivals += renewal.scales.caution
+    if size > K.LOPSIDED * block.sizes.mean() and not (
+        renewal.correction or renewal.complete or renewal.scales.caution
+    ):
         f, far = old["f"], np.empty((len(margins), 0), np.int32)
     else:
         values, far = costs.near_rows(v, rivals)
@@ -218,7 +223,7 @@ def column_weights(block: Block) -> np.ndarray:
     """The diagonal scaling: about a column's mass, over the size of the costs that tell its arcs apart."""
     masses = np.maximum(block.masses, (K.LIGHTEST * block.totals / block.sizes)[block.owner])
     masses /= np.maximum(block.weights, K.LEAST_WEIGHT * block.problem.weights.max())[block.owner]
-    return masses / np.sqrt(np.clip(_local_spacing(block), 1 / K.LOCAL_RANGE, K.LOCAL_RANGE))  # type: ignore[no-any-return]
+    return masses / np.clip(_local_spacing(block), *K.LOCAL_RANGE) ** K.LOCAL_POWER  # type: ignore[no-any-return]
 
 
 class Stepping:
@@ -290,10 +295,10 @@ class Totals(NamedTuple):
     slackness: float  # Σ π̂ (c − v − f)
     dual_value: float  # Σ q f
 
-    def read(self, problem: Problem) -> tuple[np.ndarray, Readings]:
+    def read(self, problem: Problem, disagreement: float) -> tuple[np.ndarray, Readings]:
         """p, less the rows whose measures disagree about their mass if those are only noise."""
         variance, pinned = (self.square - self.mass**2).clip(0), isinstance(problem.region, Pinned)
-        agreed = variance <= K.DISAGREEMENT * self.mass**2
+        agreed = variance <= disagreement * self.mass**2
         mass = np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > K.AGREED_MASS else self.mass
         paid = dot(self.drift, self.mass) if problem.gamma is None else 0.0
         return mass, Readings(
@@ -330,11 +335,11 @@ def settle(
     del theta
     sums[: len(arcs["offset"])] -= arcs["offset"]
     sums, f, move = sums.reshape(shape), origin["f"] + np.float64(rho) * f, move.astype(np.float64)
-    limit = (
-        K.TRUST * np.einsum("mr,mr->m", np.abs(move), sums) / block.totals
-        + scales.trust / rho * block.weights
-    )
-    trusted = origin["v"] + rho * move.clip(-limit[:, None], limit[:, None])
+    mean = np.einsum("mr,mr->m", np.abs(move), sums) / block.totals
+    limit = (K.TRUST * mean + scales.trust / rho * block.weights)[:, None]
+    if isinstance(local := _local_spacing(block), np.ndarray):
+        limit = limit * arc_kernels.row_maxima(ptr, row, local, block.owner, shape[1])
+    trusted = origin["v"] + rho * move.clip(-limit, limit)
     settled = Settled(moving.span, site.put(ptr=ptr, row=row, plan=plan, v=trusted, f=f))
     v, square = origin["v"] + rho * move, sums**2
     return settled, Totals(

@@ -174,7 +174,7 @@ class WorkingSet(Solver):
         state: State = standing.state
         level, scales = run.viewing(partial(at_depth, state.depth)), self._scales(standing)
         blocks, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, scales)
-        mass, readings = pattern.Totals(*sums).read(level.problem)
+        mass, readings = pattern.Totals(*sums).read(level.problem, self._disagreement(state))
         if isinstance(region := level.problem.region, Pinned):
             mass = region.masses[state.rows]
         steering = state.steering.after_round(readings.residual)
@@ -215,7 +215,9 @@ class WorkingSet(Solver):
         steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
         objective = min(standing.answer.objective, steering.predicted)
         least = K.PROGRESS * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
-        steering = steering.retuned(readings, lower, estimate, objective).watched(objective - lower, least)
+        steering = steering.retuned(
+            readings, lower if problem.gamma is None else None, estimate, objective
+        ).watched(objective - lower, least)
         patience = K.PATIENCE if self.exact and objective - lower > 1e-12 * objective else K.BRIEF_PATIENCE
         if steering.idle >= patience and not self.exact:
             standing = standing.improved(lower=direct.pairwise_bound(run, thorough=True))
@@ -238,7 +240,7 @@ class WorkingSet(Solver):
         paths = not self.levelled or (
             not self._large() and state.steering.residual * self.problem.sizes.mean() <= K.FEW_ASTRAY
         )
-        if self.levelled:
+        if self.levelled and len(state.points) * self.problem.count > K.FEW_CELLS:
             answer = repair.repaired(run, state, by_cuts=True)
             standing = standing.improved(answer)
             if not paths or tol is None or (standing.gap(self.problem.scale) or 0.0) <= tol < np.inf:
@@ -259,7 +261,20 @@ class WorkingSet(Solver):
         prices = pricing.priced(
             run, state.bounds, f, resolution, state.points[state.average > 0], drift, standing.iterations
         )
-        return replace(standing, state=replace(state, entering=prices.entering)).improved(lower=prices.lower)
+        standing = replace(standing, state=replace(state, entering=prices.entering)).improved(
+            lower=prices.lower
+        )
+        gap = standing.gap(self.problem.scale) or 0.0
+        if (
+            self.levelled
+            and gap > K.SHRINK_FROM
+            and standing.answer.objective < levels(self.problem)[0].spacing
+        ):
+            # Where most mass stays put, smaller potentials lose only in proportion, and have room for error.
+            f = (1 - K.SHRINK * gap) * f
+            shrunk = pricing.priced(run, state.bounds, f, resolution, state.points[:0], drift, 0)
+            standing = standing.improved(lower=shrunk.lower)
+        return standing
 
     def _resolution(self, standing: Standing) -> float:
         """The size of the costs that still matter."""
@@ -272,9 +287,13 @@ class WorkingSet(Solver):
         spacing = (levels(problem)[state.depth].spacing if self.levelled else 0) or np.inf
         resolution = spacing if state.depth and spacing < np.inf else self._resolution(standing)
         gaps = min(problem.count, K.MARGIN_GAPS) if self.levelled and not self.listed else problem.count
-        margin = min(gaps * resolution / problem.total, K.MARGIN_SPACINGS * spacing)
-        # A run that gets nowhere may need a long move after all.
-        return Scales(resolution, margin, K.TRUST * spacing * 4**state.steering.idle)
+        margin = min(gaps * resolution / problem.total, K.MARGIN_SPACINGS * spacing * state.steering.wariness)
+        return Scales(resolution, margin, K.TRUST * spacing * state.steering.wariness, state.steering.caution)
+
+    def _disagreement(self, state: State) -> float:
+        """Above this, a row's mass counts as noise. Nothing is gained by dropping a row that stays anyway."""
+        kept = not state.depth and renewal.keeps_all_arcs(self.problem)
+        return K.DISAGREEMENT * (K.WARINESS**K.MOST_CAUTION if kept else state.steering.wariness)
 
     # γ
 

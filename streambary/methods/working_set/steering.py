@@ -19,6 +19,7 @@ class Steering:
 
     The last repair, at iteration `repaired`, cost `excess` times the residual above the estimated optimum,
     and one now would give about `predicted`. `mark` is the gap at the last clear progress, `idle` rounds ago.
+    `caution` rises with each run of idle rounds, and widens the pattern for good.
     With γ, a round pays dist_B²/2μ for μ = `slack`. `trial` is the last round's μ and ‖v‖.
     """
 
@@ -32,8 +33,13 @@ class Steering:
     predicted: float = np.inf
     mark: float = np.inf
     idle: int = 0
+    caution: int = 0
     slack: float = 0.0
     trial: list[float] | None = None
+
+    @property
+    def wariness(self) -> float:
+        return float(K.WARINESS**self.caution)
 
     def round_length(self, arcs: int) -> int:
         shortest = K.SHORTEST_ROUND if arcs > K.SMALL_ARCS else K.SHORTEST_SMALL_ROUND
@@ -51,8 +57,14 @@ class Steering:
         """A run must not be called stalled on an old answer."""
         return self.idle % K.BRIEF_PATIENCE == K.BRIEF_PATIENCE - 1
 
-    def retuned(self, readings: Readings, lower: float, estimate: float, objective: float) -> Steering:
-        """A larger ρ lets the potentials travel. An estimate above the objective shows that they overshoot."""
+    def retuned(self, readings: Readings, lower: float | None, estimate: float, objective: float) -> Steering:
+        """A larger ρ lets the potentials travel. An estimate above the objective shows that they overshoot.
+
+        With γ there is no `lower`, since the gap is then mostly that of μ.
+        """
+        moves = readings.primal_move, readings.dual_move
+        if lower is None:
+            return replace(self, rho=retuned(self.rho, *moves, abs(objective - estimate), readings.slackness))
         primal_error = max(objective - estimate, min(estimate, objective) - lower - readings.slackness, 0.0)
         dual_error = max(readings.slackness, K.OVERSHOOT * (estimate - objective))
         return replace(
@@ -76,6 +88,7 @@ class Steering:
 
     def watched(self, gap: float, least: float) -> Steering:
         """Count the rounds in which the gap has not fallen by `least`."""
-        return (
-            replace(self, mark=gap, idle=0) if gap < self.mark - least else replace(self, idle=self.idle + 1)
-        )
+        if gap < self.mark - least:
+            return replace(self, mark=gap, idle=0)
+        warier = (self.idle + 1) % K.CAUTION_ROUNDS == 0 and self.caution < K.MOST_CAUTION
+        return replace(self, idle=self.idle + 1, caution=self.caution + warier)
