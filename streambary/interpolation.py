@@ -37,7 +37,7 @@ def interpolate(
     measures: as for `barycenter`. Each is itself a frame, and the others are shared evenly among the pairs.
     frames: how many in all. By default 20 for each pair, and one more.
     support: on "free" support the frames come from one transport for each pair, which is exact, or within
-        the gap `tol` between large measures. With "input" or points, each frame is a barycenter solved to `tol`.
+        the gap `tol` between large measures. With "input" or points, each frame is solved to `tol`.
     progress: show the progress of large solves; by default in a terminal or a notebook.
     """
     inputs, tol = as_measures(measures), number(tol, "tol", zero=True)

@@ -57,7 +57,7 @@ def search(
     A measure with one atom left in a box is *decided*: its paraboloid joins a sum that the parts inherit.
     """
     count, solid, size = len(weights), box[5] > 0, len(atoms)
-    # A box's live atoms follow its parent's. The measures that are open at a depth, and where their atoms end.
+    # A box's live atoms follow its parent's. `cuts` parts them among the measures that are open at a depth.
     live, slack = np.empty(4 * size + 64, np.uint32), np.empty(size)
     open_, cuts = np.empty((DEPTH + 2, count), np.uint32), np.empty((DEPTH + 2, count + 1), np.uint64)
     opened, decided, counts = (
@@ -70,7 +70,7 @@ def search(
     for m in range(count):
         open_[0, m], cuts[0, m + 1] = m, starts[m + 1]
     opened[0], cuts[0, 0] = count, 0
-    # Centre, half widths and depth; then the decided measures' weight, value at the centre and Σ α(centre − atom).
+    # Centre, half widths, depth; and of the decided measures Σ α, their value and Σ α(centre − atom).
     stack, top, visited = np.zeros((DEPTH + 2, 12)), 1, 0
     for j in range(6):
         stack[0, j] = box[j]

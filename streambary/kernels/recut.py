@@ -102,8 +102,8 @@ def recut(
     """The plan with the same column sums, and row sums in proportion to `wanted`, the tree's sums of p.
 
     Entry e sends amount[e] of the atom who[e] to row[e]. The first two are changed, and have room for one
-    more entry a row. Rows are in the tree's order. From the root down, the mass that must cross each cut is known. It is taken
-    from the rows that face the cut, the entries first whose cost less the potentials v rises least.
+    more entry a row. Rows are in the tree's order. From the root down, the mass that must cross each cut is
+    known. It is taken from the rows that face the cut, first the entries whose cost less v rises least.
     """
     size, link = len(who), np.empty(len(who), np.int32)
     head, own, entries = np.full(len(points), -1, np.int32), np.zeros(len(points)), np.zeros(len(points))

@@ -4,28 +4,45 @@ import itertools
 
 import numpy as np
 import ot
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from references import project_columns, shares, squared
-from streambary.kernels import boxes, flow, nearest, pattern
+from references import shares, squared
+from streambary.kernels import boxes, flow, nearest, planes
+from streambary.kernels.trees import tree_order
 from streambary.methods import transport
 
 SEEDS = st.integers(0, 10**6)
 
 
+@pytest.mark.parametrize("by_planes", [False, True])
 @given(SEEDS, st.integers(1, 5), st.integers(1, 4), st.booleans())
-def test_cheapest_partners(seed, dimension, k, ties):
+def test_cheapest_partners(by_planes, seed, dimension, k, ties):
     random = np.random.default_rng(seed)
     a, b = (4 * random.normal(size=(n, dimension)) for n in random.integers(1, 300, 2))
     potential = random.normal(size=len(b))
     if ties:
         a, b, potential = a.round(), b.round(), np.where(potential > 1, -np.inf, 0.0)
     values, partners = np.empty((len(a), k)), np.empty((len(a), k), np.int32)
-    nearest.cheapest(a, nearest.spatial_order(a), b, potential, 0.3, values, partners)
+    if by_planes and dimension <= 3:
+        planes.cheapest(a, tree_order(a), b, tree_order(b), potential, 0.3, values, partners)
+    else:
+        nearest.cheapest(a, nearest.spatial_order(a), b, potential, 0.3, values, partners)
     scores = np.pad(0.3 * squared(a, b) - potential, ((0, 0), (0, k)), constant_values=np.inf)
     np.testing.assert_allclose(values, np.sort(scores)[:, :k], atol=1e-12)
     np.testing.assert_allclose(np.take_along_axis(scores, partners, 1), values, atol=1e-12)
+
+
+@given(SEEDS, st.sampled_from([0.0, 0.05, 1.0]))
+def test_a_margin_loses_no_partner_within_it(seed, margin):
+    random = np.random.default_rng(seed)
+    a, b, potential = random.normal(size=(400, 2)), random.normal(size=(40, 2)), random.normal(size=40)
+    values, partners = np.empty((400, 3)), np.empty((400, 3), np.int32)
+    nearest.cheapest(a, tree_order(a), b, potential, 1.0, values, partners, margin)
+    best = np.sort(squared(a, b) - potential)[:, :3]
+    within = best - best[:, :1] <= margin
+    np.testing.assert_allclose(values[within], best[within], atol=1e-12)
 
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([1.0, 1e-9]))
@@ -45,45 +62,6 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy):
             found[:, 3].min() <= 0.8 * min(reduced.min(), 0)
             and penalty.min() >= 1.5 * min(reduced.min(), 0) - 1e-9
         )
-
-
-@given(SEEDS, st.floats(-50, 50), st.sampled_from([1e-12, 0.1, 40.0]))
-def test_threshold_from_any_guess(seed, guess, mass):
-    w = np.random.default_rng(seed).normal(size=1 + seed % 60).round(1)
-    projected = np.maximum(w - pattern.threshold(w, mass, guess), 0)
-    np.testing.assert_allclose(projected, project_columns(w[:, None], mass)[:, 0], atol=1e-13)
-
-
-@given(SEEDS)
-def test_a_step_on_the_full_pattern_is_algorithm_one(seed):
-    random = np.random.default_rng(seed)
-    theta, cost, masses = random.normal(size=(7, 4)), random.random((7, 4)), random.random(7)
-    sizes, starts = np.array([3, 4]), np.array([0, 3, 7])
-    sums = np.add.reduceat(theta, starts[:-1])
-    p = shares(1 / sizes) @ sums
-    shift = np.repeat((p - sums) / sizes[:, None], sizes, axis=0)
-    plain = project_columns((theta + 2 * shift - cost).T, masses).T - shift
-    anchor, after = random.normal(size=28), theta.flatten()
-    share, row = np.repeat(1 / sizes[:, None], 4, axis=1), np.tile(np.arange(4, dtype=np.uint32), 7)
-    ptr, pooled = np.arange(0, 29, 4), np.empty(4)
-    pattern.step(
-        starts,
-        ptr,
-        row,
-        cost.ravel(),
-        anchor,
-        masses,
-        share,
-        np.empty((len(sizes), 0)),
-        after,
-        sums,
-        np.zeros(7),
-        p,
-        0.25,
-        pooled,
-    )
-    np.testing.assert_allclose(after, 0.25 * anchor + 0.75 * (2 * plain - theta).ravel(), atol=1e-12)
-    np.testing.assert_allclose(pooled, (after.reshape(7, 4) / np.repeat(sizes, sizes)[:, None]).sum(axis=0))
 
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([(2500, 10**6), (0, 10**6), (0, 0)]))

@@ -21,6 +21,11 @@ FULL_PATTERN = 10_000
 START_ATOMS, START_SHARE = 20_000, 1 / 30
 # Rounds and steps on the level below the finest. Coarser ones are cheaper and get more, up to EFFORT times.
 LEVEL_ROUNDS, LEVEL_STEPS, EFFORT = 2.2, 50, 8
+# A level takes more rounds, for the work of one on the finest and MORE_ROUNDS at most, until its plans
+# disagree by this mass over its effort.
+LEVEL_RESIDUAL, MORE_ROUNDS = 8e-3, 20
+# A level with this many times fewer atoms than the finest can afford a wider pattern, which mends tears.
+WIDE_FROM = 40
 # A level of a few hundred atoms gains nothing from more steps than it is atoms across.
 EFFORT_ATOMS = 400
 # An atom's children inherit the arcs with this share of its heaviest one's mass. Lighter ones only crowd
@@ -61,9 +66,11 @@ LOPSIDED = 4
 # is mostly that of missing rows, which says little about the arcs, so it counts MARGIN_GAPS times at most.
 # Under one spacing, a grid's pattern falls apart into pieces.
 MARGIN_GAPS, MARGIN_SPACINGS = 8, 1.4
-# In a round, a potential moves by at most this many spacings plus this many times the mean move. More
-# means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
+# In a round, a potential moves by at most this many spacings plus this many times the mean move, up to
+# as much again. More means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
 TRUST = 4.0
+# Plans that disagree by this mass after a round lack arcs, so the next starts from repaired ones.
+INFEASIBLE = 0.1
 # Single precision serves down to this gap, relative to the larger of the objective and a typical cost.
 SINGLE_PRECISION = 1e-6
 

@@ -100,7 +100,7 @@ def _survey(
     p: np.ndarray,
     axes: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each measure p − p^m at the nodes, and the conductance from each node to the next along each axis."""
+    """For each measure, p − p^m at the nodes, and their conductance to the next along each axis."""
     level, above = levels(site.problem)[depth : depth + 2]
     block, pattern, shape = Block(level.problem, settled.span), settled.arcs.load(), tuple(map(len, axes))
     sums, lack, mass = (

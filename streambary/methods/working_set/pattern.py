@@ -33,8 +33,8 @@ SLICED = ("groups", "slices", "column", "cell", "cost", "anchor", "weight")
 class Moving:
     """A block during a round. Only `iterate` changes from step to step.
 
-    arcs: groups, slices, column, cell, cost, anchor, weight, masses, share, offset. origin: v, f at the round's start.
-    iterate: theta, sums, tau.
+    arcs: groups, slices, column, cell, cost, anchor, weight, masses, share, offset.
+    origin: v and f at the round's start. iterate: theta, sums, tau.
     """
 
     span: Span
@@ -46,8 +46,9 @@ class Moving:
         """ptr, row and the potentials, with θ + v/ρ as the plan."""
         arcs, origin = self.arcs.load(), self.origin.load()
         ptr, row, plan, *_ = arc_kernels.unpack(
-            *(arcs[name] for name in SLICED), self.iterate.load()["theta"], np.zeros(origin["v"].size + 1, arcs["cost"].dtype),
-            block.owner, origin["v"].shape[1], np.full(len(block.owner), np.inf),
+            *(arcs[name] for name in SLICED), self.iterate.load()["theta"],
+            np.zeros(origin["v"].size + 1, arcs["cost"].dtype), block.owner, origin["v"].shape[1],
+            np.full(len(block.owner), np.inf),
         )  # fmt: skip
         return {"ptr": ptr, "row": row, "plan": plan, **origin}
 
@@ -157,8 +158,8 @@ def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sum
     moving = Moving(
         settled.span,
         site.put(
-            groups=groups, slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor, masses=masses,
-            share=share.ravel(), offset=offset,
+            groups=groups, slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor,
+            masses=masses, share=share.ravel(), offset=offset,
         ),
         site.put(v=v, f=f),
         site.put(theta=anchor, sums=sums, tau=np.zeros(len(column), kind)),
@@ -295,12 +296,18 @@ class Totals(NamedTuple):
     slackness: float  # Σ π̂ (c − v − f)
     dual_value: float  # Σ q f
 
-    def read(self, problem: Problem, disagreement: float) -> tuple[np.ndarray, Readings]:
+    def read(
+        self, problem: Problem, rows: np.ndarray | None, disagreement: float
+    ) -> tuple[np.ndarray, Readings]:
         """p, less the rows whose measures disagree about their mass if those are only noise."""
-        variance, pinned = (self.square - self.mass**2).clip(0), isinstance(problem.region, Pinned)
-        agreed = variance <= disagreement * self.mass**2
-        mass = np.where(agreed, self.mass, 0) if self.mass[agreed].sum() > K.AGREED_MASS else self.mass
-        paid = dot(self.drift, self.mass) if problem.gamma is None else 0.0
+        region, variance = problem.region, (self.square - self.mass**2).clip(0)
+        if pinned := isinstance(region, Pinned):
+            p = mass = region.masses[rows]
+            variance += (self.mass - p) ** 2
+        else:
+            p, agreed = self.mass, variance <= disagreement * self.mass**2
+            mass = np.where(agreed, p, 0) if p[agreed].sum() > K.AGREED_MASS else p
+        paid = dot(self.drift, p) if problem.gamma is None else 0.0
         return mass, Readings(
             self.dual_value + self.slackness + paid,
             float(np.sqrt(variance).sum()) / problem.total,
@@ -336,7 +343,8 @@ def settle(
     sums[: len(arcs["offset"])] -= arcs["offset"]
     sums, f, move = sums.reshape(shape), origin["f"] + np.float64(rho) * f, move.astype(np.float64)
     mean = np.einsum("mr,mr->m", np.abs(move), sums) / block.totals
-    limit = (K.TRUST * mean + scales.trust / rho * block.weights)[:, None]
+    trust = scales.trust / rho * block.weights
+    limit = (trust + K.TRUST * np.minimum(mean, trust))[:, None]
     if isinstance(local := _local_spacing(block), np.ndarray):
         limit = limit * arc_kernels.row_maxima(ptr, row, local, block.owner, shape[1])
     trusted = origin["v"] + rho * move.clip(-limit, limit)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from streambary.methods.working_set import constants as K
-from streambary.methods.working_set import pattern, pricing
+from streambary.methods.working_set import pattern, pricing, repair
 from streambary.methods.working_set.correction import smooth_correction
 from streambary.methods.working_set.pattern import Pooling, Renewal, Scales
 from streambary.methods.working_set.state import State
@@ -43,13 +43,16 @@ def renewed(
 ) -> State:
     """A settled state, ready to step. expect(rows) is told before the pattern is built."""
     level, steering = run.viewing(partial(at_depth, state.depth)), state.steering
+    complete = not state.depth and keeps_all_arcs(run.problem)
+    if has_levels(run.problem) and not complete and K.INFEASIBLE < steering.residual < np.inf:
+        state, steering = repair.made_feasible(level, state), replace(steering, gain=0.0)
     loaded = np.flatnonzero((state.average > 0) | keeps_all_rows(run.problem))
     move = _moves(level, state, loaded, scales.resolution) if _drifts(run.problem, level.problem) else None
     rows, place = _next_rows(level.problem, state, loaded, move, scales.resolution)
     moved = np.full(len(state.points), -1)
     moved[loaded] = place[: len(loaded)]
     expect(rows.size)
-    corrects = has_levels(run.problem) and steering.rounds
+    corrects = has_levels(run.problem) and steering.rounds and steering.gain
     renewal = Renewal(
         rows,
         moved,
@@ -58,7 +61,7 @@ def renewed(
         scales,
         steering.rho,
         precise,
-        not state.depth and keeps_all_arcs(run.problem),
+        complete,
         steering.slack,
     )
     blocks, (pooled, total, bias, arcs) = level.fold(pattern.rebuild, state.blocks, renewal)

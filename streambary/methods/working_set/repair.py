@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.kernels import recut
+from streambary.kernels import flow, recut
+from streambary.kernels.arcs import merge
 from streambary.kernels.trees import midpoint_tree
 from streambary.methods import rounding
 from streambary.methods.base import Answer
@@ -17,16 +18,16 @@ from streambary.problem.block import Block
 from streambary.problem.regions import Polytope
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.runtime.refs import Arrays, Ref
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """A k-d tree of the rows, and its sums of p. `order` takes its leaves to the rows, which lie at `points`."""
+    """A k-d tree of the rows, and its sums of p. `order` takes its leaves, at `points`, to the rows."""
 
     order: np.ndarray
     points: np.ndarray
-    tree: tuple[np.ndarray, ...]
+    tree: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
     @classmethod
     def of(cls, points: np.ndarray, p: np.ndarray) -> Cuts:
@@ -38,13 +39,33 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     problem, region = run.problem, run.problem.region
     masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
     used, p = rounding.carried(masses, thin=region is None and not by_cuts)
-    rows = Support(state.points[used], None if state.rows is None else state.rows[used])
+    rows = state.support
+    if len(used) < len(masses):
+        rows = Support(state.points[used], None if state.rows is None else state.rows[used])
     if by_cuts:
         cuts = Cuts.of(rows.points, p)
         plans, sums = run.fold(_by_cuts, state.blocks, rows, used[cuts.order], cuts, state.points)
     else:
         plans, sums = run.fold(_by_paths, state.blocks, rows, rounding.places(used, len(masses)), p)
     return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
+
+
+def made_feasible(run: Executor, state: State) -> State:
+    """With repaired plans in place of the pattern's own. Without such arcs, potentials grow without bound."""
+    used, p = rounding.carried(state.average, thin=False)
+    cuts = Cuts.of(state.points[used], p)
+    return replace(state, blocks=run.map(_feasible, state.blocks, used[cuts.order], cuts, state.points))
+
+
+def _feasible(site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, every: np.ndarray) -> Settled:
+    block, old = Block(site.problem, settled.span), settled.arcs.load()
+    leaf, atom, mass = _recut(site, block, old, leaves, cuts, every)
+    ptr, order = flow.group(atom, len(block.masses))
+    ptr, row, plan = merge(
+        ptr, leaves[leaf[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype), np.arange(len(every)),
+        old["ptr"], old["row"], np.empty((len(block.masses), 0), np.int32), len(every),
+    )  # fmt: skip
+    return Settled(settled.span, site.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()}))
 
 
 def _by_paths(
@@ -61,13 +82,19 @@ def _by_paths(
 def _by_cuts(
     site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
 ) -> tuple[Ref, Sums]:
-    """`leaves` are the pattern's rows in the tree's order."""
-    arcs, block, parts = settled.arcs.load(), Block(site.problem, settled.span), []
-    place = rounding.places(leaves, arcs["v"].shape[1])
+    block = Block(site.problem, settled.span)
+    row, atom, mass = _recut(site, block, settled.arcs.load(), leaves, cuts, every)
+    return plan_task(site, block.costs(rows), (cuts.order.take(row, out=row), atom, mass))
+
+
+def _recut(
+    site: Site, block: Block, arcs: Arrays, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
+) -> Entries:
+    """Feasible plans on the tree's leaves, which are the pattern's rows `leaves` of the points `every`."""
+    place, parts = rounding.places(leaves, len(every)), []
     for m, (one, own) in enumerate(block.parts(1)):
         site.check()
-        v = arcs["v"][m, leaves] / one.weights[0]
-        ptr = arcs["ptr"][own.start : own.stop + 1]
+        v, ptr = arcs["v"][m, leaves] / one.weights[0], arcs["ptr"][own.start : own.stop + 1]
         row, atom, mass = recut.exact_columns(
             ptr,
             arcs["row"],
@@ -82,7 +109,6 @@ def _by_cuts(
         )
         row, atom, mass = recut.recut(*cuts.tree, cuts.points, v, one.atoms, row, atom, mass)
         atom += own.start
-        parts.append((cuts.order[row], atom, mass))
+        parts.append((row, atom, mass))
     row, atom, mass = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    del parts, v
-    return plan_task(site, block.costs(rows), (row, atom, mass))
+    return row, atom, mass

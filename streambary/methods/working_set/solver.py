@@ -21,7 +21,6 @@ from streambary.methods.working_set.steering import Steering
 from streambary.problem.block import Block, locate, split
 from streambary.problem.levels import at_depth, has_levels, levels
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
 from streambary.runtime.refs import Arrays
@@ -83,7 +82,9 @@ class WorkingSet(Solver):
         fine = at_depth(state.depth - 1, self.problem)
         coarse = state.depth > 1
         bounds = sizing.block_bounds(fine, int(fine.sizes.max()), self.block_size) if coarse else self.bounds
-        return refinement.refined(run, state, bounds, least)
+        state = refinement.refined(run, state, bounds, least)
+        wide = self._cheaper(state.depth) >= K.WIDE_FROM
+        return replace(state, steering=replace(state.steering, caution=int(wide)))
 
     def _effort(self, depth: int) -> float:
         """How many times the work of the level below the finest a coarse level gets, for each atom."""
@@ -91,9 +92,18 @@ class WorkingSet(Solver):
         return min((len(self.problem.masses) / atoms) ** 0.5, max(1, atoms / K.EFFORT_ATOMS) ** 0.5, K.EFFORT)
 
     def _level_solved(self, state: State) -> bool:
-        trivial = state.depth == len(levels(self.problem)) - 1
-        rounds = 0 if trivial else int(K.LEVEL_ROUNDS * self._effort(state.depth) ** 0.5)
-        return state.pooling is None and state.steering.rounds >= rounds
+        """After some rounds, and more while the plans disagree, since the next level would inherit that."""
+        steering, atoms = state.steering, len(self.problem.masses)
+        if state.pooling or state.depth == len(levels(self.problem)) - 1:
+            return not state.pooling
+        least, cheaper = int(K.LEVEL_ROUNDS * self._effort(state.depth) ** 0.5), self._cheaper(state.depth)
+        agreed = steering.residual <= K.LEVEL_RESIDUAL / min(cheaper**0.5, K.EFFORT)
+        more = 0 if agreed or atoms <= K.START_ATOMS else min(int(cheaper), K.MORE_ROUNDS)
+        return steering.rounds >= least + more
+
+    def _cheaper(self, depth: int) -> float:
+        """How many times the finest level has the atoms of this one."""
+        return len(self.problem.masses) / len(at_depth(depth, self.problem).masses)
 
     def _lift_gap(self, standing: Standing) -> float:
         """About the gap that this level's answer has on the finest: it falls as the spacing does."""
@@ -174,9 +184,7 @@ class WorkingSet(Solver):
         state: State = standing.state
         level, scales = run.viewing(partial(at_depth, state.depth)), self._scales(standing)
         blocks, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, scales)
-        mass, readings = pattern.Totals(*sums).read(level.problem, self._disagreement(state))
-        if isinstance(region := level.problem.region, Pinned):
-            mass = region.masses[state.rows]
+        mass, readings = pattern.Totals(*sums).read(level.problem, state.rows, self._disagreement(state))
         steering = state.steering.after_round(readings.residual)
         state = replace(state, blocks=blocks, average=mass, pooling=None, steering=steering)
         if not state.depth:
@@ -288,7 +296,9 @@ class WorkingSet(Solver):
         resolution = spacing if state.depth and spacing < np.inf else self._resolution(standing)
         gaps = min(problem.count, K.MARGIN_GAPS) if self.levelled and not self.listed else problem.count
         margin = min(gaps * resolution / problem.total, K.MARGIN_SPACINGS * spacing * state.steering.wariness)
-        return Scales(resolution, margin, K.TRUST * spacing * state.steering.wariness, state.steering.caution)
+        complete = not state.depth and renewal.keeps_all_arcs(problem)
+        trust = np.inf if complete else K.TRUST * spacing * state.steering.wariness
+        return Scales(resolution, margin, trust, state.steering.caution)
 
     def _disagreement(self, state: State) -> float:
         """Above this, a row's mass counts as noise. Nothing is gained by dropping a row that stays anyway."""

@@ -1,0 +1,160 @@
+"""The default method from coarse to fine, with the routes of large problems forced on small ones."""
+
+import numpy as np
+import ot
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import streambary as sb
+from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares, squared
+from streambary.methods.working_set import constants
+from streambary.problem.levels import levels
+from streambary.problem.problem import Problem
+
+SEEDS = st.integers(0, 10**6)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    small = {
+        "START_ATOMS": 0,
+        "PATH_ATOMS": 0,
+        "FEW_CELLS": 0,
+        "FULL_PATTERN": 0,
+        "LARGE_ARCS": 0,
+        "LEAST_NODES": 1,
+    }
+    for name, value in small.items():
+        monkeypatch.setattr(constants, name, value)
+    monkeypatch.setattr("streambary.kernels.planes.LEAST", 1)
+
+
+def uneven_grids(seed, most=7):
+    """Any shape and spacing, axes in either direction, and holes."""
+    random = np.random.default_rng(seed)
+    shape = random.integers(1, most + 1, 2) if seed % 3 else random.integers(1, 5, 3)
+    spacing = 3 ** random.uniform(-1, 1, len(shape)) * random.choice([-1, 1], len(shape))
+    images = random.random((3, *shape)) * (random.random((3, *shape)) < 0.7)
+    images.reshape(3, -1)[:, 0] += 0.1
+    return [sb.Measure.from_grid(x, spacing, 100) for x in images], random.random(3) + 0.02
+
+
+@given(SEEDS, st.booleans())
+def test_every_level_keeps_each_measures_mass_near_its_place(seed, gridded):
+    measures = uneven_grids(seed, 30)[0] if gridded else random_measures(seed, most=300)[0]
+    hierarchy = levels(Problem.build(measures))
+    assert (hierarchy[-1].problem.sizes == 1).all()
+    for fine, coarse in zip(hierarchy, (level.problem for level in hierarchy[1:]), strict=False):
+        np.testing.assert_allclose(np.bincount(fine.parent, fine.problem.masses), coarse.masses)
+        assert np.array_equal(coarse.owner[fine.parent], fine.problem.owner)
+        if gridded:
+            assert np.array_equal(coarse.grid.locate(fine.problem.atoms), coarse.cells[fine.parent])
+        else:
+            moments = [np.bincount(fine.parent, fine.problem.masses * x) for x in fine.problem.atoms.T]
+            np.testing.assert_allclose(
+                np.transpose(moments), coarse.masses[:, None] * coarse.atoms, atol=1e-12
+            )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_on_any_grid_the_bounds_hold_at_every_stop_and_close(as_if_large, seed):
+    measures, weights = uneven_grids(seed)
+    optimum = fixed_optimum(measures, weights, measures[0].grid.points())
+    for limit in (0, 30, 170, None):
+        result = sb.barycenter(measures, weights=weights, support="input", max_iter=limit)
+        assert_proof(result, measures, weights, optimum)
+        assert result.theta(0).shape == (len(result.masses), len(measures[0].masses))
+    assert result.status == "converged" and (result.history.lower_bound <= optimum * (1 + 1e-8) + 1e-20).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_on_clouds_the_bounds_hold_at_every_stop_and_close(as_if_large, seed):
+    measures, weights = random_measures(seed, 2 + seed % 2, 3, most=20)
+    points = None if seed < 4 else np.random.default_rng(seed).normal(size=(25, measures[0].dimension))
+    optimum = free_optimum(measures, weights) if points is None else fixed_optimum(measures, weights, points)
+    for limit in (0, 30, 170, None):
+        result = sb.barycenter(
+            measures, weights=weights, support="free" if points is None else points, max_iter=limit
+        )
+        assert_proof(result, measures, weights, optimum)
+    assert result.status == "converged"
+
+
+def test_shifted_copies_meet_in_the_middle():
+    """The closed form: the barycenter of translates is the translate by their mean."""
+    texture, stack, shifts = (
+        sb.datasets.textures(1, 70)[0],
+        np.zeros((3, 100, 90)),
+        [(0, 0), (30, 3), (6, 18)],
+    )
+    for image, (down, across) in zip(stack, shifts, strict=True):
+        image[down : down + 70, across : across + 70] = texture
+    result, optimum = sb.barycenter(stack, support="input"), np.var(shifts, axis=0).sum()
+    assert result.status == "converged" and result.lower_bound <= optimum <= result.objective * (1 + 1e-12)
+    assert np.abs(result.to_grid()[12:82, 7:77] - shares(texture)).sum() < 0.1
+
+
+def test_the_first_answer_is_a_full_picture_with_a_small_gap():
+    stack = 0.2 + sb.datasets.textures(4, 160)
+    first = sb.barycenter(stack, support="input", max_iter=0)
+    assert first.gap < 0.1 and (first.to_grid() > 0).mean() > 0.9
+    assert_proof(first, first.measures)
+
+
+def test_the_smooth_correction_closes_a_gap_that_steps_alone_leave(monkeypatch):
+    stack, gaps = 0.2 + sb.datasets.textures(3, 128, seed=1), []
+    for least in (constants.LEAST_NODES, np.inf):
+        monkeypatch.setattr(constants, "LEAST_NODES", least)
+        gaps.append(sb.barycenter(stack, support="input", tol=0, max_iter=700).gap)
+    assert gaps[0] < 0.7 * gaps[1]
+
+
+def test_heavy_tails_converge():
+    random = np.random.default_rng(0)
+    clouds = [sb.Measure(random.standard_t(3, (3000, 2)) + m) for m in range(3)]
+    assert sb.barycenter(clouds, tol=2e-3, max_iter=2500).status == "converged"
+
+
+def test_a_run_resumes_bit_for_bit_from_every_step(as_if_large, tmp_path):
+    stack, options = sb.datasets.textures(3, 14), {"support": "input", "tol": 1e-3}
+    whole, stops = sb.barycenter(stack, **options), 0
+    while (
+        part := sb.barycenter(stack, store=tmp_path / "run", callback=lambda _: True, **options)
+    ).status != "converged":
+        stops += 1
+    assert stops > 8 and (part.iterations, part.objective) == (whole.iterations, whole.objective)
+    assert part.masses.tobytes() == whole.masses.tobytes()
+
+
+@pytest.fixture
+def no_exact_transport(monkeypatch):
+    monkeypatch.setattr("streambary.evaluation.DENSE", 0)
+    monkeypatch.setattr("streambary.evaluation.EXACT_ARCS", 0)
+
+
+@pytest.mark.parametrize("kind", ["grids", "clouds", "mixed"])
+def test_a_large_evaluation_is_within_its_tolerance_and_says_so(no_exact_transport, kind):
+    images = [sb.Measure.from_grid(x) for x in sb.datasets.textures(3, 24)]
+    clouds = [sb.Measure(12 + 8 * m.points, m.masses) for m in sb.datasets.point_clouds(3, 400)]
+    candidate, measures = (
+        (clouds if kind != "grids" else images)[0],
+        (clouds if kind == "clouds" else images)[1:],
+    )
+    costs = [
+        ot.emd2(shares(candidate.masses), shares(m.masses), squared(candidate.points, m.points))
+        for m in measures
+    ]
+    exact = np.average(costs, weights=[1, 3])
+    with pytest.warns(UserWarning, match="above the exact cost"):
+        found = sb.evaluate(candidate, measures, [1, 3])
+    assert exact * (1 - 1e-12) <= found <= exact * (1 + 1.001e-4)
+    assert sb.evaluate(candidate, measures, [1, 3], tol=0) == pytest.approx(exact, rel=1e-9)
+
+
+def test_the_frames_of_a_large_morph_are_barycenters_within_the_tolerance(no_exact_transport):
+    first, last = (sb.Measure.from_grid(x) for x in sb.datasets.textures(2, 24))
+    distance = ot.emd2(shares(first.masses), shares(last.masses), squared(first.points, last.points))
+    frame = sb.interpolate([first, last], 5)[1]
+    found = sb.evaluate(frame, [first, last], [3, 1], tol=0)
+    assert 3 / 16 * distance * (1 - 1e-9) <= found <= 3 / 16 * distance * (1 + 1.001e-4)
