@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 
-def ours(path: str, first: int | None, options: dict[str, Any]) -> dict[str, Any]:
+def ours(path: str | list[int], first: int | None, options: dict[str, Any]) -> dict[str, Any]:
+    """`path` may be the count, atoms and dimension of generated clouds."""
     import streambary as sb
 
-    measures = sb.read_measures(path, first=first)
+    measures = (
+        sb.datasets.point_clouds(*path) if isinstance(path, list) else sb.read_measures(path, first=first)
+    )
     if str(options.get("support")).endswith((".csv", ".npy")):
         options["support"] = sb.formats.read_support(options["support"])
     for support in ("free", "input"):

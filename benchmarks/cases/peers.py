@@ -15,7 +15,7 @@ from benchmarks.harness import Bench, Failure, Measured, case, show
 POT_SECONDS, POT_ATOMS = 25, 1000
 
 
-def run(bench: Bench, path: Path, first: int | None = None, **options: object) -> Measured:
+def run(bench: Bench, path: Path | list[int], first: int | None = None, **options: object) -> Measured:
     found = bench.measure(sides.ours, path, first, options, warm_up=False)
     if found.value["status"] != "converged" and "max_time" not in options:
         raise Failure(f"mam ended as {found.value['status']}")

@@ -52,10 +52,6 @@ def gaussians(size: int = 96) -> np.ndarray:
     return np.stack([np.exp(-(((down - a) / s) ** 2 + ((across - b) / t) ** 2) / 2) for a, b, s, t in shapes])
 
 
-def clouds(count: int, atoms: int, dimension: int) -> str:
-    return f"generated:point_clouds,count={count},atoms={atoms},dimension={dimension}"
-
-
 @cache
 def _unit(script: Path, data: Path | None) -> float:
     with tempfile.TemporaryDirectory() as folder:
@@ -74,7 +70,9 @@ def timed(bench: Bench, seconds: float) -> str:
     return f"{seconds:.2f} s" + (f" = {seconds / unit:.2f} P" if unit else "")
 
 
-def solved(bench: Bench, label: str, path: Path | str, first: int | None = None, **options: Any) -> Measured:
+def solved(
+    bench: Bench, label: str, path: Path | list[int], first: int | None = None, **options: Any
+) -> Measured:
     found = run(bench, path, first, **options)
     value = found.value
     figures = f"peak {found.peak / 1e6:.0f} MB, [{value['lower_bound']:.7g}, {value['objective']:.7g}]"
@@ -85,7 +83,7 @@ def solved(bench: Bench, label: str, path: Path | str, first: int | None = None,
 def warm_up(bench: Bench) -> None:
     """Caches the kernels that only larger problems use."""
     run(bench, photos(bench, 64), tol=1e-2)
-    run(bench, clouds(3, 2500, 2), tol=1e-3)
+    run(bench, [3, 2500, 2], tol=1e-3)
 
 
 @case("dense")
@@ -111,7 +109,7 @@ def large_clouds(bench: Bench) -> None:
     """Clouds with free support, to 1e-3."""
     warm_up(bench)
     for count, atoms, dimension in ((5, 10_000, 2), (5, 100_000, 2), (4, 5_000, 3), (4, 50_000, 3)):
-        solved(bench, f"{count} of {atoms:,} in {dimension}-D", clouds(count, atoms, dimension), tol=1e-3)
+        solved(bench, f"{count} of {atoms:,} in {dimension}-D", [count, atoms, dimension], tol=1e-3)
 
 
 @case("many")

@@ -231,6 +231,23 @@ def row_maxima(
 
 
 @kernel
+def column_means(
+    ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, best: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The mean of the points that each column sends its mass to. An empty one takes its row in `best`."""
+    means = np.zeros((len(best), points.shape[1]))
+    for s in range(len(best)):
+        total = 0.0
+        for e in range(ptr[s], ptr[s + 1]):
+            total += plan[e]
+            for k in range(points.shape[1]):
+                means[s, k] += plan[e] * (points[row[e], k] - points[best[s], k])
+        for k in range(points.shape[1]):
+            means[s, k] = points[best[s], k] + (means[s, k] / total if total > 0 else 0.0)
+    return means
+
+
+@kernel
 def pulls(
     ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, trace: float, atoms: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -89,7 +89,7 @@ def ranked(
     A neighbour that wraps around the grid's edge is merely a costly one.
     """
     last = values.shape[1] - 1
-    for a in range(len(points)):
+    for a in range(len(places)):
         values[a, 0], partners[a, 0] = least[places[a]], labels[places[a]]
         for j in range(1, last + 1):
             values[a, j], partners[a, j] = np.inf, -1

@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 # Two registers of AVX2 in single precision: enough to hide the latency of a division.
 LANES = 16
 _EACH = [ir.IntType(32)(lane) for lane in range(LANES)]
+# Kernels call these without their first argument, which a type checker cannot know.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class Lanes(types.Type):

@@ -115,7 +115,7 @@ def recut(
     held, count = subtree_sums(second, own), subtree_sums(second, entries).astype(np.int32)
     key, offer, stack = np.empty(size), np.empty((size, 3), np.int32), np.empty(len(points) + 1, np.int32)
     for node in range(len(second)):
-        low, high = node + 1, np.int64(second[node])
+        low, high = node + 1, int(second[node])
         if high < 0:
             continue
         ratio = (held[low] + held[high]) / wanted[node]
@@ -162,7 +162,7 @@ def recut(
                     n += 1
                 _link(head, link, back, ~second[leaf], e)
                 left -= moved
-                _credit(second, held, count, giver, source, -moved, -np.int64(whole))
+                _credit(second, held, count, giver, source, -moved, -1 if whole else 0)
                 _credit(second, held, count, taker, leaf, moved, 1)
                 offers -= 1
                 if left > 0:

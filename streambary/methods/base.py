@@ -32,6 +32,7 @@ class Answer:
 
     `rows` numbers the points within a listed support. plans[i] holds the arrays row, atom and mass for
     measures bounds[i] to bounds[i + 1]. With no plans there is one point, which takes everything.
+    With `tiles`, plans[i] is for all measures, and counts its rows from tiles[i].
     With γ the objective includes γ·`distance`. It is infinite while no answer meets the constraint.
     """
 
@@ -42,6 +43,7 @@ class Answer:
     bounds: list[int] = field(default_factory=list)
     plans: list[Ref] = field(default_factory=list)
     distance: float = 0.0
+    tiles: list[int] | None = None
 
     def plan(self, problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of measure m's plan: places in `points`, its own atoms, and masses."""
@@ -49,9 +51,17 @@ class Answer:
             size = problem.sizes[m]
             return np.zeros(size, np.int32), np.arange(size), problem.masses[problem.span(m)]
         index, columns = locate(problem, self.bounds, m)
-        entries = self.plans[index].load()
-        own = (entries["atom"] >= columns.start) & (entries["atom"] < columns.stop)
-        return entries["row"][own], entries["atom"][own] - columns.start, entries["mass"][own]
+        parts = []
+        for plan, first in (
+            zip(self.plans, self.tiles, strict=False) if self.tiles else [(self.plans[index], 0)]
+        ):
+            entries = plan.load()
+            own = (entries["atom"] >= columns.start) & (entries["atom"] < columns.stop)
+            parts.append(
+                (entries["row"][own] + first, entries["atom"][own] - columns.start, entries["mass"][own])
+            )
+        row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
+        return row, atom, mass
 
 
 @record("standing")

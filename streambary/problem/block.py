@@ -197,7 +197,7 @@ class Separable(Costs):
 
     def __init__(self, block: Block, rows: Support, grid: Grid) -> None:
         super().__init__(block, rows)
-        self._rows = grid, np.arange(rows.size) if rows.numbers is None else rows.numbers, rows.points
+        self._grid = grid
 
     def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         return self.near_atoms(f, 1) if k == 1 else super().best_atoms(f, k, margin)
@@ -208,8 +208,9 @@ class Separable(Costs):
     def near_atoms(self, f: np.ndarray, k: int, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         shape = self.block.count, self.rows.size, k
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
-        for m, own, side in self._measures():
-            _transform(side, f[own], self._rows, self.block.weights[m], values[m], atoms[m])
+        rows_side = self._rows(k)
+        for m, own, side in self._measures(k):
+            _transform(side, f[own], rows_side, self.block.weights[m], values[m], atoms[m])
             if m:
                 np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
         return values, atoms
@@ -217,18 +218,30 @@ class Separable(Costs):
     def near_rows(self, v: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         shape = len(self.block.masses), k
         values, rows = np.empty(shape), np.empty(shape, np.int32)
-        for m, own, side in self._measures():
-            _transform(self._rows, v[m], side, self.block.weights[m], values[own], rows[own])
+        rows_side = self._rows(k)
+        for m, own, side in self._measures(k):
+            _transform(rows_side, v[m], side, self.block.weights[m], values[own], rows[own])
         return values, rows
 
-    def _measures(self) -> Iterator[tuple[int, slice, Side]]:
+    def _rows(self, k: int) -> Side:
+        rows = self.rows
+        numbers = np.arange(rows.size, dtype=self._grid.index_type) if rows.numbers is None else rows.numbers
+        return self._grid, numbers, rows.points if k > 1 else NO_POINTS
+
+    def _measures(self, k: int) -> Iterator[tuple[int, slice, Side]]:
         block, grid = self.block, self.block.problem.grid
         assert grid
         cells = block.problem.cells[block.columns]
         for m, (first, stop) in enumerate(itertools.pairwise(block.starts.tolist())):
-            yield m, slice(first, stop), (grid, cells[first:stop], block.atoms[first:stop])
+            yield (
+                m,
+                slice(first, stop),
+                (grid, cells[first:stop], block.atoms[first:stop] if k > 1 else NO_POINTS),
+            )
 
 
+# Only runners-up need the points.
+NO_POINTS = np.empty((0, 0))
 # A grid, some of its cells, and their points.
 Side = tuple[Grid, np.ndarray, np.ndarray]
 
@@ -237,7 +250,7 @@ def _transform(
     source: Side, potential: np.ndarray, target: Side, weight: float, values: np.ndarray, partners: np.ndarray
 ) -> None:
     (grid, cells, others), (to, places, points) = source, target
-    cells, places = cells.astype(np.int64, copy=False), places.astype(np.int64, copy=False)
+    cells, places = cells.astype(grid.index_type, copy=False), places.astype(to.index_type, copy=False)
     heights, members = envelope.laid_out(cells, np.ascontiguousarray(potential), grid.size)
     labels = members
     for start, end in zip(grid.axes[::-1], to.axes[::-1], strict=True):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.kernels.refine import merge_cells
+from streambary.kernels.refine import merge_cells, with_parents
 from streambary.kernels.trees import tree_order
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
@@ -16,6 +16,9 @@ from streambary.problem.support import Support
 
 # An axis is halved with the finest one unless its cells are this much wider already.
 ASPECT = 1.5
+
+# In smaller clouds, a cluster's spread says more about chance than about the density there.
+LOCAL_FROM = 100
 
 _building = threading.Lock()
 
@@ -46,16 +49,44 @@ def levels(problem: Problem) -> list[Level]:
     with _building:
         if problem.hierarchy is None:
             gridded = problem.grid and (not isinstance(problem.region, Pinned) or _on_own_grid(problem))
-            found = (_grid_levels if gridded else _cloud_levels)(problem)
-            # A problem stays out of its own list, so that no cycle keeps it alive.
-            for depth, level in enumerate(found):
-                level.problem.hierarchy = [replace(level, problem=None), *found[depth + 1 :]]  # type: ignore[arg-type]
+            _link((_grid_levels if gridded else _cloud_levels)(problem))
     assert problem.hierarchy
     return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
 
 
 def at_depth(depth: int, problem: Problem) -> Problem:
     return levels(problem)[depth].problem if depth else problem
+
+
+def restricted(
+    problem: Problem, depth: int, atoms: np.ndarray, masses: np.ndarray
+) -> tuple[Problem, np.ndarray]:
+    """The problem of the descendants of some atoms at `depth`, which are given other masses, with its levels.
+
+    Also the numbers that its atoms have in `problem`. `atoms` ascend, and each measure has some.
+    """
+    hierarchy, found, parent = levels(problem), [], np.zeros(0, np.int32)
+    for level, above in zip(hierarchy[depth::-1], [None, *hierarchy[depth:0:-1]], strict=True):
+        whole = level.problem
+        if above:
+            chosen = np.zeros(len(above.problem.masses), bool)
+            chosen[atoms] = True
+            children = with_parents(level.parent, chosen)
+            parent = np.searchsorted(atoms, level.parent[children]).astype(np.int32)
+            atoms, masses = children, (masses / above.problem.masses[atoms])[parent] * whole.masses[children]
+        places = whole.cells[atoms] if whole.grid else whole.atoms[atoms]
+        part = whole.merged(places, masses, np.searchsorted(atoms, whole.starts), whole.grid)
+        found.insert(
+            0, Level(part, parent, level.spacing, None, None if level.radius is None else level.radius[atoms])
+        )
+    _link(found)
+    return found[0].problem, atoms.astype(np.int32)
+
+
+def _link(found: list[Level]) -> None:
+    """A problem stays out of its own list, so that no cycle keeps it alive."""
+    for depth, level in enumerate(found):
+        level.problem.hierarchy = [replace(level, problem=None), *found[depth + 1 :]]  # type: ignore[arg-type]
 
 
 def _on_own_grid(problem: Problem) -> bool:
@@ -118,7 +149,8 @@ def _cloud_levels(problem: Problem) -> list[Level]:
     owner, place = np.repeat(np.arange(len(sizes)), sizes), np.empty(len(points), np.int64)
     order = problem.atom_order if len(sizes) == count else tree_order(points, starts)
     place[order] = np.arange(len(points)) - starts[owner]
-    bits, found, radius = round(np.log2(sizes.max())), [], None
+    found: list[Level] = []
+    bits, radius, uneven = round(np.log2(sizes.max())), None, sizes.max() >= LOCAL_FROM
     while True:
         own = slice(starts[count])
         if len(points) == len(sizes):
@@ -134,7 +166,7 @@ def _cloud_levels(problem: Problem) -> list[Level]:
         means = points[first] + _sums(parent, share, points - points[first][parent])
         offsets = np.abs(points - means[parent])
         spacing, local = _spacings(offsets[own], parent[own], masses[own])
-        found.append(Level(problem, parent[own].astype(np.int32), spacing, local, radius))
+        found.append(Level(problem, parent[own].astype(np.int32), spacing, local if uneven else None, radius))
         radius = _sums(parent, share, offsets)
         points, masses, owner, place = means, held, owner[first], place[first]
         starts = np.searchsorted(owner, np.arange(len(sizes) + 1))

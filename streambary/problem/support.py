@@ -68,7 +68,7 @@ class Support:
             return self.grid.locate(points)
         points, level = np.array(points, order="C"), np.zeros(self.size)
         values, found = np.empty((len(points), 1)), np.empty((len(points), 1), np.int32)
-        if planes.suits(*points.shape, self.size):
+        if planes.suits(len(points), points.shape[1], self.size):
             planes.cheapest(points, spatial_order(points), self.points, self.order, level, 1.0, values, found)
         else:
             cheapest(points, spatial_order(points), self.points, level, 1.0, values, found)

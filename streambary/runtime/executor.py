@@ -213,6 +213,22 @@ class Executor(Site):
             memory.trim()
 
 
+class InTask(Executor):
+    """For a small problem within a task: one thread, and all in memory."""
+
+    def __init__(self, site: Site, problem: Problem) -> None:
+        self._site, self.problem = site, problem
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        return Ref(arrays)
+
+    def check(self) -> None:
+        self._site.check()
+
+    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
+        return branch(self, task, items, shared, fan)
+
+
 class _Viewed(Site):
     def __init__(self, site: Site, view: View) -> None:
         self._site, self._view, self.problem = site, view, view(site.problem)

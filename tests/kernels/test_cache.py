@@ -7,24 +7,16 @@ import sys
 STEPS = """
 import hashlib
 import numpy as np
-from streambary.kernels import pattern
+from streambary.kernels import poisson
 
-random, kind = np.random.default_rng(0), np.float32
-ptr = np.concatenate([[0], np.cumsum(random.integers(1, 150, 200))])
-row = random.integers(0, 50, ptr[-1]).astype(np.uint32)
-cost, anchor, theta = random.random((3, ptr[-1])).astype(kind)
-share, sums = np.full((1, 50), 1e-3, kind), np.zeros((1, 50), kind)
-tau, average, pooled = np.zeros(200, kind), np.ones(50, kind), np.empty(50, kind)
-for _ in range(5):
-    pattern.step(
-        np.array([0, 200]), ptr, row, cost, anchor, np.full(200, 9.0), share, np.empty((1, 0), kind),
-        theta, sums, tau, average, 0.3, pooled,
-    )
-print(hashlib.sha256(theta.tobytes()).hexdigest(), sum(pattern.step.stats.cache_hits.values()))
+random = np.random.default_rng(0)
+links, source = random.random((2, 1, 500)), random.normal(size=(2, 500))
+x = poisson.conjugate_gradients(links, np.array([1]), source, True, 0.0, 50)
+print(hashlib.sha256(x.tobytes()).hexdigest(), sum(poisson.conjugate_gradients.stats.cache_hits.values()))
 """
 
 
-def test_a_kernel_that_calls_another_gives_the_same_bits_from_the_cache(tmp_path):
+def test_a_kernel_with_reordered_sums_gives_the_same_bits_from_the_cache(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", STEPS]
     fresh, cached = (subprocess.check_output(command, env=environment, text=True).split() for _ in range(2))

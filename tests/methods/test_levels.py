@@ -158,3 +158,20 @@ def test_the_frames_of_a_large_morph_are_barycenters_within_the_tolerance(no_exa
     frame = sb.interpolate([first, last], 5)[1]
     found = sb.evaluate(frame, [first, last], [3, 1], tol=0)
     assert 3 / 16 * distance * (1 - 1e-9) <= found <= 3 / 16 * distance * (1 + 1.001e-4)
+
+
+@pytest.mark.parametrize("kind", ["grid", "free grid", "cloud", "listed cloud"])
+def test_an_answer_lifted_in_tiles_is_feasible_and_about_as_good(monkeypatch, kind):
+    monkeypatch.setattr(constants, "START_ATOMS", 500)
+    measures = sb.datasets.point_clouds(3, 1500) if "cloud" in kind else sb.datasets.textures(3, 45)
+    points = np.random.default_rng(0).uniform(-1.5, 1.5, (900, 2))
+    options = {"weights": [1, 2, 3], "support": {"grid": "input", "listed cloud": points}.get(kind, "free")}
+    whole, best = sb.barycenter(measures, max_iter=0, **options), sb.barycenter(measures, tol=3e-3, **options)
+    monkeypatch.setattr(constants, "TILED_ATOMS", 0)
+    monkeypatch.setattr(constants, "TILE_ATOMS", 600)
+    tiled = sb.barycenter(measures, max_iter=0, **options)
+    assert len(tiled._standing.answer.plans) > 5
+    assert_proof(tiled, tiled.measures, [1, 2, 3])
+    assert tiled.lower_bound <= best.objective and best.lower_bound <= tiled.objective
+    assert tiled.gap < 2 * whole.gap
+    assert sb.barycenter(measures, tol=3e-3, **options).status == "converged"

@@ -19,6 +19,9 @@ FULL_PATTERN = 10_000
 # The start solves the levels with this many atoms or this share of them all, which costs about as much
 # as certifying their answer on the finest.
 START_ATOMS, START_SHARE = 20_000, 1 / 30
+# From this many atoms in a measure, a coarse answer is lifted in tiles of TILE_ATOMS in all, which stay in
+# cache and take under 100 MB.
+TILED_ATOMS, TILE_ATOMS = 150_000, 300_000
 # Rounds and steps on the level below the finest. Coarser ones are cheaper and get more, up to EFFORT times.
 LEVEL_ROUNDS, LEVEL_STEPS, EFFORT = 2.2, 50, 8
 # A level takes more rounds, for the work of one on the finest and MORE_ROUNDS at most, until its plans
@@ -95,6 +98,9 @@ DISCOUNT, ACCURACY = 0.1, 0.2
 SHRINK_FROM, SHRINK = 0.01, 0.25
 # One free row enters for each cell of this squared size, in gaps. Rows any closer gain too little.
 CELL = 0.6
+# Among many measures, where rows are dear, it must also lie this far from the others, squared and in gaps:
+# half as far at APART_MEASURES. Below APART_FROM the search costs more than the rows.
+APART, APART_MEASURES, APART_FROM = 0.6, 100, 10
 # Free rows at most double in a round, beyond a few, so that the pattern is as large as the gap needs.
 ENTERING, FEW_ENTERING = 1.0, 200
 # Arcs that a pass of local pricing may search, above three dimensions: about a second.

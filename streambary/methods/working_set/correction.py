@@ -59,9 +59,9 @@ def _axes(level: Level, points: np.ndarray, masses: np.ndarray) -> list[np.ndarr
     points, masses = points[sample], masses[sample]
     extent = np.array([np.ptp(_quantiles(x, masses, np.array([0.02, 0.98]))) for x in points.T])
     counts = np.maximum(extent / (step * level.spacing**0.5), 1) if level.spacing else np.ones(1)
-    wide = np.count_nonzero(counts > 1)
+    wide = int(np.count_nonzero(counts > 1))
     most = min(K.MOST_NODES, 4 * level.problem.sizes.mean() / step**wide)
-    counts = np.maximum(counts * min(1, most / counts.prod()) ** (1 / max(wide, 1)), 1)
+    counts = np.maximum(counts * min(1.0, float(most / counts.prod())) ** (1 / max(wide, 1)), 1)
     if counts.max() < K.LEAST_NODES:
         return None
     axes = [np.zeros(1)] * 3

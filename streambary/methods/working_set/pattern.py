@@ -25,7 +25,6 @@ from streambary.runtime.refs import Arrays, Ref
 
 # Atoms whose arcs are priced at once, so that their costs in double precision take little room.
 CHUNK_ATOMS = 100_000
-SLICED = ("groups", "slices", "column", "cell", "cost", "anchor", "weight")
 
 
 @record("sliced-block")
@@ -45,11 +44,8 @@ class Moving:
     def columns(self, block: Block) -> Arrays:
         """ptr, row and the potentials, with θ + v/ρ as the plan."""
         arcs, origin = self.arcs.load(), self.origin.load()
-        ptr, row, plan, *_ = arc_kernels.unpack(
-            *(arcs[name] for name in SLICED), self.iterate.load()["theta"],
-            np.zeros(origin["v"].size + 1, arcs["cost"].dtype), block.owner, origin["v"].shape[1],
-            np.full(len(block.owner), np.inf),
-        )  # fmt: skip
+        still, every = np.zeros(origin["v"].size + 1, arcs["cost"].dtype), np.full(len(block.owner), np.inf)
+        ptr, row, plan, *_ = _unpacked(block, arcs, self.iterate.load()["theta"], still, every)
         return {"ptr": ptr, "row": row, "plan": plan, **origin}
 
 
@@ -231,31 +227,20 @@ class Stepping:
     """A `Moving` block whose iterate may change in place."""
 
     def __init__(self, site: Site, moving: Moving) -> None:
-        self.site, self.moving, arcs = site, moving, moving.arcs.load()
+        self.site, self.moving, self.arcs = site, moving, moving.arcs.load()
         self.now = {name: array.copy() for name, array in moving.iterate.load().items()}
-        self.pooled = np.empty(len(arcs["share"]) // (moving.span[1] - moving.span[0]), arcs["share"].dtype)
-        self.arrays = (
-            *(
-                arcs[name]
-                for name in (
-                    "groups",
-                    "slices",
-                    "cell",
-                    "cost",
-                    "anchor",
-                    "weight",
-                    "masses",
-                    "share",
-                    "offset",
-                )
-            ),
-            *(self.now[name] for name in ("theta", "sums", "tau")),
-            np.empty((2, np.diff(arcs["groups"][:, 0]).max() * len(self.pooled) + 1), self.pooled.dtype),
-        )
+        share, measures = self.arcs["share"], self.arcs["groups"][:, 0]
+        self.pooled = np.empty(len(share) // measures[-1], share.dtype)
+        self.scratch = np.empty((2, np.diff(measures).max() * len(self.pooled) + 1), share.dtype)
 
     def step(self, average: np.ndarray, k: int | None) -> np.ndarray:
         """Step k of Halpern's iteration, or with None a plain projection."""
-        pattern.step(*self.arrays, average, -1.0 if k is None else 1 / (k + 2), self.pooled)
+        arcs, now = self.arcs, self.now
+        pattern.step(
+            arcs["groups"], arcs["slices"], arcs["cell"], arcs["cost"], arcs["anchor"], arcs["weight"],
+            arcs["masses"], arcs["share"], arcs["offset"], now["theta"], now["sums"], now["tau"],
+            self.scratch, average, -1.0 if k is None else 1 / (k + 2), self.pooled,
+        )  # fmt: skip
         return self.pooled
 
     def close(self) -> Moving:
@@ -331,14 +316,8 @@ def settle(
     stepping.step(average, None)
     theta, sums = stepping.now["theta"], stepping.now["sums"].astype(np.float64)
     del stepping
-    ptr, row, plan, f, slackness, primal_move = arc_kernels.unpack(
-        *(arcs[name] for name in SLICED),
-        theta,
-        shift,
-        block.owner,
-        shape[1],
-        scales.margin / rho * _cost_scales(block),
-    )
+    margins = scales.margin / rho * _cost_scales(block)
+    ptr, row, plan, f, slackness, primal_move = _unpacked(block, arcs, theta, shift, margins)
     del theta
     sums[: len(arcs["offset"])] -= arcs["offset"]
     sums, f, move = sums.reshape(shape), origin["f"] + np.float64(rho) * f, move.astype(np.float64)
@@ -362,6 +341,15 @@ def settle(
         slackness=rho * slackness,
         dual_value=dot(block.masses, f),
     )
+
+
+def _unpacked(
+    block: Block, arcs: Arrays, theta: np.ndarray, shift: np.ndarray, margins: np.ndarray
+) -> tuple[Any, ...]:
+    return arc_kernels.unpack(
+        arcs["groups"], arcs["slices"], arcs["column"], arcs["cell"], arcs["cost"], arcs["anchor"],
+        arcs["weight"], theta, shift, block.owner, len(arcs["share"]) // block.count, margins,
+    )  # fmt: skip
 
 
 def entries(settled: Settled) -> Entries:

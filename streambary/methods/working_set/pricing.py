@@ -47,6 +47,10 @@ def priced(
         prices = price_list(run, bounds, f, drift)
     elif problem.dimension <= 3:
         prices = price_space(run, f, K.ACCURACY * resolution, (K.CELL * resolution) ** 0.5)
+        if len(points) and len(prices.entering) and problem.count >= K.APART_FROM:
+            nearest = points[Support(points).nearest(prices.entering)]
+            apart = ((prices.entering - nearest) ** 2).sum(axis=1) >= K.APART * resolution * problem.count / (problem.count + K.APART_MEASURES)
+            prices = Prices(prices.lower, prices.entering[apart], prices.reduced[apart])
         most = min(most, int(K.ENTERING * len(points)) + K.FEW_ENTERING)
     else:
         prices = price_locally(run, bounds, f, points, seed)
@@ -63,12 +67,13 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     """
-    lowered = np.empty_like(f)
-    for m, size in enumerate(problem.sizes):
-        own = problem.span(m)
-        share = 1 / np.maximum(problem.masses[own], 1e-30) - 3 * size
-        lowered[own] = f[own] - allowance / len(f) * np.maximum(share, 0)
-    return lowered
+    return f - allowance * np.concatenate([lightness(problem, m) for m in range(problem.count)])
+
+
+def lightness(problem: Problem, m: int) -> np.ndarray:
+    """For measure m's atoms. It is 0 from a third of their mean mass up, and Σ q·lightness ≤ 1 over all atoms."""
+    share = 1 / np.maximum(problem.masses[problem.span(m)], 1e-30) - 3 * problem.sizes[m]
+    return share.clip(0) / len(problem.masses)  # type: ignore[no-any-return]
 
 
 def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:

@@ -58,8 +58,11 @@ def coarsest(run: Executor, steering: Steering) -> State:
     )
 
 
-def refined(run: Executor, state: State, bounds: list[int], least: float) -> State:
-    """The settled state one level finer, in the blocks `bounds`. Arcs under `least` times the heaviest go."""
+def refined(run: Executor, state: State, bounds: list[int], least: float, transformed: bool = True) -> State:
+    """The settled state one level finer, in the blocks `bounds`. Arcs under `least` times the heaviest go.
+
+    Without `transformed`, the blocks lack f, which a repair by cuts does not need.
+    """
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
     kept = np.flatnonzero(state.average > 0)
     points, d = state.points[kept], run.problem.dimension
@@ -82,7 +85,7 @@ def refined(run: Executor, state: State, bounds: list[int], least: float) -> Sta
         (span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]])
         for span in spans(bounds)
     ]
-    blocks, (masses,) = run.fold(_split, items, splitting)
+    blocks, (masses,) = run.fold(_split, items, splitting, transformed)
     if isinstance(region := fine.problem.region, Pinned):
         masses = region.masses[rows.numbers]
     ratio = fine.spacing / coarse.spacing if fine.spacing and coarse.spacing else 1.0
@@ -120,7 +123,9 @@ def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray
     return Support(points[first]), place
 
 
-def _split(site: Site, item: tuple[Span, list[Settled]], splitting: Splitting) -> tuple[Settled, Sums]:
+def _split(
+    site: Site, item: tuple[Span, list[Settled]], splitting: Splitting, transformed: bool
+) -> tuple[Settled, Sums]:
     """Sum: Σ α p^(m)."""
     coarse, fine = levels(site.problem)[splitting.depth], levels(site.problem)[splitting.depth - 1]
     old, block = Block(coarse.problem, item[0]), Block(fine.problem, item[0])
@@ -143,7 +148,7 @@ def _split(site: Site, item: tuple[Span, list[Settled]], splitting: Splitting) -
             splitting.rows.points, splitting.parent, points, splitting.neighbours, pattern["v"][m, kept],
             -2 * old.weights[m] * way, K.SHARPNESS,
         )  # fmt: skip
-    f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy()
+    f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
     sums = np.zeros(v.shape)
     arcs.row_sums(new_ptr, new_row, new_plan, block.owner, sums)
     settled = Settled(block.span, site.put(ptr=new_ptr, row=new_row, plan=new_plan, v=v, f=f))

@@ -117,6 +117,9 @@ def _next_rows(
 
 def listed_once(support: Support, numbers: np.ndarray) -> tuple[Support, np.ndarray]:
     """The rows with these numbers in order, and each number's place among them."""
-    wanted = np.zeros(support.size, bool)
-    wanted[numbers] = True
-    return support.subset(np.flatnonzero(wanted)), (np.cumsum(wanted, dtype=np.int32) - 1)[numbers]
+    first = numbers.min()
+    wanted = np.zeros(numbers.max() - first + 1, bool)
+    wanted[numbers - first] = True
+    return support.subset(first + np.flatnonzero(wanted)), (np.cumsum(wanted, dtype=np.int32) - 1)[
+        numbers - first
+    ]

@@ -34,6 +34,18 @@ class Cuts:
         order, second, axes, cuts = midpoint_tree(np.array(points.T, order="C"))
         return cls(order, points[order], (second, axes, cuts, recut.subtree_sums(second, p[order])))
 
+    def tiles(self, most: float) -> list[int]:
+        """Where the largest subtrees with at most this many leaves start, and where the last one ends."""
+        second, edges, stack = self.tree[0], [0], [(0, len(self.order))]
+        while stack:
+            node, size = stack.pop()
+            if size <= max(most, 1):
+                edges.append(edges[-1] + size)
+            else:
+                lower = int(second[node] - node) // 2
+                stack += [(second[node], size - lower), (node + 1, lower)]
+        return edges
+
 
 def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     problem, region = run.problem, run.problem.region
@@ -59,7 +71,7 @@ def made_feasible(run: Executor, state: State) -> State:
 
 def _feasible(site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, every: np.ndarray) -> Settled:
     block, old = Block(site.problem, settled.span), settled.arcs.load()
-    leaf, atom, mass = _recut(site, block, old, leaves, cuts, every)
+    leaf, atom, mass = recut_block(site, block, old, leaves, cuts, every)
     ptr, order = flow.group(atom, len(block.masses))
     ptr, row, plan = merge(
         ptr, leaves[leaf[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype), np.arange(len(every)),
@@ -83,11 +95,11 @@ def _by_cuts(
     site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
 ) -> tuple[Ref, Sums]:
     block = Block(site.problem, settled.span)
-    row, atom, mass = _recut(site, block, settled.arcs.load(), leaves, cuts, every)
+    row, atom, mass = recut_block(site, block, settled.arcs.load(), leaves, cuts, every)
     return plan_task(site, block.costs(rows), (cuts.order.take(row, out=row), atom, mass))
 
 
-def _recut(
+def recut_block(
     site: Site, block: Block, arcs: Arrays, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
 ) -> Entries:
     """Feasible plans on the tree's leaves, which are the pattern's rows `leaves` of the points `every`."""

@@ -55,3 +55,14 @@ def needs(problem: Problem, bounds: list[int], rows: int, stepping: bool = True)
         task = max(task, rough_bytes(problem))
     driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
     return Needs(driver, task, (60 if stepping else 35) * (problem.count * rows + atoms))
+
+
+def tiled_needs(problem: Problem) -> Needs:
+    """For lifting a coarse answer: the levels and the answer's points, and a measure's c-transform."""
+    d, atoms, largest = problem.dimension, len(problem.masses), int(problem.sizes.max())
+    rows = min(first_rows(problem), largest)
+    if problem.grid and problem.support and problem.support.grid:
+        task = 60 * max(problem.support.size, problem.grid.size)
+    else:
+        task = 100 * largest + (60 * problem.support.size if problem.support else 60 * atoms)
+    return Needs(10 * atoms + (32 + 8 * d) * rows, max(task, 300 * K.TILE_ATOMS), 36 * atoms)

@@ -13,7 +13,7 @@ from streambary.methods.duals import proven, total_price
 from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import constants as K
-from streambary.methods.working_set import pattern, pricing, refinement, renewal, repair, sizing
+from streambary.methods.working_set import lifting, pattern, pricing, refinement, renewal, repair, sizing
 from streambary.methods.working_set.legacy import OldState
 from streambary.methods.working_set.pattern import Readings, Scales
 from streambary.methods.working_set.state import State
@@ -39,7 +39,15 @@ class WorkingSet(Solver):
         return sizing.needs(self.problem, self.bounds, self.rows)
 
     def first_needs(self) -> Needs:
+        if self.levelled and lifting.by_tiles(self.problem):
+            return sizing.tiled_needs(self.problem)
         return sizing.needs(self.problem, self.bounds, sizing.first_rows(self.problem), not self.levelled)
+
+    def _needs(self, state: State, rows: int) -> Needs:
+        """A coarse level must leave room for lifting its answer."""
+        own = sizing.needs(at_depth(state.depth, self.problem), state.bounds, rows)
+        first = self.first_needs() if state.depth else own
+        return Needs(max(own.driver, first.driver), max(own.task, first.task), max(own.state, first.state))
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.levelled:
@@ -62,6 +70,7 @@ class WorkingSet(Solver):
         if state.depth and self._level_solved(state):
             if state.depth < state.lifted and self._lift_gap(standing) <= goal.tol:
                 return self._lifted(run, standing)
+            self._expect_finer(run, state)
             return replace(standing, state=self._refined(run, state))
         return self._round(run, standing, goal)
 
@@ -79,12 +88,18 @@ class WorkingSet(Solver):
     # Levels
 
     def _refined(self, run: Executor, state: State, least: float = K.LEAST_ARC) -> State:
-        fine = at_depth(state.depth - 1, self.problem)
-        coarse = state.depth > 1
-        bounds = sizing.block_bounds(fine, int(fine.sizes.max()), self.block_size) if coarse else self.bounds
-        state = refinement.refined(run, state, bounds, least)
+        state = refinement.refined(run, state, self._bounds(state.depth - 1), least)
         wide = self._cheaper(state.depth) >= K.WIDE_FROM
         return replace(state, steering=replace(state.steering, caution=int(wide)))
+
+    def _expect_finer(self, run: Executor, state: State) -> None:
+        fine, rows = at_depth(state.depth - 1, self.problem), len(state.points) << self.problem.dimension
+        bounds = self._bounds(state.depth - 1)
+        run.expect(sizing.needs(fine, bounds, min(rows, sizing.first_rows(fine)), stepping=False))
+
+    def _bounds(self, depth: int) -> list[int]:
+        level = at_depth(depth, self.problem)
+        return sizing.block_bounds(level, int(level.sizes.max()), self.block_size) if depth else self.bounds
 
     def _effort(self, depth: int) -> float:
         """How many times the work of the level below the finest a coarse level gets, for each atom."""
@@ -113,6 +128,13 @@ class WorkingSet(Solver):
     def _lifted(self, run: Executor, standing: Standing) -> Standing:
         """Both bounds from a settled level, which is refined to the finest without steps."""
         state = coarse = replace(standing.state, lifted=standing.state.depth)
+        if lifting.by_tiles(self.problem):
+            standing = replace(standing, state=coarse).improved(lifting.answer(run, state))
+            offer(standing.answer)
+            resolution = min(self._resolution(standing), levels(self.problem)[state.depth].spacing)
+            return standing.improved(
+                lower=lifting.lower_bound(run, state, resolution) if resolution else None
+            )
         while state.depth:
             state = self._refined(run, state, K.LEAST_LIFTED_ARC if coarse.depth > 1 else K.LEAST_ARC)
         fine = replace(standing, state=state).improved(repair.repaired(run, state, by_cuts=True))
@@ -147,8 +169,7 @@ class WorkingSet(Solver):
         state: State = standing.state if standing.state.pooling else self._renewed(run, standing)
         if not standing.state.pooling and state.arcs > K.LARGE_ARCS:  # So that the old pattern is let go.
             return replace(standing, state=state)
-        if not state.depth:  # The round may have come from a store.
-            run.expect(sizing.needs(self.problem, state.bounds, len(state.points)))
+        run.expect(self._needs(state, len(state.points)))  # The round may have come from a store.
         level = run.viewing(partial(at_depth, state.depth))
         count = min(state.length - state.done, goal.iterations, max(1, K.STEP_ARCS // state.arcs))
         steps, loads = range(state.done, state.done + count), [block.arcs.nbytes for block in state.blocks]
@@ -168,8 +189,7 @@ class WorkingSet(Solver):
         precise = not state.depth and (tight or state.steering.idle > K.BRIEF_PATIENCE)
 
         def expect(rows: int) -> None:
-            if not state.depth:
-                run.expect(sizing.needs(self.problem, state.bounds, rows))
+            run.expect(self._needs(state, rows))
 
         state = renewal.renewed(run, state, scales, precise, expect)
         length = state.steering.round_length(state.arcs)

@@ -1,0 +1,168 @@
+"""Both bounds on the problem itself from a coarse level, chunk by chunk and without steps.
+
+The coarse plans are repaired first. The parts of the atoms that they send to a tile of rows are then a
+barycenter problem of their own, which is refined and repaired in one task.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streambary.kernels import arcs, flow, refine
+from streambary.methods import rounding
+from streambary.methods.base import Answer, dual_value, rounded_up
+from streambary.methods.working_set import constants as K
+from streambary.methods.working_set import pricing, refinement, repair
+from streambary.methods.working_set.pattern import Settled
+from streambary.methods.working_set.repair import Cuts
+from streambary.methods.working_set.state import State
+from streambary.problem.block import Block
+from streambary.problem.levels import at_depth, levels, restricted
+from streambary.problem.problem import CHUNK_ATOMS, Problem
+from streambary.problem.support import Support
+from streambary.runtime.executor import Executor, InTask, Site, Sums
+from streambary.runtime.refs import Ref
+
+
+def by_tiles(problem: Problem) -> bool:
+    """Whether a whole measure is too much for one task. Pinned rows have masses that no tile could choose."""
+    return bool(problem.sizes.max() > K.TILED_ATOMS and problem.region is None)
+
+
+def answer(run: Executor, state: State) -> Answer:
+    problem, level = run.problem, run.viewing(partial(at_depth, state.depth))
+    used, p = rounding.carried(state.average, thin=False)
+    cuts = Cuts.of(state.points[used], p)
+    leaves, edges = used[cuts.order], cuts.tiles(len(used) * K.TILE_ATOMS / len(problem.masses))
+    pieces = level.map(_cut_into_tiles, state.blocks, leaves, cuts, state.points, edges)
+    tiles = []
+    for index, (first, stop) in enumerate(itertools.pairwise(edges)):
+        own = leaves[first:stop]
+        rows = None if state.rows is None else state.rows[own]
+        blocks = [tuple(piece[index] for piece in pieces)]
+        tiles.append(
+            replace(
+                state,
+                blocks=blocks,
+                points=state.points[own],
+                rows=rows,
+                average=p[cuts.order[first:stop]],
+                entering=None,
+            )
+        )
+    kept, (cost,) = run.fold(_lifted_tile, tiles)
+    starts = np.cumsum([0, *(size for size, _, _ in kept)])
+    points, masses = np.empty((starts[-1], problem.dimension)), np.empty(starts[-1])
+    numbers = np.empty(starts[-1], np.int64) if problem.support else None
+    for first, stop, (_, found, _) in zip(starts, starts[1:], kept, strict=False):
+        arrays = found.load()
+        points[first:stop], masses[first:stop] = arrays["points"], arrays["masses"]
+        if numbers is not None:
+            numbers[first:stop] = arrays["rows"]
+    plans = [plan for _, _, plan in kept]
+    return Answer(points, masses, rounded_up(cost), numbers, [0, problem.count], plans, tiles=starts.tolist())
+
+
+def _cut_into_tiles(
+    site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, every: np.ndarray, edges: list[int]
+) -> list[Ref]:
+    """A block's feasible plans and potentials, tile by tile. Atoms are numbered across the level."""
+    block, pattern = Block(site.problem, settled.span), settled.arcs.load()
+    leaf, atom, mass = repair.recut_block(site, block, pattern, leaves, cuts, every)
+    starts, order = flow.group((np.searchsorted(edges, leaf, "right") - 1).astype(np.int32), len(edges) - 1)
+    pieces = []
+    for index, (first, stop) in enumerate(itertools.pairwise(edges)):
+        own, v = order[starts[index] : starts[index + 1]], pattern["v"][:, leaves[first:stop]]
+        pieces.append(
+            site.put(row=leaf[own] - first, atom=atom[own] + block.columns.start, mass=mass[own], v=v)
+        )
+    return pieces
+
+
+def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
+    """Keeps the number of the tile's rows, those rows, and its plans. Sum: their cost."""
+    pieces = [piece.load() for piece in tile.blocks[0]]
+    row, atom, mass, v = (
+        np.concatenate([piece[name] for piece in pieces]) for name in ("row", "atom", "mass", "v")
+    )
+    atoms, place = np.unique(atom, return_inverse=True)
+    total = tile.average.sum()
+    # Scaled to mass 1, it is a problem like any other.
+    problem, members = restricted(site.problem, tile.depth, atoms, np.bincount(place, mass) / total)
+    run, count = InTask(site, problem), problem.count
+    ptr, order = flow.group(place.astype(np.int32), len(atoms))
+    f = Block(at_depth(tile.depth, problem), (0, count)).costs(tile.support).best_rows(v)[0][:, 0].copy()
+    whole = Settled(
+        (0, count), run.put(ptr=ptr, row=row[order].astype(np.uint32), plan=mass[order] / total, v=v, f=f)
+    )
+    state = replace(tile, bounds=[0, count], blocks=[whole], average=tile.average / total)
+    while state.depth:
+        state = refinement.refined(run, state, [0, count], K.LEAST_LIFTED_ARC, transformed=state.depth > 1)
+    found = repair.repaired(run, state, by_cuts=True)
+    plan, numbers = found.plans[0].load(), {} if found.rows is None else {"rows": found.rows}
+    rows = site.put(points=found.points, masses=total * found.masses, **numbers)
+    plans = site.put(row=plan["row"], atom=members[plan["atom"]], mass=total * plan["mass"])
+    return (len(found.masses), rows, plans), (total * found.objective,)
+
+
+def lower_bound(run: Executor, state: State, resolution: float) -> float | None:
+    """From the atoms' potentials, blended from the coarse level's."""
+    potentials = run.map(_blended, state.blocks, state.depth, state.support, K.DISCOUNT * resolution)
+    if run.problem.support is None:
+        f = np.concatenate([f.load()["f"] for own in potentials for f in own])
+        return pricing.price_space(run, f, K.ACCURACY * resolution, resolution**0.5).lower
+    measures = list(enumerate(f for own in potentials for f in own))
+    prices, (total,) = run.fold(_row_prices, measures, fan=2)
+    del measures, potentials
+    return float(run.fold(_dual_value, list(enumerate(prices)), total)[1][0])
+
+
+def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance: float) -> list[Ref]:
+    """f on the finest level, for each of a block's measures."""
+    problem, hierarchy, pattern, found = site.problem, levels(site.problem), settled.arcs.load(), []
+    for m, (one, own) in enumerate(Block(hierarchy[depth].problem, settled.span).parts(1)):
+        coarse, best = (a[:, 0] for a in one.costs(rows).best_rows(pattern["v"][m][None]))
+        ptr = pattern["ptr"][own.start : own.stop + 1]
+        means = arcs.column_means(ptr, pattern["row"], pattern["plan"], best.copy(), rows.points)
+        slope, near = (
+            2 * one.weights[0] * (one.atoms - means),
+            Support(one.atoms).neighbours(K.NEIGHBOURS[problem.dimension]),
+        )
+        columns = problem.span(one.span[0])
+        f = np.empty(columns.stop - columns.start)
+        for first in range(0, len(f), CHUNK_ATOMS):
+            site.check()
+            chunk = slice(columns.start + first, min(columns.start + first + CHUNK_ATOMS, columns.stop))
+            parent: Any = chunk
+            for level in hierarchy[:depth]:
+                parent = level.parent[parent]
+            f[first : first + CHUNK_ATOMS] = refine.blend(
+                problem.atoms_in(chunk),
+                parent - np.int32(one.columns.start),
+                one.atoms,
+                near,
+                coarse.copy(),
+                slope,
+                K.SHARPNESS,
+            )
+        f -= allowance * pricing.lightness(problem, one.span[0])
+        found.append(site.put(f=f))
+    return found
+
+
+def _row_prices(site: Site, item: tuple[int, Ref]) -> tuple[Ref, Sums]:
+    """φ_m. Sum: Φ."""
+    costs = Block(site.problem, (item[0], item[0] + 1)).costs(site.problem.rows)
+    price = costs.best_atoms(item[1].load()["f"])[0].ravel()
+    return site.put(price=price), (price,)
+
+
+def _dual_value(site: Site, item: tuple[int, Ref], total: np.ndarray) -> tuple[None, Sums]:
+    block = Block(site.problem, (item[0], item[0] + 1))
+    v = item[1].load()["price"] - block.weights[0] * total
+    return None, (dual_value(block.masses, block.costs(site.problem.rows).best_rows(v[None])[0].ravel()),)
