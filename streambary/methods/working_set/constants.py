@@ -91,6 +91,8 @@ FLOOR = 0.1
 # The model is no more accurate than this.
 CG_ACCURACY = 1e-2
 
+# The gap after a round on the finest level, in spacings.
+FIRST_GAP = 0.4
 # Shares of the gap that pricing may lose: to light atoms, and to the size of its boxes.
 DISCOUNT, ACCURACY = 0.1, 0.2
 # Between nearly equal measures, a gap above the first is also priced with potentials shrunk by the second

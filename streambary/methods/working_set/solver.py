@@ -308,6 +308,9 @@ class WorkingSet(Solver):
         """The size of the costs that still matter."""
         objective = standing.answer.objective
         gap = min(objective, standing.state.steering.predicted) - (standing.lower_bound or 0.0)
+        if self.levelled and self._large() and not standing.state.depth and standing.state.steering.rounds:
+            # The gap may still be that of a coarse level, and this one's rows are far closer.
+            gap = min(gap, K.FIRST_GAP * levels(self.problem)[0].spacing or gap)
         return float(np.clip(gap, 1e-13 * objective, (0.05 if self.exact else 1e-3) * objective))
 
     def _scales(self, standing: Standing) -> Scales:
