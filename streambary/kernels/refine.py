@@ -9,7 +9,7 @@ from streambary.kernels.jit import kernel
 def merge_cells(
     starts: np.ndarray, cells: np.ndarray, masses: np.ndarray, coarse_cell: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Merge each measure's atoms by their coarse cells: their parents, and the new cells, masses and starts."""
+    """Merge each measure's atoms by their coarse cells: the parents, and their cells, masses and starts."""
     parent, merged, held = (
         np.empty(len(cells), np.int32),
         np.empty(len(cells), np.int32),

@@ -70,7 +70,7 @@ LOPSIDED = 4
 # Under one spacing, a grid's pattern falls apart into pieces.
 MARGIN_GAPS, MARGIN_SPACINGS = 8, 1.4
 # In a round, a potential moves by at most this many spacings plus this many times the mean move, up to
-# as much again. More means that the pattern lacked arcs there, and such a spike would draw in all the arcs around it.
+# as much again. More means that the pattern lacked arcs there, and such a spike would draw in all around it.
 TRUST = 4.0
 # Plans that disagree by this mass after a round lack arcs, so the next starts from repaired ones.
 INFEASIBLE = 0.1
@@ -95,6 +95,8 @@ CG_ACCURACY = 1e-2
 FIRST_GAP = 0.4
 # Shares of the gap that pricing may lose: to light atoms, and to the size of its boxes.
 DISCOUNT, ACCURACY = 0.1, 0.2
+# A free gap within this factor of `tol` is priced again, FINER times as finely, to spare a round.
+NEAR_MISS, FINER = 1.15, 4
 # Between nearly equal measures, a gap above the first is also priced with potentials shrunk by the second
 # times it. That costs the bound as much, and forgives errors of about that share in their slopes.
 SHRINK_FROM, SHRINK = 0.01, 0.25

@@ -49,7 +49,9 @@ def priced(
         prices = price_space(run, f, K.ACCURACY * resolution, (K.CELL * resolution) ** 0.5)
         if len(points) and len(prices.entering) and problem.count >= K.APART_FROM:
             nearest = points[Support(points).nearest(prices.entering)]
-            apart = ((prices.entering - nearest) ** 2).sum(axis=1) >= K.APART * resolution * problem.count / (problem.count + K.APART_MEASURES)
+            apart = ((prices.entering - nearest) ** 2).sum(axis=1) >= K.APART * resolution * problem.count / (
+                problem.count + K.APART_MEASURES
+            )
             prices = Prices(prices.lower, prices.entering[apart], prices.reduced[apart])
         most = min(most, int(K.ENTERING * len(points)) + K.FEW_ENTERING)
     else:
@@ -71,7 +73,7 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
 
 def lightness(problem: Problem, m: int) -> np.ndarray:
-    """For measure m's atoms. It is 0 from a third of their mean mass up, and Σ q·lightness ≤ 1 over all atoms."""
+    """For measure m's atoms: 0 from a third of their mean mass up, and Σ q·lightness ≤ 1 over all atoms."""
     share = 1 / np.maximum(problem.masses[problem.span(m)], 1e-30) - 3 * problem.sizes[m]
     return share.clip(0) / len(problem.masses)  # type: ignore[no-any-return]
 

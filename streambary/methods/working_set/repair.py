@@ -63,7 +63,7 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
 
 
 def made_feasible(run: Executor, state: State) -> State:
-    """With repaired plans in place of the pattern's own. Without such arcs, potentials grow without bound."""
+    """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
     used, p = rounding.carried(state.average, thin=False)
     cuts = Cuts.of(state.points[used], p)
     return replace(state, blocks=run.map(_feasible, state.blocks, used[cuts.order], cuts, state.points))
