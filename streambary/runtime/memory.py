@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,26 +44,45 @@ def trim() -> None:
 
 
 def cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        count = min(count, max(1, round(int(quota) / int(period))))
-    return count
+    """Within the process's affinity, and the quota of its control group."""
+    from dask.system import cpu_count
+
+    return int(cpu_count())
+
+
+# By control group version: the files with limits, the one with the use, and its part that can be reclaimed.
+_GROUP_FILES = {
+    "": (("memory.max", "memory.high"), "memory.current", "inactive_file"),
+    "memory": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
 def free_memory(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> int:
-    """What the system has available, or less if a control group above this process says so."""
+    """What the system has available, or less if a control group above this process says so.
+
+    `distributed.system` knows only the root group's limit, and not what other processes use of it.
+    """
     free = int(psutil.virtual_memory().available)
     with contextlib.suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if controllers not in ("", "memory"):
+            if controllers not in _GROUP_FILES:
                 continue
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            limits, use, spare = _GROUP_FILES[controllers]
             for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    free = min(free, int((root / controllers / folder / name).read_text()) - resident())
+                for name in limits:
+                    with contextlib.suppress(OSError, ValueError):
+                        place = root / controllers / folder
+                        free = min(free, int((place / name).read_text()) - _used(place, use, spare))
     return max(free, 0)
+
+
+def _used(group: Path, use: str, spare: str) -> int:
+    """By all of a group's processes, but for file pages that the system would drop first."""
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        figures = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        return max(int((group / use).read_text()) - int(figures[spare]), resident())
+    return resident()
 
 
 def memory_cap(memory: int | str | None) -> int:

@@ -1,4 +1,6 @@
+import io
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -103,6 +105,36 @@ def test_free_memory_minds_the_control_group(tmp_path):
     (tmp_path / "job" / "memory.max").write_text(f"{memory.resident() + 10**8}\n")
     (tmp_path / "cgroup").write_text("0::/job/step\n")
     assert memory.free_memory(tmp_path / "cgroup", tmp_path) == pytest.approx(10**8, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "limit", "use", "spare"),
+    [
+        ("0::/job", "job", "memory.high", "memory.current", "inactive_file"),
+        (
+            "4:memory:/job",
+            "memory/job",
+            "memory.limit_in_bytes",
+            "memory.usage_in_bytes",
+            "total_inactive_file",
+        ),
+    ],
+)
+def test_free_memory_counts_the_groups_other_processes(tmp_path, line, folder, limit, use, spare):
+    (tmp_path / folder).mkdir(parents=True)
+    for name, text in {limit: 10**12, use: 10**12 - 10**7, "memory.stat": f"anon 5\n{spare} {10**8}"}.items():
+        (tmp_path / folder / name).write_text(f"{text}\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu,cpuacct:/job\n{line}\n")
+    assert memory.free_memory(tmp_path / "cgroup", tmp_path) == 11 * 10**7
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
+def test_the_cores_mind_a_quota_of_version_one(monkeypatch):
+    def opened(path):
+        return io.StringIO({"cpu.cfs_quota_us": "100", "cpu.cfs_period_us": "100"}[path.rpartition("/")[2]])
+
+    monkeypatch.setattr("dask.system.open", opened, raising=False)
+    assert memory.cores() == 1
 
 
 def test_evaluate_is_exact():
