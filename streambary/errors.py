@@ -19,3 +19,11 @@ class StoreError(StreambaryError):
 
 class StoreWriteError(StoreError):
     """A write to the store failed. The last checkpoint is intact."""
+
+
+class PassingFault(StoreError):
+    """The store is out of reach for now, and the same call may succeed later."""
+
+
+class PassingWriteFault(PassingFault, StoreWriteError):
+    """The same, during a write."""

@@ -12,6 +12,8 @@ from dataclasses import asdict, dataclass
 from streambary.batch.systems import Allocation
 from streambary.errors import InputError
 
+# Seconds before a job that met a passing fault queues the next: the term of a dead writer's lease.
+FAULT_PAUSE = 60
 _COUNTER = re.compile(r"^resubmitted=\d+$", re.MULTILINE)
 
 

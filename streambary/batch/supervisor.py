@@ -14,8 +14,8 @@ from pathlib import Path
 
 import typer
 
-from streambary.batch.script import Plan, quote, recounted
-from streambary.cli.failures import FAILED, STOPPED_EARLY, guarded
+from streambary.batch.script import FAULT_PAUSE, Plan, quote, recounted
+from streambary.cli.failures import FAILED, STOPPED_EARLY, SUPERVISED, TRY_LATER, guarded
 from streambary.cli.printing import note
 
 POLL = 0.2
@@ -81,7 +81,9 @@ def _solve(plan: Plan, watch: Watch, flags: list[str], arguments: list[str]) -> 
     end = arguments.index("--") if "--" in arguments else len(arguments)
     words = [*defaults, *arguments[:end], *fixed, *arguments[end:]]
     command = [sys.executable, "-P", "-m", "streambary", "solve", *words]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as solver:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | {SUPERVISED: "1"}
+    ) as solver:
         told, summary = False, None
         while summary is None:
             if watch.must_stop() and not told:
@@ -93,6 +95,11 @@ def _solve(plan: Plan, watch: Watch, flags: list[str], arguments: list[str]) -> 
     code = solver.returncode
     if code == STOPPED_EARLY:
         return code, json.loads(summary)["status"]
+    if code == TRY_LATER:
+        until = time.monotonic() + FAULT_PAUSE
+        while time.monotonic() < until and not watch.must_stop():
+            time.sleep(POLL)
+        return STOPPED_EARLY, "interrupted"
     if code < 0:
         # While it loads or saves, the solver has no handlers, and a request to stop ends it outright.
         if watch.must_stop() and -code in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):

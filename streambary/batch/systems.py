@@ -94,7 +94,10 @@ class Allocation:
         return self.cluster_class.job_cls(name=self.name, **self.keywords(self.name, again[self.system]))
 
     def keywords(self, name: str, directives: list[str]) -> dict[str, Any]:
-        """For dask-jobqueue's classes. What is not set here comes from the site's jobqueue.yaml."""
+        """For dask-jobqueue's classes. What is not set here comes from the site's jobqueue.yaml.
+
+        Cores and memory are always set here, since the solver takes the flags' amounts.
+        """
         hours, minutes = divmod(self.walltime // 60, 60)
         site = list(self.setting("job-extra-directives") or [])
         keywords: dict[str, Any] = {
@@ -112,13 +115,33 @@ class Allocation:
             needed += ["-S /bin/bash", "-V"]
         if self.system == "lsf" and not self.setting("log-directory"):
             needed.append("-o lsf-%J.out")  # Otherwise LSF mails the log.
-        if self.system == "sge":
-            # dask-jobqueue asks SGE for neither cores nor memory. SGE counts memory by the core.
+        if self.system == "sge":  # dask-jobqueue asks SGE for neither cores nor memory.
+            site = [re.sub(r"^(-pe\s+\S+)\s+\S+", rf"\1 {self.cores}", line) for line in site]
             if self.cores > 1 and not any(line.startswith("-pe") for line in site):
                 needed.append(f"-pe smp {self.cores}")
-            share = math.ceil(self.memory / self.cores / 2**20)
-            keywords["resource_spec"] = self.setting("resource-spec") or f"mem_free={share}M"
-        return keywords | {"job_extra_directives": [*needed, *directives, *site]}
+        return keywords | self._amounts() | {"job_extra_directives": [*needed, *directives, *site]}
+
+    def _amounts(self) -> dict[str, Any]:
+        """The keywords that ask for cores and memory. A site's other resources stay as they are."""
+        megabytes, spec = math.ceil(self.memory / 2**20), self.setting("resource-spec") or ""
+        if self.system == "slurm":
+            return {"job_cpu": self.cores, "job_mem": f"{megabytes}M"}
+        if self.system == "lsf":
+            return {"ncpus": self.cores, "mem": self.memory}
+        if self.system == "sge":  # It counts memory by the core.
+            share = f"{math.ceil(megabytes / self.cores)}M"
+            return {
+                "resource_spec": _with_amount(
+                    spec, "mem_free|m_mem_free|h_vmem|s_vmem|h_rss|h_data|virtual_free|mem", share, ","
+                )
+            }
+        # Torque's "nodes=1:ppn=4,mem=8gb", or PBS Pro's "select=1:ncpus=4:mem=8gb".
+        torque = spec.startswith("nodes")
+        chunk, comma, rest = (spec or "select=1").partition(",")
+        chunk = _with_amount(chunk, "ppn" if torque else "ncpus", str(self.cores), ":")
+        if torque:
+            return {"resource_spec": _with_amount(chunk + comma + rest, "mem", f"{megabytes}MB", ",")}
+        return {"resource_spec": _with_amount(chunk, "mem", f"{megabytes}MB", ":") + comma + rest}
 
     def setting(self, key: str) -> Any:
         jobqueue()
@@ -142,3 +165,9 @@ class Allocation:
         if done.returncode or found is None:
             raise StreambaryError(f"{command[0]} did not take the job: {complaint or answer or 'no answer'}")
         return found["job_id"]
+
+
+def _with_amount(spec: str, names: str, amount: str, separator: str) -> str:
+    """Each of these resources in `spec` at `amount`, or the first of them added."""
+    changed, count = re.subn(rf"(?<![^:,])({names})=[^:,]*", rf"\1={amount}", spec)
+    return changed if count else separator.join(filter(None, [spec, f"{names.partition('|')[0]}={amount}"]))

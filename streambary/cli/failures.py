@@ -1,6 +1,7 @@
 """Errors and warnings as single lines on standard error, and the exit statuses."""
 
 import functools
+import os
 import warnings
 from collections.abc import Callable
 from typing import NoReturn, ParamSpec
@@ -8,11 +9,13 @@ from typing import NoReturn, ParamSpec
 import typer
 
 from streambary.cli.printing import note
-from streambary.errors import InputError, StoreError, StoreWriteError, StreambaryError
+from streambary.errors import InputError, PassingFault, StoreError, StoreWriteError, StreambaryError
 
 FAILED = 1
 BAD_INPUT = 2
 STOPPED_EARLY = 3
+# Only a batch job's supervisor, which sets this variable, is told of a passing fault by a status of its own.
+SUPERVISED, TRY_LATER = "STREAMBARY_SUPERVISED", 75
 
 P = ParamSpec("P")
 
@@ -26,6 +29,9 @@ def guarded(command: Callable[P, None]) -> Callable[P, None]:
             warnings.showwarning = _show_warning
             try:
                 command(*args, **kwargs)
+            except PassingFault as error:
+                usual = FAILED if isinstance(error, StoreWriteError) else BAD_INPUT
+                _fail(str(error), TRY_LATER if SUPERVISED in os.environ else usual)
             except StoreWriteError as error:
                 _fail(str(error), FAILED)
             except (InputError, StoreError) as error:

@@ -2,6 +2,8 @@
 
 import math
 import shlex
+import subprocess
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -151,7 +153,7 @@ def _resume_command(store: str, output: str | None, limits: Limits) -> str:
     for name, value in flags.items():
         if value is not None:
             words += [name, str(value)]
-    return shlex.join(words)
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 def _finish(

@@ -155,10 +155,14 @@ class Measure:
             return self.points[atoms]
         return self._cells[0].points(self._cells[1][atoms])
 
+    @property
+    def made_of_cells(self) -> bool:
+        return self._cells is not None and self._cells[0] is self.grid
+
     def cells(self) -> np.ndarray:
         """Each atom's cell of `grid`."""
         assert self.grid
-        if self._cells and self._cells[0] is self.grid:
+        if self._cells and self.made_of_cells:
             return self._cells[1]
         return self.grid.locate(self.points).astype(self.grid.index_type)
 

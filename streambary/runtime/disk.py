@@ -16,7 +16,9 @@ def free_disk(url: str | None) -> tuple[int | None, str]:
     if url and "://" in url:
         return None, url
     path = Path(url or tempfile.gettempdir()).expanduser().absolute()
-    folder = next(p for p in (path, *path.parents) if os.path.exists(p))
+    folder = next((p for p in (path, *path.parents) if os.path.exists(p)), None)
+    if folder is None:  # A drive that Windows does not have. Opening the store says so.
+        return None, str(path)
     return shutil.disk_usage(folder).free, str(folder)
 
 

@@ -112,10 +112,11 @@ class Job:
 
     def save(self, store: RunStore) -> None:
         inputs = self.problem.inputs
-        atoms = {
-            "points": np.concatenate([m.take(slice(None)) for m in inputs]),
-            "masses": np.concatenate([m.masses for m in inputs]),
-        }
+        atoms = {"masses": np.concatenate([m.masses for m in inputs])}
+        if all(m.made_of_cells for m in inputs):
+            atoms["cells"] = np.concatenate([m.cells() for m in inputs])
+        else:
+            atoms["points"] = np.concatenate([m.take(slice(None)) for m in inputs])
         store.create(encode(self.parts | {"measures": atoms | self.parts["measures"]}, store.blocks))
 
     @classmethod
@@ -128,8 +129,12 @@ class Job:
         for name, first, stop, grid in zip(
             parts["names"], stops - given["sizes"], stops, given["grid"], strict=True
         ):
-            inputs.append(Measure(given["points"][first:stop], given["masses"][first:stop], name=name))
-            inputs[-1].grid = grids[grid] if grid >= 0 else None
+            masses = given["masses"][first:stop]
+            if "cells" in given:
+                inputs.append(Measure.in_cells(grids[grid], given["cells"][first:stop], masses, name))
+            else:
+                inputs.append(Measure(given["points"][first:stop], masses, name=name))
+                inputs[-1].grid = grids[grid] if grid >= 0 else None
         for measure, axes in zip(inputs, parts.get("axes") or (), strict=False):
             measure.axes = tuple(axes) if axes else None
         rows = parts["support"]

@@ -16,7 +16,7 @@ class Request:
 def stop_requests(saving: bool) -> Iterator[Request]:
     """Only the main thread can catch signals. A run with nothing to save leaves SIGTERM alone."""
     request, before = Request(), {}
-    names = ("SIGINT", "SIGTERM", "SIGUSR1") if saving else ("SIGINT",)
+    names = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGBREAK") if saving else ("SIGINT",)
     if threading.current_thread() is threading.main_thread():
         for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
             before[number] = signal.signal(number, lambda *_: setattr(request, "stop", True))

@@ -7,7 +7,6 @@ straight from the zarr specification. The tests hold the files to those that the
 from __future__ import annotations
 
 import itertools
-import json
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -19,9 +18,9 @@ import numpy as np
 
 from streambary.errors import InputError, StoreError
 from streambary.store.backend import Backend
+from streambary.store.metadata import METADATA, from_json, to_json
 
 CHUNK_BYTES = 4 * 2**20
-METADATA = "zarr.json"
 
 _DTYPES = frozenset(
     {"bool", "float16", "float32", "float64", "complex64", "complex128"}
@@ -53,10 +52,6 @@ class Field:
         return math.prod(self.chunks) * np.dtype(self.dtype).itemsize
 
 
-def group_metadata(attributes: dict[str, Any] | None = None) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
-
-
 def array_metadata(field: Field, dims: Sequence[str] | None = None) -> dict[str, Any]:
     dtype = np.dtype(field.dtype)
     order = {"configuration": {"endian": "little"}} if dtype.itemsize > 1 else {}
@@ -75,21 +70,6 @@ def array_metadata(field: Field, dims: Sequence[str] | None = None) -> dict[str,
     if dims is not None:
         metadata["dimension_names"] = list(dims)
     return metadata
-
-
-def to_json(tree: Any) -> bytes:
-    return json.dumps(tree, separators=(",", ":")).encode()
-
-
-def from_json(data: bytes | None) -> Any:
-    """The tree in `data`; None if there is no data or it is not JSON."""
-    try:
-        return None if data is None else json.loads(data)
-    except ValueError:
-        return None
-
-
-EMPTY_GROUP = to_json(group_metadata())
 
 
 def write_array(

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import re
 import shutil
-import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
-from urllib.parse import unquote, urlsplit
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+from urllib.parse import urlsplit
 
 from streambary.errors import StoreError, StoreWriteError
+from streambary.store import system, versions
+from streambary.store.lease import Lease, live_holder
 
 if TYPE_CHECKING:
     from streambary.store.s3 import S3Backend
@@ -30,17 +30,6 @@ PARTIAL = ".streambary.partial"
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 # A journalling file system serves concurrent syncs with one flush.
 _SYNC_THREADS = 8
-
-_claims: set[int] = set()
-
-
-def _drop_inherited_claims() -> None:
-    # A forked worker shares its parent's locks, and would keep a dead writer's claim alive.
-    while _claims:
-        os.close(_claims.pop())
-
-
-os.register_at_fork(after_in_child=_drop_inherited_claims)
 
 
 def open_backend(url: Url) -> Backend:
@@ -55,14 +44,16 @@ def open_backend(url: Url) -> Backend:
             f"{text} is an S3 address that lost a slash, as in a pathlib.Path. "
             "Give s3://bucket/prefix as a string."
         )
-    if re.match(r"[A-Za-z][A-Za-z0-9+.:-]*://", text):
+    if re.match(r"[A-Za-z][A-Za-z0-9+.:-]+://", text):
         parts = urlsplit(text)
         if parts.scheme != "file" or parts.netloc not in ("", "localhost"):
             raise StoreError(
                 f"Cannot keep a store at {text}: only local paths, file:/// and s3:// URLs are supported, "
                 f"not this {text.partition('://')[0]}:// URL. Give a folder or s3://bucket/prefix."
             )
-        text = unquote(parts.path)
+        from urllib.request import url2pathname
+
+        text = url2pathname(parts.path)
     if not text:
         raise StoreError("The store's path is empty. Give a folder, such as run.zarr.")
     return LocalBackend(os.path.abspath(os.path.expanduser(text)))
@@ -89,11 +80,16 @@ class BaseBackend(ABC):
             raise
 
 
-@dataclass(frozen=True)
 class LocalBackend(BaseBackend):
     """A folder, addressed by relative keys. Absence is a return value; other failures are StoreErrors."""
 
-    url: str
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self._lease: Lease | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The lease stays with the writer's process.
+        return LocalBackend, (self.url,)
 
     def exists(self, key: str) -> bool:
         with self._reading(key), suppress(*_ABSENT):
@@ -123,7 +119,7 @@ class LocalBackend(BaseBackend):
 
     def free_bytes(self) -> int | None:
         path = self.url
-        while not os.path.exists(path):
+        while not os.path.exists(path) and path != os.path.dirname(path):
             path = os.path.dirname(path)
         try:
             usage = shutil.disk_usage(path)
@@ -134,7 +130,7 @@ class LocalBackend(BaseBackend):
 
     def make_root(self) -> None:
         made, path = [], self.url
-        while not os.path.exists(path):
+        while not os.path.exists(path) and path != os.path.dirname(path):
             made.append(path)
             path = os.path.dirname(path)
         with self._writing(""):
@@ -142,7 +138,7 @@ class LocalBackend(BaseBackend):
             for path in made:
                 # A parent may be writable yet not readable.
                 with suppress(PermissionError):
-                    _sync(os.path.dirname(path))
+                    system.sync(os.path.dirname(path))
 
     def make_folder(self, key: str) -> None:
         # No parents: a worker that cannot see the store must fail, not start one of its own.
@@ -159,21 +155,24 @@ class LocalBackend(BaseBackend):
         partial = partial_key(key)
         with self.removed_on_failure(partial), self._writing(key):
             self.put(partial, data)
-            _sync(self._path(partial))
-            os.replace(self._path(partial), self._path(key))
-            _sync(os.path.dirname(self._path(key)))
+            system.sync(self._path(partial))
+            system.flush_drive(self._path(partial))
+            self._fence()
+            system.replace(self._path(partial), self._path(key))
+            system.sync(os.path.dirname(self._path(key)))
 
     def replace_folder(self, source: str, key: str) -> None:
         """Put `source` in place of `key`, which is at every moment whole or absent."""
         old = partial_key(key)
+        self._fence()
         with self._writing(key):
             with suppress(FileNotFoundError):
-                os.replace(self._path(key), self._path(old))
+                system.replace(self._path(key), self._path(old))
             try:
-                os.replace(self._path(source), self._path(key))
+                system.replace(self._path(source), self._path(key))
             except OSError:
                 with suppress(OSError):
-                    os.replace(self._path(old), self._path(key))
+                    system.replace(self._path(old), self._path(key))
                 raise
         self.remove(old)
 
@@ -183,7 +182,7 @@ class LocalBackend(BaseBackend):
         def sync_all(share: list[str]) -> None:
             for key in share:
                 with self._writing(key):
-                    _sync(self._path(key))
+                    system.sync(self._path(key))
 
         pending = list(keys)
         if len(pending) < _SYNC_THREADS:
@@ -193,63 +192,45 @@ class LocalBackend(BaseBackend):
             list(pool.map(sync_all, (pending[start::_SYNC_THREADS] for start in range(_SYNC_THREADS))))
 
     def remove(self, key: str) -> None:
-        path = self._path(key)
-        with self._writing(key), suppress(FileNotFoundError):
-            if os.path.isdir(path) and not os.path.islink(path):
-                shutil.rmtree(path)
-            else:
-                os.unlink(path)
+        self._fence()
+        with self._writing(key):
+            system.remove(self._path(key))
 
     @contextmanager
     def claim(self, key: str, content: bytes) -> Iterator[None]:
-        """Lock the file `key` as the only writer. The system lets go when the process dies."""
+        """Be the only writer, by a lock on the file `key` and a lease beside it.
+
+        A lock ends with its process, but may be local to a machine, or missing. A lease holds everywhere.
+        """
         with self._writing(key):
-            descriptor = os.open(self._path(key), os.O_RDWR | os.O_CREAT, 0o666)
-        _claims.add(descriptor)
-        owner = os.getpid()
-        try:
-            while not self._lock(descriptor, fcntl.LOCK_EX):
-                # Readers probe with a shared lock for an instant. Only a writer keeps shared locks out.
-                if not self._lock(descriptor, fcntl.LOCK_SH):
-                    raise StoreError(
-                        f"Another run is writing to the store at {self.url}. "
-                        "Wait for it to end, stop it, or choose another store."
-                    )
-                fcntl.flock(descriptor, fcntl.LOCK_UN)
-                time.sleep(0.001)
-            with self._writing(key):
-                # In place, because the lock belongs to this very file.
-                if os.pread(descriptor, len(content) + 1, 0) != content:
-                    os.pwrite(descriptor, content, 0)
-                    os.ftruncate(descriptor, len(content))
-                    os.fsync(descriptor)
-            yield
-        finally:
-            if os.getpid() == owner:
-                _claims.discard(descriptor)
-                # A child that is just being started may still hold a copy of the descriptor.
-                with suppress(OSError):
-                    fcntl.flock(descriptor, fcntl.LOCK_UN)
-                os.close(descriptor)
+            descriptor = os.open(self._path(key), os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666)
+        with system.locked(descriptor) as alone:
+            if alone is False:
+                raise StoreError(
+                    f"Another run is writing to the store at {self.url}. "
+                    "Wait for it to end, stop it, or choose another store."
+                )
+            lease = Lease(_Versions(self), os.path.dirname(key), bool(alone))
+            with lease.held(content):
+                with self._writing(key), open(descriptor, "r+b", buffering=0, closefd=False) as file:
+                    if file.read() != content:  # In place, because the lock belongs to this very file.
+                        file.seek(0)
+                        file.write(content)
+                        file.truncate()
+                        os.fsync(descriptor)
+                # Kept afterwards, so that a former writer stays fenced.
+                self._lease = lease
+                yield
 
     def is_claimed(self, key: str) -> bool:
         with self._reading(key), suppress(*_ABSENT), open(self._path(key), "rb") as file:
-            if not self._lock(file.fileno(), fcntl.LOCK_SH):
-                return True
-            fcntl.flock(file, fcntl.LOCK_UN)
+            locked, found = system.is_locked(file.fileno()), _Versions(self).get(os.path.dirname(key))
+            return bool(locked or (found and live_holder(found, alone=locked is False)))
         return False
 
-    def _lock(self, descriptor: int, kind: int) -> bool:
-        try:
-            fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        except OSError as error:
-            raise StoreError(
-                f"The file system of {self.url} cannot lock files ({error.strerror}). "
-                "Mount it with flock support, or keep the store elsewhere."
-            ) from error
-        return True
+    def _fence(self) -> None:
+        if self._lease:
+            self._lease.confirm()
 
     def _path(self, key: str) -> str:
         return f"{self.url}/{key}" if key else self.url
@@ -284,13 +265,16 @@ class LocalBackend(BaseBackend):
             ) from error
 
 
-def _sync(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        # Some network file systems have no sync for folders.
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP) or not os.path.isdir(path):
-            raise
-    finally:
-        os.close(descriptor)
+class _Versions:
+    """A backend's folders as a shelf for its lease."""
+
+    def __init__(self, backend: LocalBackend) -> None:
+        self._backend, self.url = backend, backend.url
+
+    def get(self, key: str) -> versions.Version | None:
+        with self._backend._reading(key):
+            return versions.newest(Path(self.url, key))
+
+    def swap(self, key: str, data: bytes, tag: str | None) -> str | None:
+        with self._backend._writing(key):
+            return versions.succeed(Path(self.url, key), data, tag)

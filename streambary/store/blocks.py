@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.store.arrays import EMPTY_GROUP, METADATA, Damage, Field, check_array, read_array, write_array
+from streambary.store.arrays import Damage, Field, check_array, read_array, write_array
 from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.layout import BLOCKS, ensure_group
+from streambary.store.metadata import EMPTY_GROUP, METADATA
 
 Arrays = dict[str, np.ndarray]
 

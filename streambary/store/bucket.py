@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 import os
+import random
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
-from streambary.errors import StoreError, StoreWriteError
+from streambary.errors import PassingFault, PassingWriteFault, StoreError, StoreWriteError
+from streambary.store.versions import Version
+
+Reply = TypeVar("Reply")
+
+# Seconds for which a request is repeated. A service that has never answered is more likely misnamed.
+OUTAGE, FIRST_CONTACT = 330.0, 8.0
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 10.0
+# A busy or broken service, a request that it found too slow, or a connection that failed or stalled.
+_PASSING = re.compile(
+    r"status code: (408|429|50[0234])|<Code>(RequestTimeout|SlowDown|InternalError|IncompleteBody)</Code>"
+    r"|code: (SlowDown|InternalError)|HTTP error|timed out|response body"
+)
+_answered: set[tuple[tuple[str, str], ...]] = set()
 
 _KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
 _ROLES = (
@@ -23,15 +37,6 @@ _ROLES = (
 _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 _ENDPOINT = re.compile(r"https?://([\w.-]+|\[[0-9a-fA-F:]+\])(:(?P<port>\d{1,5}))?(/[\w./-]*)?", re.ASCII)
 _HEADERS = (*_KEYS, "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION")
-
-
-@dataclass(frozen=True)
-class Version:
-    """An object as it was at one moment. `written` is in the server's time."""
-
-    data: memoryview
-    tag: str
-    written: float
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Bucket:
         return f"s3://{self.name}/{self.prefix}".rstrip("/")
 
     def get(self, key: str) -> Version | None:
-        with self._request(key, "read") as client:
+        def fetch(client: Any) -> Version | None:
             try:
                 reply = client.get(self._path(key))
             except FileNotFoundError as error:
@@ -69,56 +74,60 @@ class Bucket:
             meta = reply.meta
             return Version(memoryview(reply.bytes()), meta["e_tag"], meta["last_modified"].timestamp())
 
+        return self._request(key, "read", fetch)
+
     def has(self, key: str) -> bool:
-        with self._request(key, "read") as client, suppress(FileNotFoundError):
-            client.head(self._path(key))
-            return True
-        return False
+        def ask(client: Any) -> bool:
+            with suppress(FileNotFoundError):
+                return client.head(self._path(key)) is not None
+            return False
+
+        return self._request(key, "read", ask)
 
     def children(self, key: str) -> list[str]:
         folder = self._path(key)
-        with self._request(key, "read") as client:
-            listing = client.list_with_delimiter(folder or None)
+        listing = self._request(key, "read", lambda client: client.list_with_delimiter(folder or None))
         paths = {*listing["common_prefixes"], *(entry["path"] for entry in listing["objects"])}
         # A console's "create folder" leaves an empty object that is listed as the folder itself.
         return sorted(path.rpartition("/")[2] for path in paths - {folder})
 
     def below(self, key: str) -> list[str]:
         """The keys at any depth under `key`."""
-        with self._request(key, "read") as client:
-            entries = client.list(self._path(key)).collect()
+        entries = self._request(key, "read", lambda client: client.list(self._path(key)).collect())
         return [key + entry["path"].removeprefix(self._path(key)) for entry in entries]
 
     def put(self, key: str, data: bytes) -> None:
-        with self._request(key, "write") as client:
-            client.put(self._path(key), data, use_multipart=False)
+        self._request(key, "write", lambda client: client.put(self._path(key), data, use_multipart=False))
 
     def swap(self, key: str, data: bytes, tag: str | None) -> str | None:
         """Write only over the version `tag`, or over nothing if it is None. The new tag; None if refused."""
-        with self._request(key, "write") as client:
+
+        def write(client: Any) -> str | None:
             from obstore.exceptions import AlreadyExistsError, PreconditionError
 
             with suppress(AlreadyExistsError, PreconditionError):
                 mode = "create" if tag is None else {"e_tag": tag}
-                return client.put(self._path(key), data, mode=mode, use_multipart=False)["e_tag"]
+                return str(client.put(self._path(key), data, mode=mode, use_multipart=False)["e_tag"])
+            return None
+
+        if written := self._request(key, "write", write):
+            return written
         # A request that was repeated because its reply got lost is refused by its own first try.
         found = self.get(key)
         return found.tag if found and found.data == data else None
 
     def copy(self, source: str, key: str) -> None:
-        with self._request(key, "write") as client:
-            client.copy(self._path(source), self._path(key))
+        self._request(key, "write", lambda client: client.copy(self._path(source), self._path(key)))
 
     def delete(self, keys: list[str]) -> None:
         if keys:
-            with self._request(keys[0], "write") as client:
-                client.delete([self._path(key) for key in keys])
+            self._request(keys[0], "write", lambda client: client.delete([self._path(key) for key in keys]))
 
     def _path(self, key: str) -> str:
         return f"{self.prefix}/{key}".strip("/")
 
-    @contextmanager
-    def _request(self, key: str, verb: str) -> Iterator[Any]:
+    def _request(self, key: str, verb: str, send: Callable[[Any], Reply]) -> Reply:
+        """Every request here may be sent twice, so any passing fault is met by sending it again."""
         try:
             from obstore.exceptions import BaseError
         except ImportError:
@@ -126,13 +135,29 @@ class Bucket:
                 f"The store at {self.url} needs the obstore package. Run: pip install 'streambary[s3]'"
             ) from None
         settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
-        try:
-            yield _client(self.name, settings, os.getpid())
-        except (BaseError, OSError) as error:
-            text = f"Cannot {verb} s3://{self.name}/{self._path(key)}: {self._explain(error)}"
-            if verb == "write":
-                raise StoreWriteError(f"{text} Checkpoints already made are intact.") from error
-            raise StoreError(text) from error
+        began, pause = time.monotonic(), FIRST_PAUSE
+        patience = OUTAGE if settings in _answered else FIRST_CONTACT
+        while True:
+            try:
+                reply = send(_client(self.name, settings, os.getpid()))
+            except (BaseError, OSError) as error:
+                passing, waited = bool(_PASSING.search(str(error))), time.monotonic() - began
+                if passing and waited < patience:
+                    # At random, so that a cluster's workers do not all come back at once.
+                    time.sleep(random.uniform(pause / 2, pause))
+                    pause = min(2 * pause, LONGEST_PAUSE)
+                    continue
+                cause = self._explain(error)
+                if passing and patience == OUTAGE:
+                    _answered.discard(settings)  # So that closing the store does not wait as long again.
+                    cause = f"the service has failed for {waited:.0f} s. Run again once it is back."
+                text = f"Cannot {verb} s3://{self.name}/{self._path(key)}: {cause}"
+                if verb == "write":
+                    kind = PassingWriteFault if passing else StoreWriteError
+                    raise kind(f"{text} Checkpoints already made are intact.") from error
+                raise (PassingFault if passing else StoreError)(text) from error
+            _answered.add(settings)
+            return reply
 
     def _explain(self, error: Exception) -> str:
         text, server = str(error), _endpoint() or "Amazon S3"
@@ -147,6 +172,8 @@ class Bucket:
                 f"{server} refused access ({code}). Check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and "
                 "AWS_SESSION_TOKEN, and that they may list, get, put and delete under this prefix."
             )
+        if code and _PASSING.search(text):
+            return f"{server} answered {code}, which usually passes. Try again later."
         if code:
             return f"{server} answered {code}. Check that it is an S3 service with conditional writes."
         if "HTTP error" in text:
@@ -182,5 +209,5 @@ def _client(bucket: str, settings: tuple[tuple[str, str], ...], pid: int) -> Any
             "connect_timeout": "5s",
             "timeout": given.get("AWS_TIMEOUT") or "30s",
         },
-        retry_config={"max_retries": 5, "retry_timeout": timedelta(seconds=40)},
+        retry_config={"max_retries": 0},
     )

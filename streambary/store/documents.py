@@ -12,10 +12,11 @@ import google_crc32c
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.store.arrays import Damage, Field, to_json
+from streambary.store.arrays import Damage, Field
 from streambary.store.backend import Backend
 from streambary.store.blocks import Stored
 from streambary.store.layout import metadata_key
+from streambary.store.metadata import to_json
 
 Document = Any
 

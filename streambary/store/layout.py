@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from streambary.errors import StoreError
-from streambary.store.arrays import EMPTY_GROUP, METADATA, from_json, group_metadata, to_json
 from streambary.store.backend import PARTIAL, Backend
+from streambary.store.metadata import EMPTY_GROUP, METADATA, from_json, group_metadata, to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 BLOCKS = "blocks"
 CHECKPOINTS = "checkpoints"

@@ -1,4 +1,4 @@
-"""The writer's claim where there are no locks: one object, taken and renewed by conditional writes."""
+"""The writer's claim across machines: one object, taken and renewed by conditional writes."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from pathlib import Path
 
 import psutil
 
-from streambary.errors import StoreError, StoreWriteError
-from streambary.store.arrays import from_json, group_metadata, to_json
-from streambary.store.bucket import Bucket, Version
+from streambary.errors import PassingFault, StoreError, StoreWriteError
+from streambary.store.metadata import from_json, group_metadata, to_json
+from streambary.store.versions import Shelf, Version
 
 SECONDS = 60.0
 _BEATS = 6
@@ -36,7 +36,10 @@ class Holder:
 
 
 class Lease:
-    def __init__(self, bucket: Bucket, key: str) -> None:
+    """With `alone`, a lock has shown that no other process of this machine is writing."""
+
+    def __init__(self, bucket: Shelf, key: str, alone: bool = False) -> None:
+        self._alone, self._renewed = alone, 0.0
         self._bucket, self._key = bucket, key
         self._holder = Holder(uuid.uuid4().hex, socket.gethostname(), _pid_space(), os.getpid(), SECONDS)
         self._tag: str | None = None
@@ -63,21 +66,29 @@ class Lease:
         """Raise unless the server confirms that the lease is still ours."""
         with self._lock:
             self._holder = replace(self._holder, beat=self._holder.beat + 1)
+            began = time.time()
             if not self._write(self._record()):
                 raise StoreWriteError(
                     f"This run lost its lease on the store at {self._bucket.url}, and has stopped changing "
                     "it. Another run took over while this one was paused or cut off: let that one end, "
                     "then resume."
                 )
+            self._renewed = began
+
+    def confirm(self) -> None:
+        """As `renew`, but only if the last renewal is so old that the lease might have lapsed."""
+        if self._tag is None or time.time() - self._renewed > self._holder.seconds / 2:
+            self.renew()
 
     def _take(self) -> None:
         found = self._bucket.get(self._key)
-        if found and (holder := live_holder(found)):
-            raise StoreError(
+        if found and (holder := live_holder(found, self._alone)):
+            raise PassingFault(
                 f"Another run is writing to the store at {self._bucket.url} (process {holder.pid} on "
                 f"{holder.host!r}). Wait for it to end, stop it, or choose another store. If it has died, "
                 f"its claim clears in {math.ceil(found.written + holder.seconds - time.time())} s."
             )
+        self._renewed = time.time()
         self._tag = self._bucket.swap(self._key, self._record(), found.tag if found else None)
         if self._tag is None:
             raise StoreError(
@@ -107,12 +118,12 @@ class Lease:
         return to_json(group_metadata({"lease": asdict(self._holder)}))
 
 
-def live_holder(found: Version) -> Holder | None:
+def live_holder(found: Version, alone: bool = False) -> Holder | None:
     """Who holds the lease, unless it has expired or its process is known to be gone."""
     holder = _holder(found)
     if holder is None or time.time() >= found.written + holder.seconds:
         return None
-    if (holder.host, holder.pids) == (socket.gethostname(), _pid_space()) and _is_gone(holder.pid):
+    if (holder.host, holder.pids) == (socket.gethostname(), _pid_space()) and (alone or _is_gone(holder.pid)):
         return None
     return holder
 

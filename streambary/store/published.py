@@ -8,20 +8,12 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.store.arrays import (
-    Damage,
-    array_metadata,
-    check_array,
-    from_json,
-    group_keys,
-    group_metadata,
-    to_json,
-    write_array,
-)
+from streambary.store.arrays import Damage, array_metadata, check_array, group_keys, write_array
 from streambary.store.backend import Backend, partial_key
 from streambary.store.blocks import Stored
 from streambary.store.documents import read_document, seal
 from streambary.store.layout import RESULT, metadata_key
+from streambary.store.metadata import from_json, group_metadata, to_json
 
 Variables = Mapping[str, tuple[Sequence[str], np.ndarray]]
 

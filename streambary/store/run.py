@@ -9,12 +9,13 @@ from typing import Any
 
 from streambary.errors import StoreError
 from streambary.store import layout
-from streambary.store.arrays import EMPTY_GROUP, METADATA, Damage, group_keys
+from streambary.store.arrays import Damage, group_keys
 from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.blocks import BlockStore, DamagedBlock, Stored, block_key, check_block
 from streambary.store.documents import Document, blocks_in, read_document, seal
 from streambary.store.generations import Generations
 from streambary.store.layout import BLOCKS, CHECKPOINTS, PROBLEM, WRITER, metadata_key
+from streambary.store.metadata import EMPTY_GROUP, METADATA
 from streambary.store.published import Variables, publish
 from streambary.store.verification import verify
 

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from streambary.errors import StoreWriteError
-from streambary.store.arrays import METADATA
 from streambary.store.backend import BaseBackend, Buffer
 from streambary.store.bucket import Bucket
 from streambary.store.layout import is_marked
 from streambary.store.lease import Lease, live_holder
+from streambary.store.metadata import METADATA
 
 
 class S3Backend(BaseBackend):

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache, partial
 
-from streambary.store.arrays import Damage, from_json, group_metadata
+from streambary.store.arrays import Damage
 from streambary.store.backend import Backend
 from streambary.store.blocks import Stored, block_key, check_block
 from streambary.store.documents import Document, blocks_in, read_document
 from streambary.store.generations import Generations
 from streambary.store.layout import BLOCKS, PROBLEM, is_created, metadata_key
+from streambary.store.metadata import from_json, group_metadata
 from streambary.store.published import check_published
 
 

@@ -8,12 +8,14 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambary.batch.script import quote
+from streambary.batch.systems import jobqueue
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="job scripts need bash")
 
@@ -226,3 +228,47 @@ def test_the_examples_use_the_site_settings(cli, monkeypatch, example):
     monkeypatch.setenv("DASK_CONFIG", str(folder))
     script = subprocess.check_output(["bash", folder / example, "images.npy", "--dry-run"], text=True)
     assert {"#SBATCH -p compute", "#SBATCH --qos=normal", "module load python"} <= set(script.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("system", "site", "wanted"),
+    [
+        ("slurm", {"job-cpu": 2, "job-mem": "3G"}, ["--cpus-per-task=16", "--mem=32768M"]),
+        (
+            "pbs",
+            {"resource-spec": "select=1:ncpus=2:mem=3GB:ib=true"},
+            ["select=1:ncpus=16:mem=32768MB:ib=true"],
+        ),
+        ("pbs", {"resource-spec": "nodes=1:ppn=2,pmem=9gb"}, ["nodes=1:ppn=16,pmem=9gb,mem=32768MB"]),
+        (
+            "sge",
+            {"resource-spec": "arch=x,h_vmem=3G", "job-extra-directives": ["-pe threaded 2"]},
+            ["arch=x,h_vmem=2048M", "-pe threaded 16"],
+        ),
+        ("lsf", {"ncpus": 2, "mem": 3 * 10**9, "lsf-units": "mb", "use-stdin": True}, ["-n 16", "-M 34360"]),
+    ],
+)
+def test_the_flags_beat_a_sites_amounts(cli, system, site, wanted):
+    jobqueue()
+    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in site.items()}):
+        script = cli(
+            "submit", "pair.csv", "--system", system, "--cores", "16", "--memory", "32GiB", "--dry-run"
+        ).stdout
+    assert all(any(line.endswith(text) for line in script.splitlines()) for text in wanted), script
+
+
+def test_a_passing_fault_of_the_store_requeues_the_job(cli, spool, in_every_job):
+    in_every_job(
+        "import os\n"
+        "from streambary.batch import script\n"
+        "from streambary.errors import PassingWriteFault\n"
+        "from streambary.runtime.job import Job\n"
+        "def fail(*_):\n"
+        "    open('failed', 'w').close()\n"
+        "    raise PassingWriteFault('The service is down.')\n"
+        "script.FAULT_PAUSE = 0\n"
+        "if not os.path.exists('failed'): Job.save = fail\n"
+    )
+    cli("submit", "pair.csv", *SMALL)
+    assert spool.codes() == [0, 0] and "The service is down" in spool.read(1, "log")
+    assert status(cli)["status"] == "converged"

@@ -49,7 +49,7 @@ def before_each_change(hook):
         put(self, key, *parts)
 
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("mkdir", "fsync", "replace", "pwrite", "unlink", "rmdir"):
+        for name in ("mkdir", "fsync", "replace", "rename", "unlink", "rmdir"):
             patch.setattr(os, name, hooked(name, getattr(os, name)))
         patch.setattr(LocalBackend, "put", torn_put)
         yield

@@ -1,5 +1,7 @@
 """Stores on S3, against a moto server on loopback."""
 
+import http.client
+import http.server
 import json
 import logging
 import os
@@ -7,6 +9,7 @@ import pickle
 import socket
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from pathlib import Path
@@ -22,7 +25,7 @@ from obstore.store import S3Store
 
 import streambary as sb
 from clusters import local_client
-from streambary.errors import StoreError, StoreWriteError
+from streambary.errors import PassingFault, StoreError, StoreWriteError
 from streambary.store import BlockStore, RunStore, lease
 from streambary.store.bucket import Bucket
 
@@ -273,6 +276,7 @@ def test_bad_settings_are_named(url, monkeypatch, name, value, message):
 
 @pytest.mark.parametrize("silent", [False, True])
 def test_an_unreachable_endpoint_is_named(url, monkeypatch, silent):
+    monkeypatch.setattr("streambary.store.bucket.FIRST_CONTACT", 0.3)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         if silent:
@@ -296,3 +300,91 @@ def test_an_unreachable_endpoint_is_named(url, monkeypatch, silent):
 def test_bad_addresses_are_refused(address, message):
     with pytest.raises(StoreError, match=message):
         sb.barycenter(GRIDS, store=address)
+
+
+@pytest.fixture
+def faults(endpoint, monkeypatch):
+    """A relay in front of the local server. `rule(method, path)` may name a fault for each request."""
+
+    class Relay(http.server.BaseHTTPRequestHandler):
+        rule = staticmethod(lambda method, path: None)
+
+        def serve(self):
+            body, fault = (
+                self.rfile.read(int(self.headers.get("Content-Length", 0))),
+                self.rule(self.command, self.path),
+            )
+            if fault == "stall":
+                time.sleep(1.5)
+                return
+            if isinstance(fault, tuple):
+                status, headers, data = fault[0], [], f"<Error><Code>{fault[1]}</Code></Error>".encode()
+            else:
+                upstream = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+                upstream.request(self.command, self.path, body, dict(self.headers))
+                reply = upstream.getresponse()
+                status, headers, data = reply.status, reply.getheaders(), reply.read()
+                upstream.close()
+            if fault != "lose the reply":
+                self.send_response_only(status)
+                for header in headers or [("Content-Length", len(data))]:
+                    self.send_header(*header)
+                self.end_headers()
+                self.wfile.write(data[: len(data) // 2] if fault == "cut the reply" else data)
+
+        do_GET = do_PUT = do_POST = do_HEAD = do_DELETE = serve
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("AWS_TIMEOUT", "1s")
+        yield Relay
+        server.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("method", "part", "fault"),
+    [
+        ("PUT", POINTER, "lose the reply"),
+        ("PUT", LEASE, "lose the reply"),
+        ("POST", "delete", "stall"),
+        ("PUT", "c.0", (400, "RequestTimeout")),
+        ("GET", POINTER, "cut the reply"),
+        ("HEAD", "", (503, "SlowDown")),
+    ],
+)
+def test_one_fault_does_not_end_a_run(url, faults, method, part, fault):
+    due = [fault]
+    with RunStore.writer(url) as store:
+        step(store, 1)
+        faults.rule = staticmethod(
+            lambda verb, path: due.pop() if due and verb == method and part in path else None
+        )
+        for number in (2, 3):
+            step(store, number)
+    assert not due and RunStore.reader(url).latest()["number"] == 3 and RunStore.reader(url).verify() == []
+
+
+@pytest.mark.parametrize(("seconds", "survives"), [(300, True), (1000, False)])
+def test_five_minutes_of_outage_are_ridden_out(url, faults, monkeypatch, seconds, survives):
+    class Clock:
+        now = 0.0
+
+        def monotonic(self):
+            return self.now
+
+        def sleep(self, pause):
+            self.now += pause
+
+    monkeypatch.setattr("streambary.store.bucket.time", clock := Clock())
+    with RunStore.writer(url) as store:
+        step(store, 1)
+        faults.rule = staticmethod(lambda *_: (503, "SlowDown") if clock.now < seconds else None)
+        if survives:
+            step(store, 2)
+        else:
+            with pytest.raises(PassingFault, match="once it is back"):
+                step(store, 2)
+    assert clock.now < 400
+    clock.now = seconds
+    assert RunStore.reader(url).latest()["number"] == 1 + survives
