@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint floors
 
 demo: $(VENV)/.installed
 	$(BIN)/streambary demo
@@ -14,6 +14,16 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy streambary
+
+# The tests with every dependency at the oldest version that pyproject.toml allows.
+floors: $(VENV)-floors/.installed
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-floors/kernels $(VENV)-floors/bin/python -m pytest -n 2
+
+$(VENV)-floors/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-floors
+	sed -nE 's/^(    |(jobqueue|s3) = \[)"([^"]+)>=([^"]+)".*/\3==\4/p' pyproject.toml > $(VENV)-floors/floors.txt
+	$(VENV)-floors/bin/python -m pip install --quiet --constraint $(VENV)-floors/floors.txt --editable ".[dev]"
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
