@@ -6,7 +6,7 @@ import threading
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from streambary.problem.problem import Problem
 from streambary.runtime import memory
-from streambary.runtime.lockstep import FAN, Pool, Stepper, in_lockstep
+from streambary.runtime.lockstep import Pool, Stepper, in_lockstep, pooled
 from streambary.runtime.refs import Ref, refs_in
 from streambary.runtime.threads import Threads
 
@@ -33,6 +33,8 @@ THREAD_BYTES = 1_500_000
 TRIM_BYTES = 100_000_000
 # What an open block copies, as a share of what a step reads.
 CHANGING_SHARE = 0.45
+# The branches of a fold's tree of sums, unless it says otherwise.
+FAN = 16
 GROUPS = ("streambary-block", "streambary-sum")
 
 
@@ -153,7 +155,9 @@ class Executor(Site):
             if len(items) == 1 or (all(ref.arrays is not None for ref in refs) and self._shortfall() <= 0):
                 count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
                 own = partial(start, self)
-                return in_lockstep(self._pool, count, own, items, value, pool, steps, loads, self.check)
+                return in_lockstep(
+                    self._pool, count, own, items, value, partial(pooled, pool), steps, loads, self.check
+                )
         finally:
             self._task, self._driver = needs
         return self._stepwise(start, items, value, pool, steps)
@@ -164,7 +168,7 @@ class Executor(Site):
         given = set(map(id, refs_in(items)))
         for k in steps:
             spent = [ref for ref in refs_in(items) if id(ref) not in given]
-            items, (total,) = self.fold(_one_step, items, start, value, k)
+            items, (total,) = self.fold(_one_step, items, start, value, k, fan=2)
             value = pool(total)
             self.release(spent)
         return list(items), value
@@ -185,6 +189,14 @@ class Executor(Site):
         for ref in refs:
             if ref.stored and ref.home:
                 ref.home.delete(ref.stored)
+
+    @property
+    def holds_elsewhere(self) -> bool:
+        """Whether blocks may be in other processes' memory, and so be lost."""
+        return False
+
+    def secure(self, refs: Iterable[Ref]) -> None:
+        """Bring blocks from other processes' memory to the store. Raises `BlocksLost`."""
 
     def close(self) -> None:
         self.cancelled.set()

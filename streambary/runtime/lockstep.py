@@ -10,9 +10,9 @@ import numpy as np
 
 from streambary.runtime.threads import Threads
 
-# Sums go up a tree with this many branches, in the same order on every executor.
-FAN = 16
 Pool = Callable[[np.ndarray], Any]
+# Sums go up a binary tree, in the same order on every executor. A subtree is its first item and its width.
+Subtree = tuple[int, int]
 
 
 class Stepper(Protocol):
@@ -25,10 +25,33 @@ class Stepper(Protocol):
         """The block as it now is."""
 
 
-def tree_sum(summands: Sequence[Any]) -> Any:
-    while len(summands) > 1:
-        summands = [sum(summands[i + 1 : i + FAN], summands[i]) for i in range(0, len(summands), FAN)]
-    return summands[0]
+def subtree_sums(summands: Sequence[Any], first: int, count: int) -> dict[Subtree, Any]:
+    """The sums of the largest subtrees within the items from `first` on, of `count` in all."""
+    sums = {(first + i, 1): summand for i, summand in enumerate(summands)}
+    return _joined(sums, count)
+
+
+def whole_sum(sums: dict[Subtree, Any], count: int) -> Any:
+    """From subtrees that cover all items."""
+    (total,) = _joined(dict(sums), count).values()
+    return total
+
+
+def _joined(sums: dict[Subtree, Any], count: int) -> dict[Subtree, Any]:
+    width = 1
+    while width < count:
+        for first in [first for first, own in sums if own == width and first % (2 * width) == 0]:
+            if first + width >= count:
+                sums[first, 2 * width] = sums.pop((first, width))
+            elif (first + width, width) in sums:
+                sums[first, 2 * width] = sums.pop((first, width)) + sums.pop((first + width, width))
+        width *= 2
+    return sums
+
+
+def pooled(pool: Pool, summands: Sequence[Any]) -> Any:
+    """The next value, from the summands of all items."""
+    return pool(whole_sum(subtree_sums(summands, 0, len(summands)), len(summands)))
 
 
 def shared_out(loads: Sequence[int], count: int) -> list[list[int]]:
@@ -48,19 +71,19 @@ def in_lockstep(
     start: Callable[[Any], Stepper],
     items: Sequence[Any],
     value: Any,
-    pool: Pool,
+    combine: Callable[[list[Any]], Any],
     steps: range,
     loads: Sequence[int],
     check: Callable[[], None],
 ) -> tuple[list[Any], Any]:
-    """On this thread and count − 1 others."""
+    """On this thread and count − 1 others. combine(summands) gives each step's value."""
     summands: list[Any] = [None] * len(items)
     closed: list[Any] = [None] * len(items)
 
     def meet() -> None:
         nonlocal value
         check()
-        value = pool(tree_sum(summands))
+        value = combine(summands)
 
     barrier = threading.Barrier(count, meet)
 

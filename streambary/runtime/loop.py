@@ -17,6 +17,7 @@ from streambary.runtime.attempt import Attempt
 from streambary.runtime.budget import Budget
 from streambary.runtime.checkpoint import Checkpoint
 from streambary.runtime.executor import Executor
+from streambary.runtime.refs import BlocksLost, refs_in
 from streambary.runtime.report import Report
 from streambary.runtime.signals import Request
 from streambary.runtime.threads import Threads, exit_between_compilations
@@ -70,20 +71,24 @@ class Loop:
         self.offers: list[tuple[Answer | None, float | None]] = []
         self.thread, self.attempt = Threads(), Attempt()
         self.abandoned: Attempt | None = None
+        self._mark_safe()
 
     def run(self) -> Checkpoint:
         self.thread.grow(1)
         try:
             status = self._iterate()
+            while not self._secure():
+                status = self._iterate() if status != "interrupted" else status
         except BaseException as error:
             self._abandon()
             if not isinstance(error, StoreError):  # Otherwise the last checkpoint is the one to trust.
                 with contextlib.suppress(StoreError):
+                    self._secure()
                     self.workspace.commit(replace(self.now, status="interrupted"))
             raise
         finally:
             self.thread.stop()
-            self.workspace.spare = None
+            self.workspace.spare = self.workspace.safe = None
             if self.abandoned and not self.abandoned.ended(0):
                 exit_between_compilations()
         seconds = self._seconds() if status == "time_limit" else self.now.seconds
@@ -99,7 +104,7 @@ class Loop:
                 break
             if self.stopping.callback and self.stopping.callback(self._report("solving")) is True:
                 self.request.stop = True
-            if time.monotonic() - since >= self.now.every and not self._verdict():
+            if time.monotonic() - since >= self.now.every and not self._verdict() and self._secure():
                 since = time.monotonic()
                 if self.workspace.commit(self.now):
                     self.saved_at = time.monotonic()
@@ -109,10 +114,32 @@ class Loop:
                 status = cut
                 break
         if status.endswith("_limit") and not self.certified and self.now.standing.state is not None:
+            before = self.now.standing.iterations
             status = self._certify() or status
+            if status == "iteration_limit" and self.now.standing.iterations < before:
+                self._roll_back()
+                return self._iterate()
         if status in ("time_limit", "resource_limit"):
             self._salvage()
         return "converged" if status != "interrupted" and self._converged() else status
+
+    def _secure(self) -> bool:
+        """Bring the standing's blocks to the store. False if some were lost, and the run has gone back."""
+        try:
+            self.executor.secure(refs_in(self.now))
+        except BlocksLost:
+            self._roll_back()
+            return False
+        self._mark_safe()
+        return True
+
+    def _mark_safe(self) -> None:
+        self.workspace.safe = self.now if self.executor.holds_elsewhere else None
+
+    def _roll_back(self) -> None:
+        """Steps depend on nothing but the state, so taking them again gives the same answer."""
+        self.now, self.trial, self.offers, self.certified = self.workspace.safe, None, [], False
+        self.workspace.spare = None
 
     def _converged(self) -> bool:
         error = self.solver.error(self.now.standing)
@@ -145,6 +172,9 @@ class Loop:
                 after = self._attempt(self.solver.start, "starting", end)
             else:
                 after = self._attempt(self.solver.step, "solving", end)
+        except BlocksLost:
+            self._roll_back()
+            return None
         except ResourceError as error:
             if starting:
                 raise
@@ -200,6 +230,9 @@ class Loop:
     def _finished(self) -> Standing | str:
         try:
             return self._attempt(self.solver.finish, "certifying", self.budget.end)
+        except BlocksLost:
+            self._roll_back()
+            return self._finished() if self.now.standing.state is not None else self.now.standing
         except ResourceError as error:
             self.lacking = self.lacking or error
             return "resource_limit"

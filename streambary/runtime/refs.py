@@ -19,6 +19,10 @@ Arrays = dict[str, np.ndarray]
 _clock = itertools.count()
 
 
+class BlocksLost(Exception):
+    """A worker has gone with blocks that were in no store."""
+
+
 class Ref:
     """Its content never changes, so a task can run twice and a checkpoint can be taken at any time."""
 

@@ -14,11 +14,19 @@ import numpy as np
 import streambary
 from streambary.errors import InputError
 from streambary.problem.problem import Problem
-from streambary.runtime import memory
+from streambary.runtime import holding, memory
+from streambary.runtime.exchange import Member, Team
 from streambary.runtime.executor import Executor, Site
 from streambary.runtime.job import Job
+from streambary.runtime.lockstep import Stepper, in_lockstep
 from streambary.runtime.refs import Ref, refs_in
+from streambary.runtime.threads import Threads
 from streambary.store import BlockStore, RunStore
+
+# Dask pauses a worker at this share of its memory limit.
+PAUSE_SHARE = 0.8
+# Beside the blocks that it holds, a worker leaves room for one in this many of a state's, for steps.
+ROOM_PARTS = 8
 
 _loading = threading.Lock()
 _gate = threading.Condition()
@@ -34,6 +42,7 @@ class RemoteSite(Site):
     version: str
     cap: int | None
     needs: memory.Needs | None = None
+    holds: bool = True
 
     def needing(self, needs: memory.Needs) -> RemoteSite:
         return replace(self, needs=needs)
@@ -44,6 +53,12 @@ class RemoteSite(Site):
             return _problem(self.home.url, self.token)
 
     def put(self, **arrays: np.ndarray) -> Ref:
+        """In this worker's memory while that leaves room for its tasks."""
+        if self.holds and self.needs:
+            allowed, threads = self.allowed(), holding.this_worker().state.nthreads
+            tasks = memory.threads_within(self.needs, allowed, threads) * self.needs.task
+            if memory.resident() + memory.MARGIN + tasks + self.needs.state // ROOM_PARTS <= allowed:
+                return holding.hold(self.token, arrays, self.home, holding.this_worker())
         return Ref(None, self.home.write(arrays), self.home)
 
     def check(self) -> None:
@@ -54,10 +69,8 @@ class RemoteSite(Site):
 
     def allowed(self) -> int:
         """The run's cap, or the share of its own limit at which Dask would pause this worker."""
-        from distributed import get_worker
-
-        limit = get_worker().memory_manager.memory_limit
-        return min(self.cap or 1 << 62, int(0.8 * limit) if limit else 1 << 62)
+        limit = holding.this_worker().memory_manager.memory_limit
+        return min(self.cap or 1 << 62, int(PAUSE_SHARE * limit) if limit else 1 << 62)
 
 
 @dataclass(frozen=True)
@@ -97,14 +110,18 @@ def run_together(site: RemoteSite, task: Callable[..., Any], arguments: tuple[An
     """Many short folds in one task, with the blocks between them in memory as far as they fit."""
     site.check()
     with _slot(site):
-        local, given = Executor(site.problem, lambda: site.home, site.allowed(), 1), list(refs_in(arguments))
+        local, given = (
+            Executor(site.problem, lambda: site.home, site.allowed(), 1),
+            [ref for ref in refs_in(arguments) if not isinstance(ref, holding.Held)],
+        )
         try:
             if site.needs:
                 local.reserve(site.needs)
             local.hold(given)
             result = task(local, *arguments)
             for ref in refs_in(result):
-                ref.evict(site.home)
+                if not isinstance(ref, holding.Held):
+                    ref.evict(site.home)
             return result
         finally:
             local.close()
@@ -112,6 +129,25 @@ def run_together(site: RemoteSite, task: Callable[..., Any], arguments: tuple[An
                 ref.evict(site.home)
 
 
+def run_lockstep(
+    site: RemoteSite, team: Team, index: int, start: Callable[..., Stepper], items: list[Any], *rest: Any
+) -> tuple[list[Any], Any]:
+    """This worker's part. The first one also returns the last value."""
+    site.check()
+    (value, pool, steps, loads), worker, threads = rest, holding.this_worker(), Threads()
+    count, opened = min(worker.state.nthreads, len(items)), functools.partial(start, site)
+    try:
+        member = Member(team, index, pool, worker)
+        items, value = in_lockstep(threads, count, opened, items, value, member, steps, loads, site.check)
+        return items, None if index else value
+    finally:
+        threads.stop()
+
+
+def memory_limit(dask_worker: Any) -> int | None:
+    return dask_worker.memory_manager.memory_limit  # type: ignore[no-any-return]
+
+
 def probe(site: RemoteSite, ref: Ref) -> Ref:
     site.check()
-    return site.put(**ref.load())
+    return replace(site, holds=False).put(**ref.load())

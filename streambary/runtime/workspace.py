@@ -24,12 +24,13 @@ TIMED_BYTES = 10e6
 class Workspace:
     """A temporary folder lasts as long as this object, which the result keeps.
 
-    Sweeps leave the blocks of `spare` alone. `strays` is set once work has been abandoned.
+    Sweeps leave the blocks of `spare` and `safe` alone. `strays` is set once work has been abandoned.
     """
 
     def __init__(self, store: RunStore | None, pinned: Any = None) -> None:
         self.store, self._pinned = store, pinned
         self.spare: Any = None
+        self.safe: Any = None
         self.strays = False
         self._rate, self._latency = WRITE_RATE, 0.0
         self._scratch: RunStore | None = None
@@ -86,4 +87,6 @@ class Workspace:
     def sweep(self, live: Any) -> None:
         """Delete the blocks that neither `live` nor a kept checkpoint names."""
         if target := self.store or self._scratch:
-            target.sweep(ref.stored for ref in refs_in([live, self._pinned, self.spare]) if ref.stored)
+            target.sweep(
+                ref.stored for ref in refs_in([live, self._pinned, self.spare, self.safe]) if ref.stored
+            )

@@ -1,6 +1,8 @@
 """Real worker processes on loopback."""
 
 import gc
+import importlib.util
+import itertools
 import json
 import os
 import signal
@@ -12,10 +14,15 @@ import time
 import dask
 import numpy as np
 import pytest
+from distributed import Status
+from hypothesis import given
+from hypothesis import strategies as st
 
 import streambary as sb
 from clusters import local_client
 from streambary.methods import METHODS
+from streambary.runtime.executor import Site, branch
+from streambary.runtime.lockstep import subtree_sums, whole_sum
 
 IMAGES = sb.datasets.nested_ellipses(4, 16, seed=2)
 OPTIONS = {"support": "input", "tol": 1e-12, "block_size": 50}
@@ -32,6 +39,7 @@ def spread(monkeypatch):
     """Every fold goes over the workers, as a large problem's would."""
     monkeypatch.setattr("streambary.runtime.cluster.SHORT_FOLD", 0)
     monkeypatch.setattr("streambary.runtime.cluster.LARGE_ARGUMENT", 100)
+    monkeypatch.setattr("streambary.runtime.cluster.SPREAD_BYTES", 0)
 
 
 def same(a, b):
@@ -67,7 +75,7 @@ def test_a_killed_and_an_added_worker_change_nothing(client, spread):
     killer = threading.Timer(0.3, os.kill, (min(before), signal.SIGKILL))
 
     def disturb(report):
-        if report.iterations == 0:
+        if report.iterations == 0 and killer.ident is None:
             killer.start()  # In the middle of a step. Its nanny then adds a new worker.
         elif report.iterations == 100:
             killer.join()
@@ -133,15 +141,15 @@ def test_the_command_takes_a_scheduler_file(client, tmp_path):
 
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_lost_cluster_leaves_a_resumable_store(tmp_path, lost):
-    options = OPTIONS | {"max_iter": 400, "store": tmp_path / "run"}
+    options = OPTIONS | {"max_iter": 400, "store": tmp_path / "run", "checkpoint_every": 1e-3}
     with local_client(1, timeout=2) as client:
         cluster = client.cluster
 
         def lose(report):
-            if report.iterations == 100 and lost == "workers":
+            if report.iterations == 200 and lost == "workers":
                 cluster.scale(0)
                 cluster.sync(cluster._correct_state)
-            elif report.iterations == 100:
+            elif report.iterations == 200:
                 cluster.sync(cluster.scheduler.close)
 
         with (
@@ -149,5 +157,84 @@ def test_a_lost_cluster_leaves_a_resumable_store(tmp_path, lost):
             pytest.warns(UserWarning, match="can be resumed"),
         ):
             stopped = sb.barycenter(IMAGES, client=client, callback=lose, **options)
-    assert stopped.status == "interrupted" and stopped.iterations == 100
-    same(sb.barycenter(IMAGES, **options), sb.barycenter(IMAGES, **options | {"store": None}))
+    assert stopped.status == "interrupted" and stopped.iterations == 100  # The last checkpoint.
+    same(sb.barycenter(IMAGES, **options), sb.barycenter(IMAGES, max_iter=400, **OPTIONS))
+
+
+def test_blocks_reach_the_store_only_at_checkpoints(client, spread, tmp_path):
+    def count(report):
+        counts.append(
+            len(list(tmp_path.glob("run/blocks/*/theta"))) + len(list(tmp_path.glob("run/blocks/*/plan")))
+        )
+
+    counts, options = [], OPTIONS | {"max_iter": 250}
+    result = sb.barycenter(IMAGES, client=client, store=tmp_path / "run", callback=count, **options)
+    assert counts and not any(counts[1:]) and list(tmp_path.glob("run/blocks/*/theta"))
+    assert not any(client.run(lambda: len(sys.modules["streambary.runtime.holding"]._held)).values())
+    same(result, sb.barycenter(IMAGES, **options))
+
+
+def test_more_workers_than_tell_each_other_give_the_same_answer(client, spread):
+    def choose(most):
+        sys.modules["streambary.runtime.exchange"].ALL_TO_ALL = most
+
+    options = OPTIONS | {"max_iter": 120}
+    sb.barycenter(IMAGES, client=client, max_iter=0)
+    client.run(choose, 1)
+    try:
+        same(sb.barycenter(IMAGES, client=client, **options), sb.barycenter(IMAGES, **options))
+    finally:
+        client.run(choose, 4)
+
+
+@given(st.integers(1, 40), st.lists(st.integers(0, 40), max_size=4))
+def test_any_division_among_workers_keeps_the_order_of_sums(count, inner):
+    class Term(tuple):
+        def __add__(self, other):
+            return Term((self, other))
+
+    terms, sums = [Term([i]) for i in range(count)], {}
+    for first, stop in itertools.pairwise(sorted({0, count, *(cut % count for cut in inner)})):
+        sums |= subtree_sums(terms[first:stop], first, count)
+    site = Site()
+    assert whole_sum(sums, count) == branch(site, lambda _, term: (None, (term,)), terms, (), 2)[1][0]
+
+
+def test_paused_workers_do_not_hang_a_run(client, tmp_path):
+    def set_status(name, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False
+        dask_worker.status = Status[name]
+
+    def pause(report):
+        client.run(set_status, "paused")
+
+    try:
+        with (
+            dask.config.set({"streambary.worker-timeout": 1}),
+            pytest.warns(UserWarning, match="paused for memory"),
+        ):
+            result = sb.barycenter(IMAGES, client=client, callback=pause, store=tmp_path / "run", **OPTIONS)
+    finally:
+        client.run(set_status, "running")
+    assert result.status == "interrupted"
+
+
+def test_workers_too_small_for_a_task_are_refused(client, monkeypatch):
+    monkeypatch.setattr("streambary.runtime.worker.PAUSE_SHARE", 1e-3)
+    with pytest.raises(sb.ResourceError, match="higher --memory-limit"):
+        sb.barycenter(IMAGES, client=client)
+
+
+def test_a_scheduler_without_streambary_is_named(client, monkeypatch):
+    find_spec = importlib.util.find_spec  # The scheduler shares this process.
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == "streambary" else find_spec(name)
+    )
+    with pytest.raises(sb.InputError, match=r"scheduler at .* lacks streambary"):
+        sb.barycenter(IMAGES, client=client)
+
+
+def test_an_adaptive_cluster_starts_from_no_workers():
+    with local_client(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
+        same(sb.barycenter(IMAGES, client=client, max_iter=3), sb.barycenter(IMAGES, max_iter=3))

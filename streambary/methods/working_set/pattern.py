@@ -352,6 +352,10 @@ def _unpacked(
     )  # fmt: skip
 
 
+def atom_potentials(site: Site, settled: Settled) -> np.ndarray:
+    return settled.arcs.load()["f"]
+
+
 def entries(settled: Settled) -> Entries:
     arcs = settled.arcs.load()
     used = arcs["plan"] > 0

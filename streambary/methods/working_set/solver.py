@@ -141,7 +141,7 @@ class WorkingSet(Solver):
         offer(fine.answer)
         if fine.gap(self.problem.scale):
             resolution = min(self._resolution(fine), levels(self.problem)[coarse.depth].spacing or np.inf)
-            fine = self._priced(run, fine, self._f(state), resolution)
+            fine = self._priced(run, fine, _gathered_f(run, state), resolution)
         return replace(fine, state=coarse) if coarse.depth > 1 else fine
 
     def _start_rough(self, run: Executor, standing: Standing) -> Standing:
@@ -210,7 +210,7 @@ class WorkingSet(Solver):
         if not state.depth:
             state = replace(state, readings=readings)
         elif renewal.priced_when_coarse(level.problem):
-            price = total_price(level, state.bounds, self._f(state))
+            price = total_price(level, state.bounds, _gathered_f(run, state))
             state = replace(state, entering=np.flatnonzero(price < 0))
         return replace(standing, state=state)
 
@@ -225,7 +225,7 @@ class WorkingSet(Solver):
         )
         if problem.gamma is None:
             standing = self._priced(
-                run, standing, self._f(standing.state), self._resolution(standing), readings.drift
+                run, standing, _gathered_f(run, standing.state), self._resolution(standing), readings.drift
             )
         else:
             standing, estimate = self._bound_unbalanced(run, standing, readings, estimate)
@@ -240,6 +240,14 @@ class WorkingSet(Solver):
             if tight:
                 excess = abs(objective - estimate) / steering.residual if steering.residual else 0.0
                 steering, predicted = replace(steering, excess=excess), np.inf
+            if (
+                self.exact
+                and not self.listed
+                and tol < (standing.gap(problem.scale) or 0.0) <= K.NEAR_MISS * tol
+            ):
+                f, finer = _gathered_f(run, standing.state), self._resolution(standing) / K.FINER
+                prices = pricing.priced(run, standing.state.bounds, f, finer, np.empty((0, 0)), None, 0)
+                standing, lower = standing.improved(lower=prices.lower), max(lower, prices.lower or 0.0)
         steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
         objective = min(standing.answer.objective, steering.predicted)
         least = K.PROGRESS * (objective - lower) if self.exact else 0.1 * min(tol, 1e-4) * objective
@@ -402,3 +410,8 @@ def _upgraded(run: Executor, standing: Standing) -> Standing:
     if isinstance(standing.state, OldState):
         return replace(standing, state=standing.state.upgraded(run, standing.iterations))
     return standing
+
+
+def _gathered_f(run: Executor, state: State) -> np.ndarray:
+    """By tasks, so that no plan comes to the driver with them."""
+    return np.concatenate(run.map(pattern.atom_potentials, state.blocks))
