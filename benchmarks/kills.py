@@ -24,6 +24,8 @@ import numpy as np
 
 import streambary as sb
 from streambary.cli import app
+from streambary.methods.working_set import constants
+from streambary.methods.working_set.solver import WorkingSet
 from streambary.runtime import session
 from streambary.runtime.executor import Executor
 from streambary.runtime.job import Job
@@ -31,7 +33,16 @@ from streambary.runtime.loop import Loop
 from streambary.runtime.workspace import Workspace
 from streambary.store import RunStore
 
-PHASES = ("reading", "creating", "opening", "solving", "checkpointing", "publishing", "ending")
+PHASES = (
+    "reading",
+    "creating",
+    "opening",
+    "solving",
+    "changing level",
+    "checkpointing",
+    "publishing",
+    "ending",
+)
 KILLS_PER_RUN = 4
 # One byte that every child shares with this process.
 phase = mmap.mmap(-1, 1)
@@ -84,6 +95,7 @@ def announce_phases() -> None:
     announce(sys.modules["streambary.store.layout"], "mark", "creating", "creating")
     announce(Job, "save", "creating", "opening")
     announce(Loop, "_attempt", "solving", "solving")
+    announce(WorkingSet, "_refined", "changing level", "solving")
     announce(Workspace, "commit", "checkpointing", "solving")
     announce(RunStore, "publish", "publishing", "ending")
 
@@ -129,6 +141,8 @@ def trial(folder: Path, kills: int, chance: random.Random) -> tuple[Counter[str]
     """The kills by phase, the runs, and how many of them matched."""
     images, log = folder / "images.npy", folder / "log"
     np.save(images, sb.datasets.nested_ellipses(4, 12, seed=2))
+    # As on large measures: coarse levels are steps of their own, and their answers are lifted in tiles.
+    vars(constants).update(START_ATOMS=0, LARGE_ARCS=0, TILED_ATOMS=0, TILE_ATOMS=60)
     unbroken = {}
     for case in CASES:  # Here, so that the children inherit the imports and the compiled kernels.
         Case(case.method, case.tol, case.max_iter).run(images, folder / f"warm-{CASES.index(case)}", False)
@@ -150,11 +164,11 @@ def trial(folder: Path, kills: int, chance: random.Random) -> tuple[Counter[str]
             case.run(images, store, command)
 
         for turn in range(min(KILLS_PER_RUN, kills - landed.total())):
-            # Creating and publishing are too brief for chance alone.
-            aim = (
-                {0: "creating", KILLS_PER_RUN - 1: "publishing"}.get(turn) if chance.random() < 0.6 else None
-            )
-            delay = chance.uniform(0, 0.006 if aim else 0.6 * seconds)
+            # These phases are too brief for chance alone.
+            brief = {0: "creating", 1: "changing level", KILLS_PER_RUN - 1: "publishing"}
+            aim = brief.get(turn) if chance.random() < 0.6 else None
+            aim = None if aim == "changing level" and case.method != "mam" else aim
+            delay = chance.uniform(0, (0.001 if aim == "changing level" else 0.006) if aim else 0.6 * seconds)
             codes.append(attempt(work, log, delay, aim or "reading"))
             if codes[-1] != -signal.SIGKILL:
                 break

@@ -39,7 +39,7 @@ SHORT_FOLD = 0.03
 # Larger arguments reach the workers through the store, and not through the scheduler.
 LARGE_ARGUMENT = 1_000_000
 # A step over fewer bytes than this takes a worker under 3 ms, about as long as an exchange of sums.
-SPREAD_BYTES = 16_000_000
+SPREAD_BYTES = 12_000_000
 # What an open block takes, for each byte that its step reads.
 OPEN_BYTES = 2
 # Spent blocks are freed when they are this large or this many.
@@ -136,25 +136,18 @@ class Cluster(Executor):
         self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = 16
     ) -> tuple[list[Kept], Sums]:
         self.check()
-        parked = {
-            i: Ref({"array": a})
-            for i, a in enumerate(shared)
-            if isinstance(a, np.ndarray) and a.nbytes > LARGE_ARGUMENT
-        }
-        for ref in parked.values():
-            ref.evict(self.home())
-        arguments = [worker.Parked(parked[i]) if i in parked else a for i, a in enumerate(shared)]
+        parcel = worker.Parcel.of((task, shared), self.home(), LARGE_ARGUMENT)
         # Sums that stay within a task never cross the network. Each worker still gets several tasks.
         width = 1
         while width * fan * TASKS_EACH * sum(self._crew.values()) <= len(items):
             width *= fan
-        graph, root = fold_graph(self.site, worker.run_task, items, (task, *arguments), fan, width)
+        graph, root = fold_graph(self.site, worker.run_task, items, (parcel,), fan, width)
         # The same run of blocks goes to the same worker each time, which then has them at hand.
         addresses, cuts = self._division(len(items))
         leaves = [key for key in graph if key[0] == GROUPS[0]]
         places = {key: addresses[bisect_right(cuts, i * width) - 1] for i, key in enumerate(leaves)}
         (done,) = self._compute(graph, [root], places if self.site.holds else {})
-        self.release(list(parked.values()))
+        self.release([parcel.buffers] if parcel.buffers else [])
         return done  # type: ignore[no-any-return]
 
     def lockstep(
@@ -219,7 +212,7 @@ class Cluster(Executor):
         super().close()
         self._anchors.clear()
         holding.writers.pop(self.site.token, None)
-        self._on_workers(holding.keep, self.site.token, set())
+        self._on_workers(worker.forget, self.site.token)
 
     def _division(self, count: int) -> tuple[list[str], list[int]]:
         """Workers, and where their runs of `count` blocks start, in proportion to their threads."""

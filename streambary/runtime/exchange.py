@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import queue
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,30 +60,32 @@ class Member:
         count, self.step = len(self.team.addresses), self.step + 1
         others = [i for i in range(count) if i != self.index]
         sums: dict[Subtree, Any] = subtree_sums(summands, self.team.cuts[self.index], self.team.cuts[-1])
-        if count <= ALL_TO_ALL:
-            self._send(others, list(sums.items()))
-        elif self.index:
-            self._send([0], list(sums.items()))
-            return self._receive(1)[0]
-        for letter in self._receive(count - 1):
-            sums |= {tuple(subtree): total for subtree, total in letter}
-        value = self.pool(whole_sum(sums, self.team.cuts[-1]))
-        if count > ALL_TO_ALL:
-            self._send(others, value)
-        return value
+        if self.index and count > ALL_TO_ALL:
+            with self._sending([0], list(sums.items())):
+                return self._receive(1)[0]
+        with self._sending(others if count <= ALL_TO_ALL else [], list(sums.items())):
+            for letter in self._receive(count - 1):
+                sums |= {tuple(subtree): total for subtree, total in letter}
+            value = self.pool(whole_sum(sums, self.team.cuts[-1]))
+        with self._sending(others if count > ALL_TO_ALL else [], value):
+            return value
 
-    def _send(self, receivers: list[int], content: Any) -> None:
-        for address in (self.team.addresses[i] for i in receivers):
-            try:
-                call(
-                    self.worker,
-                    address,
-                    "streambary_post",
-                    box=f"{self.team.name} {address}",
-                    letter=(self.step, content),
-                )
-            except OSError:
-                raise BlocksLost from None
+    @contextmanager
+    def _sending(self, receivers: list[int], content: Any) -> Iterator[None]:
+        """Waits for delivery at the end, since the next step overwrites the summands."""
+        boxes = {
+            address: f"{self.team.name} {address}" for address in (self.team.addresses[i] for i in receivers)
+        }
+        sent = [
+            call(self.worker, to, "streambary_post", box=box, letter=(self.step, content))
+            for to, box in boxes.items()
+        ]
+        yield
+        try:
+            for future in sent:
+                future.result()
+        except OSError:
+            raise BlocksLost from None
 
     def _receive(self, count: int) -> list[Any]:
         while len(self.early[self.step]) < count:

@@ -6,6 +6,7 @@ import asyncio
 import uuid
 import weakref
 from collections.abc import Iterable
+from concurrent.futures import Future
 from typing import Any
 
 from streambary.runtime.refs import Arrays, BlocksLost, Ref
@@ -50,7 +51,7 @@ class Held(Ref):
                 keys=[self.key],
                 home=self.home,
             )
-            return reply[self.key]  # type: ignore[no-any-return]
+            return reply.result()[self.key]  # type: ignore[no-any-return]
         except (OSError, KeyError):
             raise BlocksLost from None
 
@@ -97,15 +98,15 @@ async def _serve_write(token: str, keys: list[str], home: BlockStore) -> Any:
     return to_serialize(await write(token, keys, home))
 
 
-def call(worker: Any, address: str, handler: str, **arguments: Any) -> Any:
-    """From a task, call a handler of another worker and wait for its reply."""
+def call(worker: Any, address: str, handler: str, **arguments: Any) -> Future[Any]:
+    """From a task, call a handler of another worker."""
     from distributed.protocol import to_serialize
 
     async def send() -> Any:
         packed = {name: to_serialize(value) for name, value in arguments.items()}
         return await getattr(worker.rpc(address), handler)(**packed)
 
-    return asyncio.run_coroutine_threadsafe(send(), worker.loop.asyncio_loop).result()
+    return asyncio.run_coroutine_threadsafe(send(), worker.loop.asyncio_loop)
 
 
 def this_worker() -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,3 +74,16 @@ def _leaves(tree: Any) -> Iterator[Any]:
             yield from _leaves(branch)
     else:
         yield tree
+
+
+def mapped_refs(tree: Any, change: Callable[[Ref], Ref]) -> Any:
+    """The same tree with each `Ref` changed."""
+    if isinstance(tree, Ref):
+        return change(tree)
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type) and any(refs_in(tree)):
+        return dataclasses.replace(tree, **mapped_refs(vars(tree), change))
+    if isinstance(tree, dict):
+        return {key: mapped_refs(branch, change) for key, branch in tree.items()}
+    if type(tree) in (list, tuple):
+        return type(tree)(mapped_refs(branch, change) for branch in tree)
+    return tree

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import pickle
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 import streambary
@@ -19,7 +22,7 @@ from streambary.runtime.exchange import Member, Team
 from streambary.runtime.executor import Executor, Site
 from streambary.runtime.job import Job
 from streambary.runtime.lockstep import Stepper, in_lockstep
-from streambary.runtime.refs import Ref, refs_in
+from streambary.runtime.refs import Ref, mapped_refs, refs_in
 from streambary.runtime.threads import Threads
 from streambary.store import BlockStore, RunStore
 
@@ -31,6 +34,7 @@ ROOM_PARTS = 8
 _loading = threading.Lock()
 _gate = threading.Condition()
 _running = 0
+_opened: tuple[str, Any] = "", None
 
 
 @dataclass(frozen=True)
@@ -73,11 +77,35 @@ class RemoteSite(Site):
         return min(self.cap or 1 << 62, int(PAUSE_SHARE * limit) if limit else 1 << 62)
 
 
-@dataclass(frozen=True)
-class Parked:
-    """An array argument that travels through the store."""
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    """What all tasks of a fold share. Large arrays in it travel through the store, as plain bytes."""
 
-    ref: Ref
+    pickled: bytes
+    buffers: Ref | None
+    name: str
+
+    @classmethod
+    def of(cls, content: Any, home: BlockStore, large: int) -> Parcel:
+        apart: dict[str, np.ndarray] = {}
+
+        def in_band(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes > large:
+                apart[f"part{len(apart)}"] = np.frombuffer(buffer.raw(), np.uint8)
+            return buffer.raw().nbytes <= large
+
+        pickled = cloudpickle.dumps(content, protocol=5, buffer_callback=in_band)
+        return cls(pickled, Ref(None, home.write(apart), home) if apart else None, uuid.uuid4().hex)
+
+    def open(self) -> Any:
+        """Once in each process, so that its tasks also share what they derive from it."""
+        global _opened
+        with _loading:
+            if _opened[0] != self.name:
+                _opened = "", None
+                buffers = self.buffers.load().values() if self.buffers else ()
+                _opened = self.name, pickle.loads(self.pickled, buffers=buffers)
+            return _opened[1]
 
 
 @functools.lru_cache(maxsize=1)
@@ -101,14 +129,19 @@ def _slot(site: RemoteSite) -> Iterator[None]:
             _gate.notify_all()
 
 
-def run_task(site: RemoteSite, item: Any, task: Callable[..., Any], *shared: Any) -> Any:
+def run_task(site: RemoteSite, item: Any, parcel: Parcel) -> Any:
     with _slot(site):
-        return task(site, item, *(a.ref.load()["array"] if isinstance(a, Parked) else a for a in shared))
+        task, shared = parcel.open()
+        return task(site, item, *shared)
 
 
 def run_together(site: RemoteSite, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Many short folds in one task, with the blocks between them in memory as far as they fit."""
     site.check()
+
+    def handed_over(ref: Ref) -> Ref:
+        return ref if ref.stored or isinstance(ref, holding.Held) else site.put(**ref.load())
+
     with _slot(site):
         local, given = (
             Executor(site.problem, lambda: site.home, site.allowed(), 1),
@@ -118,11 +151,7 @@ def run_together(site: RemoteSite, task: Callable[..., Any], arguments: tuple[An
             if site.needs:
                 local.reserve(site.needs)
             local.hold(given)
-            result = task(local, *arguments)
-            for ref in refs_in(result):
-                if not isinstance(ref, holding.Held):
-                    ref.evict(site.home)
-            return result
+            return mapped_refs(task(local, *arguments), functools.cache(handed_over))
         finally:
             local.close()
             for ref in given:
@@ -146,6 +175,13 @@ def run_lockstep(
 
 def memory_limit(dask_worker: Any) -> int | None:
     return dask_worker.memory_manager.memory_limit  # type: ignore[no-any-return]
+
+
+def forget(token: str) -> None:
+    """At the end of a run."""
+    global _opened
+    _opened = "", None
+    holding.keep(token, set())
 
 
 def probe(site: RemoteSite, ref: Ref) -> Ref:

@@ -11,13 +11,15 @@ BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
 FEW_BLOCKS = 4
 # Arc visits between two chances to stop: about half a second.
 STEP_ARCS = 300_000_000
+# A fold on a coarse level takes about this long for each atom.
+ATOM_SECONDS = 3e-7
 # From this size, building a pattern is a step of its own.
 LARGE_ARCS = 2_000_000
 # With this few arcs in all, keeping every one is quicker than choosing.
 FULL_PATTERN = 10_000
 
-# The start solves the levels with this many atoms or this share of them all, which costs about as much
-# as certifying their answer on the finest.
+# The start solves the levels with this many atoms. The first answer is lifted from the last level with
+# this share of them all, as solving it costs about as much.
 START_ATOMS, START_SHARE = 20_000, 1 / 30
 # From this many atoms in a measure, a coarse answer is lifted in tiles of TILE_ATOMS in all, which stay in
 # cache and take under 100 MB.

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from streambary.methods import direct, rounding, unbalanced
-from streambary.methods.base import Goal, Solver, Standing, Theta, dot, offer
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, offer
 from streambary.methods.duals import proven, total_price
 from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
@@ -52,15 +52,9 @@ class WorkingSet(Solver):
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.levelled:
             return self._start_rough(run, standing)
-        hierarchy = levels(self.problem)
-        rho = K.RHO * (hierarchy[-1].spacing or self.problem.scale or 1.0)
-        state = refinement.coarsest(run, Steering(rho))
-        cheap = max(K.START_ATOMS, K.START_SHARE * len(self.problem.masses))
-        while state.depth > 1 and len(hierarchy[state.depth - 1].problem.masses) <= cheap:
-            state = self._refined(run, state)
-            while not self._level_solved(state):
-                state = self._round(run, replace(standing, state=state), Goal(0.0, K.LONGEST_ROUND)).state
-        return self._lifted(run, replace(standing, state=state))
+        standing = replace(standing, state=run.together(_coarse_start, 0.0, self.block_size, standing))
+        state = standing.state
+        return standing if self._too_early(state) else self._lifted(run, standing)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         standing = _upgraded(run, standing)
@@ -68,10 +62,14 @@ class WorkingSet(Solver):
         if state.readings:
             return self._certified(run, standing, goal.tol)
         if state.depth and self._level_solved(state):
-            if state.depth < state.lifted and self._lift_gap(standing) <= goal.tol:
+            if self._lift_due(standing, goal.tol):
                 return self._lifted(run, standing)
             self._expect_finer(run, state)
             return replace(standing, state=self._refined(run, state))
+        if state.depth:  # A round is several folds, which on a small level are not worth a round trip each.
+            seconds = K.ATOM_SECONDS * len(at_depth(state.depth, self.problem).masses)
+            bare = replace(standing, answer=Answer(np.empty(0), np.empty(0), standing.answer.objective))
+            return replace(run.together(_round, seconds, self.block_size, bare, goal), answer=standing.answer)
         return self._round(run, standing, goal)
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
@@ -120,10 +118,17 @@ class WorkingSet(Solver):
         """How many times the finest level has the atoms of this one."""
         return len(self.problem.masses) / len(at_depth(depth, self.problem).masses)
 
-    def _lift_gap(self, standing: Standing) -> float:
-        """About the gap that this level's answer has on the finest: it falls as the spacing does."""
-        now, then = (levels(self.problem)[depth] for depth in (standing.state.depth, standing.state.lifted))
-        return (standing.gap(self.problem.scale) or 0.0) * (now.spacing / then.spacing if then.spacing else 1)
+    def _too_early(self, state: State) -> bool:
+        """Whether the next level costs less to solve than this one does to lift."""
+        return state.depth > 1 and self._cheaper(state.depth - 1) >= 1 / K.START_SHARE
+
+    def _lift_due(self, standing: Standing, tol: float) -> bool:
+        """For the first answer, and if it may meet `tol`: the gap falls as the spacing does."""
+        state, hierarchy = standing.state, levels(self.problem)
+        if state.lifted == len(hierarchy):
+            return not self._too_early(state)
+        now, then = hierarchy[state.depth].spacing, hierarchy[state.lifted].spacing
+        return state.depth < state.lifted and (standing.gap(self.problem.scale) or 0.0) * now <= tol * then
 
     def _lifted(self, run: Executor, standing: Standing) -> Standing:
         """Both bounds from a settled level, which is refined to the finest without steps."""
@@ -404,6 +409,22 @@ class WorkingSet(Solver):
         return Theta(
             row if state.rows is None else state.rows[row], atom, arcs["plan"][ptr[0] : ptr[-1]] - shift
         )
+
+
+def _coarse_start(run: Executor, block_size: int | None, standing: Standing) -> State:
+    """Solve the levels that are small whatever the problem."""
+    solver, hierarchy = WorkingSet(run.problem, block_size), levels(run.problem)
+    rho = K.RHO * (hierarchy[-1].spacing or run.problem.scale or 1.0)
+    state = replace(refinement.coarsest(run, Steering(rho)), lifted=len(hierarchy))
+    while state.depth > 1 and len(hierarchy[state.depth - 1].problem.masses) <= K.START_ATOMS:
+        state = solver._refined(run, state)
+        while not solver._level_solved(state):
+            state = solver._round(run, replace(standing, state=state), Goal(0.0, K.LONGEST_ROUND)).state
+    return state
+
+
+def _round(run: Executor, block_size: int | None, standing: Standing, goal: Goal) -> Standing:
+    return WorkingSet(run.problem, block_size)._round(run, standing, goal)
 
 
 def _upgraded(run: Executor, standing: Standing) -> Standing:

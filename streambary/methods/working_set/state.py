@@ -21,7 +21,7 @@ class State:
     During a round the blocks are `Moving` and there is a `pooling`. Between rounds they are `Settled`,
     with `readings` until they are certified, and then `entering` holds the new rows.
     `rows` numbers the points within the level's listed support.
-    The bounds were last lifted from the level `lifted`.
+    The bounds were last lifted from the level `lifted`, or it is one past the coarsest.
     """
 
     bounds: list[int]
