@@ -65,7 +65,8 @@ def restricted(
 
     Also the numbers that its atoms have in `problem`. `atoms` ascend, and each measure has some.
     """
-    hierarchy, found, parent = levels(problem), [], np.zeros(0, np.int32)
+    hierarchy, parent = levels(problem), np.zeros(0, np.int32)
+    found: list[Level] = []
     for level, above in zip(hierarchy[depth::-1], [None, *hierarchy[depth:0:-1]], strict=True):
         whole = level.problem
         if above:

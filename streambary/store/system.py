@@ -111,7 +111,7 @@ def remove(path: str) -> None:
     """A file or a tree. What a reader still has open stays for a later sweep: NFS keeps it as `.nfs*`."""
 
     def failed(_function: Any, _path: str, cause: Any) -> None:
-        error = cause if isinstance(cause, BaseException) else cause[1]
+        error: Any = cause if isinstance(cause, BaseException) else cause[1]
         in_use = error.errno in (errno.EBUSY, errno.ENOTEMPTY, errno.EEXIST, errno.ESTALE, errno.ENOENT)
         if not (in_use or (WINDOWS and isinstance(error, PermissionError))):
             raise error

@@ -73,8 +73,9 @@ def _feasible(site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, ever
     block, old = Block(site.problem, settled.span), settled.arcs.load()
     leaf, atom, mass = recut_block(site, block, old, leaves, cuts, every)
     ptr, order = flow.group(atom, len(block.masses))
+    row, plan = leaves[leaf[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype)
     ptr, row, plan = merge(
-        ptr, leaves[leaf[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype), np.arange(len(every)),
+        ptr, row, plan, np.arange(len(every)),
         old["ptr"], old["row"], np.empty((len(block.masses), 0), np.int32), len(every),
     )  # fmt: skip
     return Settled(settled.span, site.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()}))
