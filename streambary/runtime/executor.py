@@ -240,6 +240,21 @@ class InTask(Executor):
     def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
         return branch(self, task, items, shared, fan)
 
+    def lockstep(
+        self,
+        start: Callable[..., Stepper],
+        items: Sequence[Any],
+        value: Any,
+        pool: Pool,
+        steps: range,
+        loads: Sequence[int],
+    ) -> Any:
+        own, combine = partial(start, self), partial(pooled, pool)
+        return in_lockstep(Threads(), 1, own, items, value, combine, steps, loads, self.check)
+
+    def expect(self, needs: memory.Needs) -> None:
+        """Room was made for the task as a whole."""
+
 
 class _Viewed(Site):
     def __init__(self, site: Site, view: View) -> None:

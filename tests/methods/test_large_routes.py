@@ -35,7 +35,7 @@ def test_a_start_from_clusters_is_feasible(monkeypatch, method):
 @pytest.mark.parametrize("support", ["free", SUPPORT], ids=["free", "listed"])
 def test_plans_from_the_network_simplex_are_feasible_and_tight(monkeypatch, support, light):
     monkeypatch.setattr("streambary.methods.rounding.EVEN_FROM", 5)
-    monkeypatch.setattr("streambary.methods.working_set.constants.FEW_ASTRAY", np.inf)
+    monkeypatch.setattr("streambary.methods.working_set.solver.has_levels", lambda problem: False)
     measures = [sb.Measure(m.points, m.masses * np.where(np.arange(30) % 5, 1, light)) for m in MEASURES]
     for limit in (40, None):
         result = sb.barycenter(measures, support=support, max_iter=limit)

@@ -169,7 +169,8 @@ def test_blocks_reach_the_store_only_at_checkpoints(client, spread, tmp_path):
 
     counts, options = [], OPTIONS | {"max_iter": 250}
     result = sb.barycenter(IMAGES, client=client, store=tmp_path / "run", callback=count, **options)
-    assert counts and not any(counts[1:]) and list(tmp_path.glob("run/blocks/*/theta"))
+    # In the first two steps, workers read one another's coarse blocks to go down a level.
+    assert counts[2:] and not any(counts[2:]) and list(tmp_path.glob("run/blocks/*/theta"))
     assert not any(client.run(lambda: len(sys.modules["streambary.runtime.holding"]._held)).values())
     same(result, sb.barycenter(IMAGES, **options))
 

@@ -21,9 +21,9 @@ from streambary.methods.working_set.steering import Steering
 from streambary.problem.block import Block, locate, split
 from streambary.problem.levels import at_depth, has_levels, levels
 from streambary.problem.problem import Problem
-from streambary.runtime.executor import Executor
+from streambary.runtime.executor import Executor, InTask, Site
 from streambary.runtime.memory import Needs
-from streambary.runtime.refs import Arrays
+from streambary.runtime.refs import Arrays, mapped_refs
 
 
 class WorkingSet(Solver):
@@ -52,8 +52,8 @@ class WorkingSet(Solver):
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.levelled:
             return self._start_rough(run, standing)
-        standing = replace(standing, state=run.together(_coarse_start, 0.0, self.block_size, standing))
-        state = standing.state
+        (state,) = run.map(_coarse_start, [standing], self.block_size)
+        standing = replace(standing, state=state)
         return standing if self._too_early(state) else self._lifted(run, standing)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
@@ -411,8 +411,9 @@ class WorkingSet(Solver):
         )
 
 
-def _coarse_start(run: Executor, block_size: int | None, standing: Standing) -> State:
-    """Solve the levels that are small whatever the problem."""
+def _coarse_start(site: Site, standing: Standing, block_size: int | None) -> State:
+    """Solve the levels that are small whatever the problem, and keep only the last one's blocks."""
+    run = InTask(site, site.problem)
     solver, hierarchy = WorkingSet(run.problem, block_size), levels(run.problem)
     rho = K.RHO * (hierarchy[-1].spacing or run.problem.scale or 1.0)
     state = replace(refinement.coarsest(run, Steering(rho)), lifted=len(hierarchy))
@@ -420,7 +421,7 @@ def _coarse_start(run: Executor, block_size: int | None, standing: Standing) -> 
         state = solver._refined(run, state)
         while not solver._level_solved(state):
             state = solver._round(run, replace(standing, state=state), Goal(0.0, K.LONGEST_ROUND)).state
-    return state
+    return mapped_refs(state, lambda ref: site.put(**ref.load()))  # type: ignore[no-any-return]
 
 
 def _round(run: Executor, block_size: int | None, standing: Standing, goal: Goal) -> Standing:
