@@ -121,7 +121,7 @@ def large(bench: Bench) -> None:
         np.save(path := bench.scratch / f"{name}.npy", stack)
         rival = bench.measure(sides.pot, path, POT_ATOMS, POT_SECONDS, warm_up=False)
         tell(f"{name}: POT", rival)
-        tell(f"{name}: mam", run(bench, path, max_time=0.6 * rival.value["took"]), peer=rival)
+        tell(f"{name}: mam", run(bench, path, max_time=rival.value["took"]), peer=rival)
 
 
 @case("small", peer=True)

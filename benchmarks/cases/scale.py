@@ -18,6 +18,8 @@ from benchmarks.harness import Bench, Measured, case, show
 GRID = {"support": "input"}
 # POT's gallery uses this `reg` for its convolutional barycenter, on the unit square.
 GALLERY_REG = 0.004
+# Its iterations hardly depend on the size. Above this one a few are timed, and scaled to the last count.
+WHOLE_RUNS, TIMED_ITERATIONS = 256, 3
 
 
 def photos(bench: Bench, size: int = 512) -> Path:
@@ -160,7 +162,10 @@ def growth(bench: Bench) -> None:
     for size in sizes:
         path = photos(bench, size)
         ours.append(solved(bench, f"{size}²: mam", path, **GRID).value["took"])
-        each, count = bench.measure(convolutional, path, warm_up=False).value
+        limit = TIMED_ITERATIONS if size > WHOLE_RUNS else 10_000
+        each, taken = bench.measure(convolutional, path, limit, warm_up=False).value
+        if size <= WHOLE_RUNS:
+            count = taken
         theirs.append(each * count)
         blur = (size - 1) * (GALLERY_REG / 2) ** 0.5
         show(f"{size}²: POT", f"{count} iterations of {each:.3f} s, blurred over {blur:.0f} pixels, no bound")
@@ -168,13 +173,14 @@ def growth(bench: Bench) -> None:
         draw(bench.plot, np.array(sizes) ** 2, ours, theirs)
 
 
-def convolutional(path: str) -> tuple[float, int]:
+def convolutional(path: str, limit: int) -> tuple[float, int]:
     """The time of an iteration, and how many meet POT's own stopping rule, which is checked every tenth."""
     from ot.bregman import convolutional_barycenter2d
 
     stack = np.load(path).astype(float)
     began = time.perf_counter()
-    log = convolutional_barycenter2d(stack / stack.sum(axis=(1, 2), keepdims=True), GALLERY_REG, log=True)[1]
+    stack /= stack.sum(axis=(1, 2), keepdims=True)
+    log = convolutional_barycenter2d(stack, GALLERY_REG, numItermax=limit, log=True, warn=False)[1]
     return (time.perf_counter() - began) / (log["niter"] + 1), log["niter"] + 1
 
 
