@@ -76,7 +76,7 @@ def barycenter(
     memory: a cap on peak resident memory, such as "2GB". Blocks that do not fit stream through the store.
     workers: threads; all cores by default. Neither these nor `memory` change the answer.
     client: a `distributed.Client`, or a scheduler's address or file. Its workers must see the store.
-    block_size: at most this many atoms in a block, though a block holds whole measures.
+    block_size: at most this many atoms in a block. "mam" and "mam-full" divide a larger measure.
     seed: for methods that draw at random.
     progress: show a progress line on standard error; by default in a terminal or a notebook.
     callback: called with a `Report` after each step. Returning True stops the run.

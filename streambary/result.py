@@ -6,6 +6,7 @@ import html
 import operator
 import os
 import textwrap
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 # Plans this small are read at once, so that they outlive their checkpoint.
 HELD_BYTES = 20_000_000
 THETA_CHUNK = 4_000_000
+PLAN_CHUNK = 1_000_000
 ENTROPIC = ("ibp", "debiased", "fast-ibp", "smoothed-dual", "network")
 
 
@@ -118,11 +120,24 @@ class Result:
 
     def plan(self, m: int) -> scipy.sparse.csr_array:
         """The feasible plan to measure m: `points` by its atoms, in the order given."""
+        return self._plan(m, slice(None))
+
+    def plan_chunks(self, m: int) -> Iterator[scipy.sparse.csr_array]:
+        """`plan(m)` a million columns at a time, for a plan that is too large to hold."""
+        m, place = self._locate(m)
+        size = len(self.measures[m].masses)
+        width = size if place is None else PLAN_CHUNK
+        return (self._plan(m, slice(first, first + width)) for first in range(0, size, width))
+
+    def _plan(self, m: int, columns: slice) -> scipy.sparse.csr_array:
         import scipy.sparse
 
         m, place = self._locate(m)
         measure, answer = self.measures[m], self._standing.answer
-        used = np.flatnonzero(measure.masses)
+        used, before = (
+            np.flatnonzero(measure.masses[columns]),
+            np.count_nonzero(measure.masses[: columns.start or 0]),
+        )
         if place is None:  # With no weight it took no part, so any optimal plan will do.
             found = transport(
                 answer.points, unit(answer.masses), measure.points[used], unit(measure.masses)[used]
@@ -130,9 +145,9 @@ class Result:
             row, atom, mass = found.row, found.column, found.mass
             mass = mass if self._problem.gamma is None else mass * measure.masses.sum()
         else:
-            row, atom, mass = self._read(answer.plan, self._problem, place)
+            row, atom, mass = self._read(answer.plan, self._problem, place, slice(before, before + len(used)))
         return scipy.sparse.csr_array(
-            (mass, (self._rows(row), used[atom])), (len(self.masses), len(measure.masses))
+            (mass, (self._rows(row), used[atom - before])), (len(self.masses), len(measure.masses[columns]))
         )
 
     def theta(self, m: int) -> xarray.DataArray:

@@ -11,26 +11,17 @@ WINDOW_COLUMNS, WINDOW_ARCS = 1024, 8192
 
 
 @kernel
-def by_atom(
-    values: np.ndarray, atoms: np.ndarray, margins: np.ndarray, count: int
+def within_margins(
+    values: np.ndarray, atoms: np.ndarray, margins: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's cheapest atom, and the runners-up within that atom's margin, as compressed columns."""
-    ptr = np.zeros(count + 2, np.int64)
+    """Each cell's cheapest arc, and the runners-up within that atom's margin, as rows and atoms."""
+    row, atom, n = np.empty(values.size, np.int32), np.empty(values.size, np.int32), 0
     for m in range(len(values)):
         for r in range(values.shape[1]):
             for j in range(values.shape[2]):
-                if values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]:
-                    ptr[atoms[m, r, j] + 2] += 1
-    for s in range(count):
-        ptr[s + 2] += ptr[s + 1]
-    row = np.empty(ptr[-1], np.uint32)
-    for m in range(len(values)):
-        for r in range(values.shape[1]):
-            for j in range(values.shape[2]):
-                if values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]:
-                    row[ptr[atoms[m, r, j] + 1]] = r
-                    ptr[atoms[m, r, j] + 1] += 1
-    return ptr[: count + 1], row
+                row[n], atom[n] = r, atoms[m, r, j]
+                n += values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]
+    return row[:n], atom[:n]
 
 
 @kernel
@@ -219,6 +210,22 @@ def row_sums(ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, owner: np.ndarr
 
 
 @kernel
+def take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """values[places], without NumPy's copy of narrow places."""
+    found = np.empty(len(places), values.dtype)
+    for i in range(len(places)):
+        found[i] = values[np.uint64(places[i])]
+    return found
+
+
+@kernel
+def add_at(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """total[places] += values, several times quicker than NumPy's."""
+    for i in range(len(places)):
+        total[np.uint64(places[i])] += values[i]
+
+
+@kernel
 def row_maxima(
     ptr: np.ndarray, row: np.ndarray, values: np.ndarray, owner: np.ndarray, rows: int
 ) -> np.ndarray:
@@ -249,13 +256,18 @@ def column_means(
 
 @kernel
 def pulls(
-    ptr: np.ndarray, row: np.ndarray, plan: np.ndarray, trace: float, atoms: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the mass that these columns send it, and Σ mass·(atom − point). Each arc adds `trace`."""
-    held, pull = np.zeros(len(points)), np.zeros(points.shape)
+    ptr: np.ndarray,
+    row: np.ndarray,
+    plan: np.ndarray,
+    trace: float,
+    atoms: np.ndarray,
+    points: np.ndarray,
+    held: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    """Add to each row the mass that these columns send it, and Σ mass·(atom − point). An arc adds `trace`."""
     for s in range(len(atoms)):
         for e in range(ptr[s], ptr[s + 1]):
             held[row[e]] += plan[e] + trace
             for k in range(points.shape[1]):
                 pull[row[e], k] += (plan[e] + trace) * (atoms[s, k] - points[row[e], k])
-    return held, pull

@@ -7,7 +7,7 @@ import numpy as np
 from streambary.methods import gibbs, gridded, rounding
 from streambary.methods.base import Answer, offer
 from streambary.methods.coarse import GROUPS, coarse_plan
-from streambary.methods.duals import listed_bound
+from streambary.methods.duals import whole_bound
 from streambary.methods.rough import exact_plan, rough_bytes
 from streambary.methods.transport import DENSE
 from streambary.problem.block import Block, Span, split
@@ -70,7 +70,7 @@ def appraise(
         return found
 
     quick = answer(False, True) if enough or (side >= OFFERED_FROM and not (grids and reg)) else None
-    lower = gridded.grid_bound(run, bounds, f) if grids else listed_bound(run, bounds, f)[0]
+    lower = gridded.grid_bound(run, bounds, f) if grids else whole_bound(run, bounds, f)
     offer(lower=lower)
     return quick if quick and enough else answer(exact, False), lower
 

@@ -32,6 +32,7 @@ class Answer:
 
     `rows` numbers the points within a listed support. plans[i] holds the arrays row, atom and mass for
     measures bounds[i] to bounds[i + 1]. With no plans there is one point, which takes everything.
+    With `parts`, those measures have parts[i] plans in a row, each for some of their atoms.
     With `tiles`, plans[i] is for all measures, and counts its rows from tiles[i].
     With γ the objective includes γ·`distance`. It is infinite while no answer meets the constraint.
     """
@@ -44,19 +45,25 @@ class Answer:
     plans: list[Ref] = field(default_factory=list)
     distance: float = 0.0
     tiles: list[int] | None = None
+    parts: list[int] | None = None
 
-    def plan(self, problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries of measure m's plan: places in `points`, its own atoms, and masses."""
+    def plan(
+        self, problem: Problem, m: int, atoms: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries of measure m's plan, or of a range of it: places in `points`, its atoms, and masses."""
+        low, high, _ = atoms.indices(problem.sizes[m])
         if not self.plans:
-            size = problem.sizes[m]
-            return np.zeros(size, np.int32), np.arange(size), problem.masses[problem.span(m)]
-        index, columns = locate(problem, self.bounds, m)
-        parts = []
-        for plan, first in (
-            zip(self.plans, self.tiles, strict=False) if self.tiles else [(self.plans[index], 0)]
-        ):
+            return (
+                np.zeros(high - low, np.int32),
+                np.arange(low, high),
+                problem.masses[problem.span(m)][atoms],
+            )
+        (index, columns), parts = locate(problem, self.bounds, m), []
+        counts = self.parts or [len(self.plans) if self.tiles else 1] * (index + 1)
+        plans = self.plans[sum(counts[:index]) :][: counts[index]]
+        for plan, first in zip(plans, self.tiles or [0] * len(plans), strict=False):
             entries = plan.load()
-            own = (entries["atom"] >= columns.start) & (entries["atom"] < columns.stop)
+            own = (entries["atom"] >= columns.start + low) & (entries["atom"] < columns.start + high)
             parts.append(
                 (entries["row"][own] + first, entries["atom"][own] - columns.start, entries["mass"][own])
             )

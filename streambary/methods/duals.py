@@ -8,21 +8,47 @@ the least g·p that the barycenter's masses p allow is added.
 import numpy as np
 
 from streambary.methods.base import dual_value
-from streambary.problem.block import Block, Costs, Span, split
+from streambary.problem.block import Block, Costs, Division, Portion, Span, row_chunk, spans, split
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
+from streambary.runtime.refs import Ref
+from streambary.runtime.scattered import Scattered, as_vector
 
 
 def total_price(run: Executor, bounds: list[int], f: np.ndarray, rows: Support | None = None) -> np.ndarray:
     """Φ on `rows`, or on the whole support."""
-    return run.fold(_phi, split(run.problem, bounds, f), rows, fan=2)[1][0]  # type: ignore[no-any-return]
+    return _row_prices(run, Division.whole(bounds), by_block(run, bounds, f), rows)[1]
 
 
-def _phi(site: Site, item: tuple[Span, np.ndarray], rows: Support | None) -> tuple[None, Sums]:
-    costs = Block(site.problem, item[0]).costs(rows or site.problem.rows)
-    return None, (costs.best_atoms(item[1])[0][:, :, 0].sum(axis=0),)
+def by_block(run: Executor, bounds: list[int], f: np.ndarray) -> list[Ref]:
+    return [run.put(f=own) for _, own in split(run.problem, bounds, f)]
+
+
+def _row_prices(
+    run: Executor, division: Division, f: list[Ref], rows: Support | None
+) -> tuple[list[tuple[Span, Portion | None, list[Ref]]], np.ndarray]:
+    """Φ, and what each part needs for its v: a whole block's f, or a divided measure's φ in chunks."""
+    blocks = list(zip(spans(division.bounds), division.portions(), f, strict=True))
+    items = [(span, portion, own) for span, portions, own in blocks for portion in portions]
+    kept, (total,) = run.fold(_phi, items, rows, fan=2)
+    found, parts = iter(kept), []
+    for span, portions, own in blocks:
+        chunks = [next(found) or own for _ in portions]
+        parts += [(span, portion, chunks) for portion in portions]
+    return parts, as_vector(total)
+
+
+def _phi(site: Site, item: tuple[Span, Portion | None, Ref], rows: Support | None) -> tuple[Ref | None, Sums]:
+    rows = rows or site.problem.rows
+    own, chunk = row_chunk(rows, item[1])
+    price = np.zeros(0)
+    if chunk.size:
+        price = (
+            Block(site.problem, item[0]).costs(chunk).best_atoms(item[2].load()["f"])[0][:, :, 0].sum(axis=0)
+        )
+    return (site.put(price=price), (Scattered(rows.size, [(own, price)]),)) if item[1] else (None, (price,))
 
 
 def row_potentials(costs: Costs, f: np.ndarray, total: np.ndarray) -> np.ndarray:
@@ -37,29 +63,47 @@ def proven(
 
     With γ the norm may be γ at most. The bound is concave in v and not negative at 0, so it scales with v.
     """
+    return _proven(problem, dual_value(problem.masses, f), drift, norm, p)
+
+
+def _proven(
+    problem: Problem, value: float, drift: np.ndarray, norm: float = 0.0, p: np.ndarray | None = None
+) -> float | None:
     region = problem.region
     if region and not region.convex:
         return None
-    value = dual_value(problem.masses, f) + (
-        region.least(drift, p) if region else drift.min() * problem.total
-    )
+    value += region.least(drift, p) if region else drift.min() * problem.total
     return value if problem.gamma is None or norm <= problem.gamma else value * problem.gamma / norm
 
 
 def listed_bound(
-    run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None = None
+    run: Executor, division: Division, f: list[Ref], drift: np.ndarray | None = None
 ) -> tuple[float | None, np.ndarray, np.ndarray]:
-    """The bound, Φ, and each atom's cheapest row. `drift` is the multiplier of a constraint."""
-    total = total_price(run, bounds, f)
+    """The bound, Φ, and the rows that are some atom's cheapest. `drift` is the multiplier of a constraint."""
+    parts, total = _row_prices(run, division, f, None)
     if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
         drift = total
     drift = np.zeros(len(total)) if drift is None else drift
-    kept = run.map(_transform, split(run.problem, bounds, f), total - drift)
-    g, rows = map(np.concatenate, zip(*kept, strict=True))
-    return proven(run.problem, g, drift), total, rows
+    value, wanted = run.fold(_transform, parts, total - drift, fan=2)[1]
+    return _proven(run.problem, value, drift), total, wanted
 
 
-def _transform(site: Site, item: tuple[Span, np.ndarray], total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    costs = Block(site.problem, item[0]).costs(site.problem.rows)
-    values, rows = costs.best_rows(row_potentials(costs, item[1], total))
-    return values[:, 0], rows[:, 0]
+def whole_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None:
+    """`listed_bound` for blocks of whole measures."""
+    return listed_bound(run, Division.whole(bounds), by_block(run, bounds, f))[0]
+
+
+def _transform(
+    site: Site, item: tuple[Span, Portion | None, list[Ref]], total: np.ndarray
+) -> tuple[None, Sums]:
+    block = Block(site.problem, item[0], item[1])
+    costs = block.costs(site.problem.rows)
+    if block.portion:
+        v = np.concatenate([chunk.load()["price"] for chunk in item[2]])[None]
+        v -= block.weights[0] * total
+    else:
+        v = row_potentials(costs, item[2][0].load()["f"], total)
+    values, rows = costs.best_rows(v)
+    wanted = np.zeros(len(total), bool)
+    wanted[rows] = True
+    return None, (dual_value(block.masses, values[:, 0]), wanted)

@@ -198,6 +198,12 @@ def _joined(*parts: Entries) -> Entries:
     )
 
 
+def completed(arcs: Entries, supply: np.ndarray, demand: np.ndarray, homes: np.ndarray) -> Entries:
+    """`_completed` for one transport problem."""
+    sources, targets = (_Masses(masses, np.array([0, len(masses)])) for masses in (supply, demand))
+    return _completed(arcs, sources, targets, homes)
+
+
 def _completed(arcs: Entries, sources: _Masses, targets: _Masses, homes: np.ndarray) -> Entries:
     """Take what overfull targets hold too much, and hand it to those that lack, in order."""
     source, target, mass = arcs
@@ -226,6 +232,7 @@ def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))
+    atom = block.places(atom) if block.portion else atom
     return site.put(
         row=row.astype(np.int32, copy=False), atom=atom.astype(np.int32, copy=False), mass=mass
     ), tuple(sums)
@@ -238,6 +245,7 @@ def assemble(
     bounds: Sequence[int],
     plans: list[Ref],
     sums: Sums,
+    parts: list[int] | None = None,
 ) -> Answer:
     """The answer of a fold over `plan_task`. In free space each point moves to the mean of its atoms."""
     points, cost = rows.points, sums[0]
@@ -250,7 +258,9 @@ def assemble(
             points, cost = moved, cost - saved
     distance = problem.imbalance * dot(p, p) ** 0.5
     objective = rounded_up(cost + (problem.gamma or 0) * distance)
-    return Answer(points, p * problem.total, objective, rows.numbers, list(bounds), plans, distance)
+    return Answer(
+        points, p * problem.total, objective, rows.numbers, list(bounds), plans, distance, None, parts
+    )
 
 
 def carried(p: np.ndarray, thin: bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A block of whole measures, the unit of work, and its costs to a set of rows."""
+"""A block, the unit of work, and its costs to a set of rows. It holds whole measures, or part of one."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streambary.kernels import envelope, nearest, planes, tabulated
+from streambary.kernels.trees import tree_order
 from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
@@ -17,6 +19,10 @@ from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
 
 Span = tuple[int, int]
+# Which part of a measure, of how many, and whether they are tiles of space and not ranges of the given order.
+Portion = tuple[int, int, bool]
+# A part's task costs about as much as this many atoms do.
+LEAST_PART = 256
 # A pass over a grid costs about a tenth as much for each cell as a search does for each point.
 SPARSEST_GRID = 10
 
@@ -38,6 +44,47 @@ def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: i
     return [*bounds, len(sizes)]
 
 
+class Division(NamedTuple):
+    """Block i holds the measures bounds[i] to bounds[i + 1]. If that is one, it may be in parts[i] parts."""
+
+    bounds: list[int]
+    parts: list[int]
+
+    @classmethod
+    def whole(cls, bounds: Sequence[int]) -> Division:
+        return cls(list(bounds), [1] * (len(bounds) - 1))
+
+    @classmethod
+    def of(cls, bounds: Sequence[int], sizes: np.ndarray, most: float) -> Division:
+        """With each measure of over `most` atoms alone in its block, and in parts."""
+        large = [m for m in np.flatnonzero(sizes > most).tolist() if part_count(sizes[m], most) > 1]
+        bounds = sorted({*bounds, *large, *(m + 1 for m in large)})
+        return cls(bounds, [part_count(sizes[m], most) for m in bounds[:-1]])
+
+    def portions(self, compact: bool = True) -> list[list[Portion | None]]:
+        return [[None] if n == 1 else [(j, n, compact) for j in range(n)] for n in self.parts]
+
+
+def part_count(atoms: int, most: float) -> int:
+    """A power of two, so that parts are subtrees of the atoms' k-d tree."""
+    count = 1
+    while atoms > most * count and atoms >= 2 * count * LEAST_PART:
+        count *= 2
+    return count
+
+
+def _share(size: int, portion: Portion) -> slice:
+    return slice(size * portion[0] // portion[1], size * (portion[0] + 1) // portion[1])
+
+
+def row_chunk(rows: Support, portion: Portion | None) -> tuple[slice, Support]:
+    """As large a share of the rows as the portion is of a measure."""
+    if portion is None:
+        return slice(0, rows.size), rows
+    own = _share(rows.size, portion)
+    return own, rows.subset(np.arange(own.start, own.stop))
+
+
 def spans(bounds: Sequence[int]) -> list[Span]:
     return list(itertools.pairwise(bounds))
 
@@ -55,15 +102,33 @@ def locate(problem: Problem, bounds: Sequence[int], m: int) -> tuple[int, slice]
 
 
 class Block:
-    """Measures first to stop of a problem. Atoms and measures are numbered from 0 within it."""
+    """Measures first to stop of a problem. Atoms and measures are numbered from 0 within it.
 
-    def __init__(self, problem: Problem, span: Span) -> None:
+    With a `portion` it is part of one measure, and stands as a lighter measure of its own. `columns` are its
+    atoms' places in the problem, and `within` those among the atoms of its whole measures.
+    """
+
+    def __init__(self, problem: Problem, span: Span, portion: Portion | None = None) -> None:
         first, stop = span
-        self.problem, self.span, self.count = problem, span, stop - first
-        self.columns = slice(int(problem.starts[first]), int(problem.starts[stop]))
-        self.starts = problem.starts[first : stop + 1] - self.columns.start
-        self.sizes, self.weights = problem.sizes[first:stop], problem.weights[first:stop]
-        self.masses, self.totals = problem.masses[self.columns], problem.totals[first:stop]
+        self.problem, self.span, self.portion, self.count = problem, span, portion, stop - first
+        base, end = int(problem.starts[first]), int(problem.starts[stop])
+        self.starts, self.sizes = problem.starts[first : stop + 1] - base, problem.sizes[first:stop]
+        self.weights, self.totals = problem.weights[first:stop], problem.totals[first:stop]
+        own = _share(end - base, portion) if portion else slice(0, end - base)
+        self.within: Any = own
+        self.columns: Any = slice(base + own.start, base + own.stop)
+        # The atoms of a grid or of a coarse level come in an order of space already.
+        if portion and portion[2] and not (problem.grid or problem.coarse):
+            self.columns = problem.atom_order[self.columns]
+            self.within = self.columns - base
+        self.masses = problem.masses[self.columns]
+        if portion:
+            self.starts, self.totals = np.array([0, len(self.masses)]), self.masses.sum(keepdims=True)
+            self.sizes = self.starts[1:]
+
+    def places(self, atom: np.ndarray) -> np.ndarray:
+        """within[atom]."""
+        return atom + self.within.start if isinstance(self.within, slice) else self.within[atom]  # type: ignore[no-any-return]
 
     @functools.cached_property
     def atoms(self) -> np.ndarray:
@@ -73,9 +138,13 @@ class Block:
     def owner(self) -> np.ndarray:
         return np.repeat(np.arange(self.count), self.sizes)
 
-    @property
+    @functools.cached_property
     def order(self) -> np.ndarray:
         """The atoms measure by measure, with neighbours near each other."""
+        if not isinstance(self.columns, slice):
+            return np.arange(len(self.columns), dtype=np.int32)
+        if self.portion:
+            return tree_order(self.atoms)
         return self.problem.atom_order[self.columns] - np.int32(self.columns.start)
 
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
@@ -208,8 +277,8 @@ class Separable(Costs):
     def near_atoms(self, f: np.ndarray, k: int, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         shape = self.block.count, self.rows.size, k
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
-        rows_side = self._rows(k)
-        for m, own, side in self._measures(k):
+        rows_side = self._rows()
+        for m, own, side in self._measures():
             _transform(side, f[own], rows_side, self.block.weights[m], values[m], atoms[m])
             if m:
                 np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
@@ -218,48 +287,85 @@ class Separable(Costs):
     def near_rows(self, v: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         shape = len(self.block.masses), k
         values, rows = np.empty(shape), np.empty(shape, np.int32)
-        rows_side = self._rows(k)
-        for m, own, side in self._measures(k):
+        rows_side = self._rows()
+        for m, own, side in self._measures():
             _transform(rows_side, v[m], side, self.block.weights[m], values[own], rows[own])
         return values, rows
 
-    def _rows(self, k: int) -> Side:
+    def _rows(self) -> Side:
         rows = self.rows
         numbers = np.arange(rows.size, dtype=self._grid.index_type) if rows.numbers is None else rows.numbers
-        return self._grid, numbers, rows.points if k > 1 else NO_POINTS
+        return self._grid, numbers, lambda: rows.points
 
-    def _measures(self, k: int) -> Iterator[tuple[int, slice, Side]]:
+    def _measures(self) -> Iterator[tuple[int, slice, Side]]:
         block, grid = self.block, self.block.problem.grid
         assert grid
         cells = block.problem.cells[block.columns]
         for m, (first, stop) in enumerate(itertools.pairwise(block.starts.tolist())):
-            yield (
-                m,
-                slice(first, stop),
-                (grid, cells[first:stop], block.atoms[first:stop] if k > 1 else NO_POINTS),
-            )
+            own = slice(first, stop)
+            yield m, own, (grid, cells[own], functools.partial(self._atoms, own))
+
+    def _atoms(self, own: slice) -> np.ndarray:
+        return self.block.atoms[own]
 
 
 # Only runners-up need the points.
 NO_POINTS = np.empty((0, 0))
-# A grid, some of its cells, and their points.
-Side = tuple[Grid, np.ndarray, np.ndarray]
+# A grid, some of its cells, and how to get their points.
+Side = tuple[Grid, np.ndarray, Callable[[], np.ndarray]]
+# On smaller grids, finding which lines matter takes longer than a pass over all.
+CROP_CELLS = 50_000
 
 
 def _transform(
     source: Side, potential: np.ndarray, target: Side, weight: float, values: np.ndarray, partners: np.ndarray
 ) -> None:
-    (grid, cells, others), (to, places, points) = source, target
+    (grid, cells, sources), (to, places, targets) = source, target
     cells, places = cells.astype(grid.index_type, copy=False), places.astype(to.index_type, copy=False)
-    heights, members = envelope.laid_out(cells, np.ascontiguousarray(potential), grid.size)
-    labels = members
-    for start, end in zip(grid.axes[::-1], to.axes[::-1], strict=True):
+    potential, ranks, kept = np.ascontiguousarray(potential), values.shape[1] > 1, None
+    stride = to.size // to.shape[0]
+    first, last = (int(end) // stride for end in (places.min(), places.max()))
+    if to.size >= CROP_CELLS and last - first < 0.75 * to.shape[0]:
+        to, places = Grid.of([to.axes[0][first : last + 1], *to.axes[1:]]), places - first * stride
+        grid, cells, kept = _facing(grid, cells, potential, to, weight)
+        potential, sources = potential[kept], functools.partial(grid.points, cells)
+    heights, members = envelope.laid_out(cells, potential, grid.size)
+    heights, labels = _swept(heights, members, grid.axes, to.axes, weight)
+    envelope.ranked(
+        heights.ravel(), labels.ravel(), places, targets() if ranks else NO_POINTS,
+        sources() if ranks else NO_POINTS, potential, weight, cells, members, _neighbours(grid.shape),
+        values, partners,
+    )  # fmt: skip
+    if kept is not None:
+        partners[...] = np.append(kept, -1)[partners]
+
+
+def _swept(
+    heights: np.ndarray,
+    labels: np.ndarray,
+    axes: Sequence[np.ndarray],
+    to: Sequence[np.ndarray],
+    weight: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    for start, end in zip(axes[::-1], to[::-1], strict=True):
         shape = -1, len(start)
         heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)
-    envelope.ranked(
-        heights.ravel(), labels.ravel(), places, points, others, np.ascontiguousarray(potential), weight,
-        cells, members, _neighbours(grid.shape), values, partners,
-    )  # fmt: skip
+    return heights, labels
+
+
+def _facing(
+    grid: Grid, cells: np.ndarray, potential: np.ndarray, to: Grid, weight: float
+) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """The lines of `grid` that hold a best partner for each cell of `to`, their cells, and which those were.
+
+    Along the first axis the best partner's line is monotone, so the two ends of `to` bound it.
+    """
+    stride = grid.size // grid.shape[0]
+    found = envelope.facing(cells, potential, grid.axes[0], stride, to.axes[0][[0, -1]], weight)
+    lines = _swept(*found, grid.axes[1:], to.axes[1:], weight)[1]
+    first, stop = max(int(lines.min()) - 1, 0), int(lines.max()) + 2  # One more for the runners-up.
+    kept = np.flatnonzero((first * stride <= cells) & (cells < stop * stride)).astype(np.int32)
+    return Grid.of([grid.axes[0][first:stop], *grid.axes[1:]]), cells[kept] - first * stride, kept
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from streambary.kernels.refine import merge_cells, with_parents
 from streambary.kernels.trees import tree_order
+from streambary.problem import paged
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
@@ -124,7 +125,7 @@ def _grid_levels(problem: Problem) -> list[Level]:
         parent, cells, masses, starts = merge_cells(
             problem.starts, problem.cells, problem.masses, place, coarse.size
         )
-        found.append(Level(problem, parent, spacing))
+        found.append(Level(problem, paged.kept(parent), spacing))
         region, support, problem = (
             problem.region,
             problem.support,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.problem import paged
 from streambary.problem.checks import frozen, point_array, real_array, require_finite
 
 
@@ -95,7 +96,7 @@ class Measure:
         label = name or "the measure"
         self.name = name
         self.grid: Grid | None = None
-        self.points = frozen(point_array(points, f"The points of {label}"))
+        self.points = frozen(paged.kept(point_array(points, f"The points of {label}")))
         self.axes = None if axes is None else tuple(map(str, axes))
         if self.axes is not None and len(self.axes) != self.dimension:
             raise InputError(
@@ -109,7 +110,7 @@ class Measure:
                 "Give one mass for each point."
             )
         _require_mass(masses, label)
-        self.masses = frozen(masses)
+        self.masses = frozen(paged.kept(masses))
 
     @classmethod
     def from_grid(
@@ -141,8 +142,13 @@ class Measure:
     def in_cells(cls, grid: Grid, cells: np.ndarray, masses: np.ndarray, name: str | None) -> Measure:
         """From cells and masses that have been checked."""
         measure = cls.__new__(cls)
-        measure.name, measure.grid, measure.axes, measure.masses = name, grid, None, frozen(masses)
-        measure._cells = grid, frozen(cells.astype(grid.index_type, copy=False))
+        measure.name, measure.grid, measure.axes, measure.masses = (
+            name,
+            grid,
+            None,
+            frozen(paged.kept(masses)),
+        )
+        measure._cells = grid, frozen(paged.kept(cells.astype(grid.index_type, copy=False)))
         return measure
 
     @cached_property

@@ -11,6 +11,7 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.kernels.trees import tree_order
+from streambary.problem import paged
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
 from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
@@ -52,10 +53,10 @@ class Problem:
         self.weights = weights[self.kept]
         used = [inputs[m] for m in self.kept.tolist()]
         scaled = unit if gamma is None else np.asarray
-        self.masses = np.concatenate([scaled(m.masses)[m.masses > 0] for m in used])
         self.totals = np.array([1.0 if gamma is None else m.masses.sum() for m in used])
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
+        self.masses = paged.joined((scaled(m.masses)[m.masses > 0] for m in used), (self.starts[-1],), float)
         self.count, self.dimension = len(used), used[0].dimension
         self.coarse = False
         self.hierarchy: list[Any] | None = None
@@ -107,7 +108,8 @@ class Problem:
         if self.coarse:
             assert self.grid
             return self.grid.points(self.cells)
-        return np.concatenate([m.take(m.masses > 0) for m in map(self.inputs.__getitem__, self.kept)])
+        points = (m.take(m.masses > 0) for m in map(self.inputs.__getitem__, self.kept))
+        return paged.joined(points, (len(self.masses), self.dimension), float)
 
     def atoms_in(self, columns: slice) -> np.ndarray:
         """atoms[columns]. Those of large grids are not kept, since they would take four times their cells."""
@@ -121,6 +123,7 @@ class Problem:
             own = slice(first, first + CHUNK_ATOMS)
             counts = np.diff(self.starts.clip(own.start, own.stop))
             yield self.atoms_in(own), np.repeat(self.weights, counts) * self.masses[own]
+            paged.release()
 
     def cost_of(self, point: np.ndarray) -> float:
         """The objective of a single atom, under a `Power`."""
@@ -135,7 +138,9 @@ class Problem:
     @cached_property
     def cells(self) -> np.ndarray:
         """Each atom's cell of the measures' common grid."""
-        return np.concatenate([m.cells()[m.masses > 0] for m in map(self.inputs.__getitem__, self.kept)])
+        assert self.grid
+        cells = (m.cells()[m.masses > 0] for m in map(self.inputs.__getitem__, self.kept))
+        return paged.joined(cells, self.masses.shape, self.grid.index_type)
 
     @cached_property
     def atom_order(self) -> np.ndarray:
@@ -181,8 +186,8 @@ class Problem:
         coarse = copy.copy(self)
         for name in ("atoms", "owner", "cells", "atom_order"):
             vars(coarse).pop(name, None)
-        setattr(coarse, "cells" if grid else "atoms", places)
-        coarse.masses, coarse.starts, coarse.sizes = masses, starts, np.diff(starts)
+        setattr(coarse, "cells" if grid else "atoms", paged.kept(places))
+        coarse.masses, coarse.starts, coarse.sizes = paged.kept(masses), starts, np.diff(starts)
         coarse.grid, coarse.coarse, coarse.hierarchy = grid, True, None
         return coarse
 

@@ -126,6 +126,12 @@ class Cluster(Executor):
                 )
         self.site = self.site.needing(needs)
 
+    def put(self, **arrays: np.ndarray) -> Ref:
+        ref = Ref(arrays)
+        if ref.nbytes > LARGE_ARGUMENT:
+            ref.evict(self.home())
+        return ref
+
     def hold(self, refs: Sequence[Ref], spare: int = 2) -> None:
         """The driver has no use for the blocks."""
 

@@ -58,10 +58,13 @@ def encode(tree: Any, home: BlockStore) -> dict[str, Any]:
     return {"fields": fields, "arrays": home.write(loose)}
 
 
-def decode(document: dict[str, Any], home: BlockStore) -> dict[str, Any]:
+def decode(
+    document: dict[str, Any], home: BlockStore, empty: Callable[..., np.ndarray] = np.empty
+) -> dict[str, Any]:
+    """empty(shape, dtype) makes room for the loose arrays."""
     from streambary.store import Stored
 
-    loose = home.read(document["arrays"])
+    loose = home.read(document["arrays"], empty)
 
     def walk(node: Any) -> Any:
         if isinstance(node, Stored):

@@ -14,6 +14,7 @@ import numpy as np
 from streambary.errors import StoreError
 from streambary.methods.base import Method, Solver
 from streambary.methods.working_set import MAM
+from streambary.problem import paged
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
 from streambary.problem.measure import Grid, Measure
@@ -112,17 +113,20 @@ class Job:
 
     def save(self, store: RunStore) -> None:
         inputs = self.problem.inputs
-        atoms = {"masses": np.concatenate([m.masses for m in inputs])}
+        count = sum(len(m.masses) for m in inputs)
+        atoms = {"masses": paged.joined((m.masses for m in inputs), (count,), float)}
         if all(m.made_of_cells for m in inputs):
-            atoms["cells"] = np.concatenate([m.cells() for m in inputs])
+            kind = np.result_type(*{m.cells().dtype for m in inputs})
+            atoms["cells"] = paged.joined((m.cells() for m in inputs), (count,), kind)
         else:
-            atoms["points"] = np.concatenate([m.take(slice(None)) for m in inputs])
+            shape = count, self.problem.dimension
+            atoms["points"] = paged.joined((m.take(slice(None)) for m in inputs), shape, float)
         store.create(encode(self.parts | {"measures": atoms | self.parts["measures"]}, store.blocks))
 
     @classmethod
     def load(cls, store: RunStore) -> Job:
         assert store.problem is not None
-        parts = decode(store.problem, store.blocks)
+        parts = decode(store.problem, store.blocks, paged.empty)
         given, inputs = parts["measures"], []
         grids = [_grid(grid) for grid in parts["grids"]]
         stops = np.cumsum(given["sizes"])

@@ -18,7 +18,7 @@ Subtree = tuple[int, int]
 class Stepper(Protocol):
     """A private, changeable copy of a block."""
 
-    def step(self, value: Any, k: int) -> np.ndarray:
+    def step(self, value: Any, k: int) -> Any:
         """Take step k. The summand is good until the next."""
 
     def close(self) -> Any:

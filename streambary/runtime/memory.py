@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 
 from streambary.errors import ResourceError
+from streambary.problem import paged
 from streambary.units import format_bytes, parse_bytes
 
 # An interpreter with numba, zarr, Dask and POT loaded and the kernels read from their cache.
@@ -38,7 +39,8 @@ def resident() -> int:
 
 
 def trim() -> None:
-    """Hand freed pages back to the system, where the C library can."""
+    """Hand back to the system the inputs' pages, and freed ones where the C library can."""
+    paged.release()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -98,8 +98,10 @@ def write_array(
     return replace(field, crc32c=total)
 
 
-def read_array(backend: Backend, group: str, field: Field) -> np.ndarray:
-    array = np.empty(field.shape, np.dtype(field.dtype).newbyteorder("<"))
+def read_array(
+    backend: Backend, group: str, field: Field, empty: Callable[..., np.ndarray] = np.empty
+) -> np.ndarray:
+    array = empty(field.shape, np.dtype(field.dtype).newbyteorder("<"))
     check_array(backend, group, field, into=_bytes_of(array))
     return array.astype(field.dtype, copy=False)
 

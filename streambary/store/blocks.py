@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,11 +68,11 @@ class BlockStore:
             fields = tuple(write_array(backend, group, key, array) for key, array in arrays.items())
         return Stored(name, fields)
 
-    def read(self, stored: Stored) -> Arrays:
+    def read(self, stored: Stored, empty: Callable[..., np.ndarray] = np.empty) -> Arrays:
         """The block's arrays, checked, writable and C-contiguous."""
         group = block_key(stored.name)
         try:
-            return {field.name: read_array(self._backend, group, field) for field in stored.fields}
+            return {field.name: read_array(self._backend, group, field, empty) for field in stored.fields}
         except Damage as damage:
             raise DamagedBlock(
                 f"A block of the store at {self.url} is damaged: {damage}. "

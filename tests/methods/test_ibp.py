@@ -193,7 +193,7 @@ def test_bounds_on_grids_are_proofs_and_tight(shape, support, cost, reg, iterati
     stack = noise(2, *shape) * (noise(2, *shape, seed=1) > 0.1 / np.prod(shape))
     options = {"support": support, "cost": cost, "max_iter": iterations, "tol": 1e-6}
     with monkeypatch.context() as patch:
-        patch.setattr(gridded, "grid_bound", lambda *arguments: duals.listed_bound(*arguments)[0])
+        patch.setattr(gridded, "grid_bound", duals.whole_bound)
         plain = solve(stack, sb.IBP(reg), **options)
     monkeypatch.setattr(appraisal, "EXACT_ARCS", 0)
     if iterations > 2:

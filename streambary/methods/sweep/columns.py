@@ -11,9 +11,9 @@ import numpy as np
 from streambary.kernels import sweep
 from streambary.methods import rounding
 from streambary.methods.base import dot
-from streambary.problem.block import Block, Span
+from streambary.problem.block import Block, Portion, Span
 from streambary.runtime.documents import record
-from streambary.runtime.executor import Site, Sums
+from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.refs import Arrays, Ref
 
 # Entries of π̂ in one piece, unless a single column has more.
@@ -32,9 +32,16 @@ class Columns:
     pieces: list[Ref]
     shift: Ref | None
 
-    def each(self) -> Iterator[tuple[slice, Arrays]]:
-        for first, stop, piece in zip(self.cuts, self.cuts[1:], self.pieces, strict=False):
-            yield slice(first, stop), piece.load()
+    def each(self, columns: slice | None = None) -> Iterator[tuple[slice, Arrays]]:
+        """The pieces, or what they have of a range of columns, which then counts from that range's start."""
+        low, high = (columns.start, columns.stop) if columns else (0, self.cuts[-1])
+        for a, b, piece in zip(self.cuts, self.cuts[1:], self.pieces, strict=False):
+            first, stop = max(a, low), min(b, high)
+            if first < stop:
+                arrays = piece.load()
+                ptr = arrays["ptr"][first - a : stop - a + 1]
+                own = {name: arrays[name][ptr[0] : ptr[-1]] for name in ("row", "plan")}
+                yield slice(first - low, stop - low), own | {"ptr": ptr - ptr[0] if ptr[0] else ptr}
 
     def shifts(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """d, and e or an empty array."""
@@ -49,14 +56,17 @@ class Columns:
             sweep.add_rows(piece["ptr"], piece["row"], piece["plan"], block.owner[columns], sums)
         return sums
 
-    def column_sums(self) -> np.ndarray:
+    def column_sums(self, columns: slice | None = None) -> np.ndarray:
         sums = (
-            np.bincount(rounding.atoms_of(a["ptr"]), a["plan"], len(a["ptr"]) - 1) for _, a in self.each()
+            np.bincount(rounding.atoms_of(a["ptr"]), a["plan"], len(a["ptr"]) - 1)
+            for _, a in self.each(columns)
         )
         return np.concatenate(list(sums))
 
-    def entries(self) -> rounding.Entries:
-        parts = [(a["row"], rounding.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in self.each()]
+    def entries(self, columns: slice | None = None) -> rounding.Entries:
+        parts = [
+            (a["row"], rounding.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in self.each(columns)
+        ]
         row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
         return row, atom, mass
 
@@ -110,26 +120,80 @@ class Totals(NamedTuple):
 
 def iterate(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> tuple[tuple[Columns, float], Sums]:
     """Lines 7 to 14 of Algorithm 1, or 6 to 14 of MAM-R, for one block. Also keeps ‖Δθ‖∞ if asked."""
-    block, size, boost = Block(site.problem, old.span), len(p), rule.boost or 1.0
+    block = Block(site.problem, old.span)
+    shifted = _shifted(block, old, p, rule)
+    new, sums = _project(site, block, old, shifted.pop("gain"), shifted["levels"], rule)
+    return _concluded(site, old, new, sums, shifted, p, rule)
+
+
+def iterate_in_parts(
+    run: Executor, old: list[Columns], portions: list[list[Portion | None]], p: np.ndarray, rule: Rule
+) -> tuple[list[tuple[Columns, float]], Sums]:
+    """As a fold over `iterate`, with a task for each part's projection."""
+    shifted = run.map(_kept_shifts, old, p, rule)
+    items = [
+        (block, part, own) for block, own, parts in zip(old, shifted, portions, strict=True) for part in parts
+    ]
+    projected = run.map(_projected, items, rule)
+    found = iter(projected)
+    ends = [
+        (block, own, [next(found) for _ in parts])
+        for block, own, parts in zip(old, shifted, portions, strict=True)
+    ]
+    done = run.fold(_joined, ends, p, rule, fan=2)
+    run.release([*shifted, *(sums for _, sums in projected)])
+    return done
+
+
+def _kept_shifts(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> Ref:
+    return site.put(**_shifted(Block(site.problem, old.span), old, p, rule))
+
+
+def _projected(site: Site, item: tuple[Columns, Portion | None, Ref], rule: Rule) -> tuple[Columns, Ref]:
+    part, shifted = Block(site.problem, item[0].span, item[1]), item[2].load()
+    new, sums = _project(site, part, item[0], shifted["gain"], shifted["levels"][part.within], rule)
+    return new, site.put(sums=sums)
+
+
+def _joined(
+    site: Site, item: tuple[Columns, Ref, list[tuple[Columns, Ref]]], p: np.ndarray, rule: Rule
+) -> tuple[tuple[Columns, float], Sums]:
+    cuts, pieces = [0], [piece for part, _ in item[2] for piece in part.pieces]
+    for part, _ in item[2]:
+        cuts += [cuts[-1] + cut for cut in part.cuts[1:]]
+    sums: Any = sum(own.load()["sums"] for _, own in item[2])
+    return _concluded(site, item[0], Columns(item[0].span, cuts, pieces, None), sums, item[1].load(), p, rule)
+
+
+def _shifted(block: Block, old: Columns, p: np.ndarray, rule: Rule) -> Arrays:
+    """The new d and e, what the projection adds to rows and columns, and with `changes` the old marginals."""
+    size, boost = len(p), rule.boost or 1.0
     old_d, old_e = old.shifts(size)
-    gain, e = less_levels(old.row_sums(block, size), block, old_e), NONE
-    before = sweep.pool(gain, block.sizes, old_d) if rule.changes else None
+    gain, e, found = less_levels(old.row_sums(block, size), block, old_e), NONE, {}
+    if rule.changes:
+        found = dict(
+            zip(("pooled", "energy"), map(np.asarray, sweep.pool(gain, block.sizes, old_d)), strict=True)
+        )
     if rule.boost:
         lack = block.masses - (old.column_sums() - old_d.sum(axis=1)[block.owner] - size * old_e)
         e = (lack - (np.add.reduceat(lack, block.starts[:-1]) / block.sizes)[block.owner]) / size
     d = sweep.shift_rows(p, block.sizes, old_d, rule.stride, 2 * boost, gain)
-    del old_d
-    new, sums = _project(site, block, old, gain, old_e - 2 * boost * e, rule)
-    del gain
+    return found | {"d": d, "e": e, "gain": gain, "levels": old_e - 2 * boost * e}
+
+
+def _concluded(
+    site: Site, old: Columns, new: Columns, sums: np.ndarray, shifted: Arrays, p: np.ndarray, rule: Rule
+) -> tuple[tuple[Columns, float], Sums]:
+    block, d, e = Block(site.problem, old.span), shifted["d"], shifted["e"]
     new = replace(new, shift=site.put(d=d, e=e) if rule.boost else site.put(d=d))
     mass, away, apart = sums.sum() if rule.boost else 0.0, NONE, 0.0
     if rule.stop == "dist_B":
         even = (sums - p) / block.sizes[:, None]
         away, apart = even.sum(axis=0), dot(even, sums - p)
     pooled, energy = sweep.pool(less_levels(sums, block, e), block.sizes, d)
-    if before:
-        pooled, energy = pooled - before[0], energy - before[1]
-    moved = _largest_move(block, old, new, size) if rule.stop == "theta" else 0.0
+    if rule.changes:
+        pooled, energy = pooled - shifted["pooled"], energy - float(shifted["energy"])
+    moved = _largest_move(block, old, new, len(p)) if rule.stop == "theta" else 0.0
     return (new, moved), Totals(pooled, energy, mass, away, apart)
 
 
@@ -157,7 +221,7 @@ def _project(
     count, room = len(scales), min(max(PIECE, size), size * len(scales))
     ptr, row, plan = np.zeros(count + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
     cuts, pieces, tables, (own, table, caps) = [0], [], _tables(block), (slice(0, 0), NO_TABLE, NO_TABLE)
-    for columns, piece in old.each():
+    for columns, piece in old.each(block.within):
         at = columns.start
         while at < columns.stop:
             site.check()

@@ -11,6 +11,7 @@ import numpy as np
 from streambary.methods.base import dot
 from streambary.methods.sweep import columns
 from streambary.methods.sweep.columns import Rule, Totals
+from streambary.problem.block import Division
 from streambary.problem.problem import Problem
 from streambary.problem.regions import onto_simplex
 from streambary.runtime.documents import record
@@ -88,14 +89,18 @@ def retuned(run: Executor, state: State, rho: float, boost: float | None) -> Sta
 
 
 def advance(
-    run: Executor, state: State, draws: Sequence[Sequence[int]], form: Rule, tol: float
+    run: Executor, state: State, draws: Sequence[Sequence[int]], form: Rule, tol: float, division: Division
 ) -> tuple[State, int, bool]:
     """An iteration on each draw of blocks. Returns how many were taken, and whether they blew up."""
     problem, blocks, made = run.problem, list(state.blocks), set()
-    total, p = (1 / problem.sizes).sum(), state.centre(problem)
+    total, p, portions = (1 / problem.sizes).sum(), state.centre(problem), division.portions(compact=False)
     for count, drawn in enumerate(draws, 1):
         old = [blocks[i] for i in drawn]
-        kept, found = run.fold(columns.iterate, old, p, state.rule(problem, form), fan=2)
+        if any(division.parts[i] > 1 for i in drawn):
+            parts = [portions[i] for i in drawn]
+            kept, found = columns.iterate_in_parts(run, old, parts, p, state.rule(problem, form))
+        else:
+            kept, found = run.fold(columns.iterate, old, p, state.rule(problem, form), fan=2)
         run.release(list(refs_in([blocks[i] for i in drawn if i in made])))
         for i, (block, _) in zip(drawn, kept, strict=True):
             blocks[i] = block

@@ -14,13 +14,15 @@ from streambary.methods.sweep import capped, columns, iteration, starts, survey
 from streambary.methods.sweep.columns import Columns, Rule
 from streambary.methods.sweep.iteration import State
 from streambary.methods.sweep.starts import Warm
-from streambary.problem.block import cut_blocks, locate, spans
+from streambary.problem.block import Division, cut_blocks, locate, part_count, spans
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Projection, Sparsity
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
 
 BLOCK_ARCS = 5_000_000
+# A measure with more arcs is divided. A part's task passes over all rows too, so it must be far larger.
+PART_ARCS = 200_000_000
 STEP_ARCS = 500_000_000
 FIRST_CHECK = 20
 # With few atoms, the iterations that fit their masses before the atoms may move.
@@ -46,14 +48,23 @@ class Sweep(Solver):
         super().__init__(problem)
         self.options, self.seed, self.size = options, seed, problem.rows.size
         self.form = Rule(1.0, width=block_size, changes=bool(options.batch), stop=options.stop)
+        # With capacities, the driver's LP takes every arc in use anyway.
+        self.most = np.inf if problem.caps else min(PART_ARCS / self.size, block_size or np.inf)
         if options.batch:
             self.bounds = [*range(0, problem.count, options.bundle), problem.count]
         else:
             work = float(self.size) * (problem.sizes + 20)
             self.bounds = cut_blocks(work, BLOCK_ARCS, problem.sizes, block_size)
+            self.bounds = Division.of(self.bounds, problem.sizes, self.most).bounds
         self.small = self.size * len(problem.masses) <= FEW_ARCS
         # The iterations that add up to one over all blocks.
         self.epoch = -(-(len(self.bounds) - 1) // options.batch) if options.batch else 1
+
+    def _division(self, state: State) -> Division:
+        """Parts are not stored, so they may start anywhere within a block's pieces."""
+        alone = np.diff(state.bounds) == 1
+        sizes = np.where(alone, self.problem.sizes[state.bounds[:-1]], 0).tolist()
+        return Division(state.bounds, [part_count(size, self.most) for size in sizes])
 
     def needs(self) -> Needs:
         problem, size = self.problem, self.size
@@ -98,7 +109,9 @@ class Sweep(Solver):
         lean = replace(lean, good=lean.good and replace(lean.good, blocks=[], average=np.zeros(0)))
         # A user's projection exists only here.
         seconds = np.inf if isinstance(self.problem.region, Projection) else 3e-10 * arcs
-        new, count, blown = run.together(iteration.advance, seconds, lean, draws, self.form, goal.tol)
+        new, count, blown = run.together(
+            iteration.advance, seconds, lean, draws, self.form, goal.tol, self._division(state)
+        )
         blocks = [block or old for block, old in zip(new.blocks, state.blocks, strict=True)]
         standing = replace(
             standing, state=replace(new, blocks=blocks, good=state.good), iterations=done + count
@@ -138,7 +151,9 @@ class Sweep(Solver):
         """Bound the optimum by the current iterate."""
         problem, state = self.problem, standing.state
         p, rule = state.centre(problem), state.rule(problem, self.form)
-        parts, (drift, square, paid, dual_marks) = run.fold(survey.duals, state.blocks, p, rule, fan=2)
+        parts, (drift, square, paid, dual_marks) = survey.duals(
+            run, state.blocks, self._division(state), p, rule
+        )
         lower, paid = proven(problem, np.concatenate(parts), drift, square**0.5, p), paid - dot(drift, p)
         del drift
         pooled, energy, cost, primal_marks = run.fold(survey.plans, state.blocks, fan=2)[1]
@@ -177,9 +192,7 @@ class Sweep(Solver):
             found.append(unbalanced.answer(run, state.bounds, state.blocks, _positive_entries))
         if masses is not None and masses.max() > 0 and problem.equal_masses:
             used, p = rounding.carried(masses, thin=problem.region is None)
-            rows, items = problem.rows.subset(used), list(zip(state.blocks, f, strict=True))
-            plans, sums = run.fold(survey.round_plans, items, rows, rounding.places(used, self.size), p)
-            found.append(rounding.assemble(problem, rows, p, state.bounds, plans, sums))
+            found.append(survey.rounded(run, state.blocks, self._division(state), f, used, p))
         return min(found, key=lambda answer: answer.objective, default=None)
 
     def _worth_solving(self, standing: Standing, estimate: float, tol: float) -> bool:
@@ -258,14 +271,8 @@ class Sweep(Solver):
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         index, own = locate(self.problem, standing.state.bounds, m)
         block: Columns = standing.state.blocks[index]
-        first, stop, parts = own.start + first, own.start + stop, []
-        for a, b, piece in zip(block.cuts, block.cuts[1:], block.pieces, strict=False):
-            if a < stop and first < b:
-                arrays = piece.load()
-                ptr = arrays["ptr"][max(first, a) - a : min(stop, b) - a + 1]
-                column = rounding.atoms_of(ptr) + max(first, a) - first
-                parts.append((arrays["row"][ptr[0] : ptr[-1]], column, arrays["plan"][ptr[0] : ptr[-1]]))
-        row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        first, stop = own.start + first, own.start + stop
+        row, column, value = block.entries(slice(first, stop))
         d, e = block.shifts(self.size)
         return Theta(row, column, value, d[m - block.span[0]], e[first:stop] if len(e) else None)
 

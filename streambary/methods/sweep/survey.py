@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from streambary.kernels import sweep
-from streambary.methods import rounding
-from streambary.methods.base import dot
+from streambary.methods import rounding, shares
+from streambary.methods.base import Answer, dot
 from streambary.methods.linear import Arcs
 from streambary.methods.sweep import capped
 from streambary.methods.sweep.columns import PIECE, Columns, Rule, less_levels
-from streambary.problem.block import Block
+from streambary.problem.block import Block, Division, Portion
 from streambary.problem.support import Support
-from streambary.runtime.executor import Site, Sums
+from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.refs import Ref
 
 SKETCH = 256
@@ -29,17 +31,48 @@ def row_potentials(block: Block, columns: Columns, p: np.ndarray, rule: Rule) ->
     return v
 
 
-def duals(site: Site, columns: Columns, p: np.ndarray, rule: Rule) -> tuple[np.ndarray, Sums]:
-    """f, the c-transform of v. Sums: Σ v, Σ S‖v‖², what π̂ pays to the multipliers, and a sketch of v."""
+def duals(
+    run: Executor, blocks: list[Columns], division: Division, p: np.ndarray, rule: Rule
+) -> tuple[list[np.ndarray], Sums]:
+    """Each block's f, the c-transform of v. Sums: Σ v, Σ S‖v‖², what π̂ pays to them, a sketch of v."""
+    kept, (drift, square, paid, marks) = run.fold(
+        _duals, list(zip(blocks, division.parts, strict=True)), p, rule, fan=2
+    )
+    portions = division.portions(compact=False)
+    if items := [
+        (b, part, v) for b, v, parts in zip(blocks, kept, portions, strict=True) for part in parts if part
+    ]:
+        found, (more,) = run.fold(_transform, items)
+        pieces, paid = iter(found), paid + more
+        kept = [
+            np.concatenate([next(pieces) for _ in own]) if own[0] else f
+            for f, own in zip(kept, portions, strict=True)
+        ]
+    return kept, (drift, square, paid, marks)
+
+
+def _duals(site: Site, item: tuple[Columns, int], p: np.ndarray, rule: Rule) -> tuple[Any, Sums]:
+    """Keeps f, or for a divided measure v."""
+    columns = item[0]
     block, marks = Block(site.problem, columns.span), np.zeros(SKETCH)
     v = row_potentials(block, columns, p, rule)
-    if site.problem.caps:
+    sweep.sketch_rows(v, block.sizes, block.span[0], marks)
+    kept, paid = (site.put(v=v), 0.0) if item[1] > 1 else _priced(block, columns, v)
+    paid += dot(v, columns.row_sums(block, len(p)))
+    return kept, (v.sum(axis=0), dot(np.einsum("mr,mr->m", v, v), block.sizes), paid, marks)
+
+
+def _transform(site: Site, item: tuple[Columns, Portion, Ref]) -> tuple[np.ndarray, Sums]:
+    f, paid = _priced(Block(site.problem, item[0].span, item[1]), item[0], item[2].load()["v"])
+    return f, (paid,)
+
+
+def _priced(block: Block, columns: Columns, v: np.ndarray) -> tuple[np.ndarray, float]:
+    if block.problem.caps:
         f, level = capped.fill(block, v)
     else:
-        f = level = block.costs(site.problem.rows).best_rows(v)[0][:, 0]
-    sweep.sketch_rows(v, block.sizes, block.span[0], marks)
-    paid = dot(v, columns.row_sums(block, len(p))) + dot(level, columns.column_sums() - block.masses)
-    return f, (v.sum(axis=0), dot(np.einsum("mr,mr->m", v, v), block.sizes), paid, marks)
+        f = level = block.costs(block.problem.rows).best_rows(v)[0][:, 0]
+    return f, dot(level, columns.column_sums(block.within) - block.masses)
 
 
 def plans(site: Site, columns: Columns) -> tuple[None, Sums]:
@@ -54,17 +87,64 @@ def plans(site: Site, columns: Columns) -> tuple[None, Sums]:
     return None, (even.sum(axis=0), dot(even, sums), cost, marks)
 
 
-def round_plans(
-    site: Site, item: tuple[Columns, np.ndarray], rows: Support, place: np.ndarray, p: np.ndarray
+def rounded(
+    run: Executor,
+    blocks: list[Columns],
+    division: Division,
+    f: list[np.ndarray],
+    used: np.ndarray,
+    p: np.ndarray,
+) -> Answer:
+    """Feasible plans for the masses p on the rows `used`."""
+    problem, portions = run.problem, division.portions(compact=False)
+    rows, place = problem.rows.subset(used), rounding.places(used, problem.rows.size)
+    items = [
+        [(block, part, own[Block(problem, block.span, part).within]) for part in parts]
+        for block, own, parts in zip(blocks, f, portions, strict=True)
+    ]
+    shared: dict[int, list[Any]] = {}
+    if divided := [i for i, parts in enumerate(division.parts) if parts > 1]:
+        claims = iter(run.map(_claim, [item for i in divided for item in items[i]], rows, place))
+        measures = [(blocks[i].span, portions[i], [next(claims) for _ in portions[i]]) for i in divided]
+        shared = dict(zip(divided, run.map(shares.shared, measures, rows, p), strict=True))
+    tasks = [
+        (*item, own)
+        for i, parts in enumerate(items)
+        for item, own in zip(parts, shared.get(i, [None]), strict=True)
+    ]
+    plans, sums = run.fold(_round_plans, tasks, rows, place, p)
+    return rounding.assemble(
+        problem, rows, p, division.bounds, plans, sums, division.parts if divided else None
+    )
+
+
+def _claim(site: Site, item: tuple[Columns, Portion, np.ndarray], rows: Support, place: np.ndarray) -> Ref:
+    part, held = Block(site.problem, item[0].span, item[1]), np.zeros(len(place))
+    for _, piece in item[0].each(part.within):
+        held += np.bincount(piece["row"], piece["plan"], len(place))
+    row = np.flatnonzero(held > 0)
+    return shares.claim(site, part, rows, place[row], held[row], item[2])
+
+
+def _round_plans(
+    site: Site,
+    item: tuple[Columns, Portion | None, np.ndarray, Ref | None],
+    rows: Support,
+    place: np.ndarray,
+    p: np.ndarray,
 ) -> tuple[Ref, Sums]:
-    """Feasible plans for p, from π̂ where that is small enough to help."""
-    columns, f = item
-    costs, hint = Block(site.problem, columns.span).costs(rows), None
-    if sum(piece.nbytes for piece in columns.pieces) <= 6 * PIECE:
-        row, atom, mass = columns.entries()
+    """From π̂ where that is small enough to help."""
+    columns, portion, f, share = *item[:3], item[3].load() if item[3] else None
+    block, hint, own = Block(site.problem, columns.span, portion), None, rows
+    if share:
+        own, p = rows.subset(share["row"]), share["mass"] / share["mass"].sum()
+        place = np.append(rounding.places(share["row"], rows.size), -1)[place]
+    if sum(piece.nbytes for piece in columns.pieces) <= 6 * PIECE * (portion[1] if portion else 1):
+        row, atom, mass = columns.entries(block.within)
         used = (place[row] >= 0) & (mass > 0)
         hint = (place[row[used]], atom[used], mass[used])
-    return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, hint))
+    row, atom, mass = rounding.feasible_plans(site, block.costs(own), p, f, hint)
+    return rounding.plan_task(site, block.costs(rows), (share["row"][row] if share else row, atom, mass))
 
 
 def candidate_arcs(site: Site, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> Arcs:

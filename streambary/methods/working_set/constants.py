@@ -7,6 +7,8 @@ Most can be halved or doubled for a change in time of a tenth or two.
 
 # Blocks. The largest keeps a task near 50 MB; below the least, Python's overhead is a third of a step.
 BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
+# A measure with more atoms than this is divided. A part's task then takes about 60 MB.
+PART_ATOMS = 300_000
 # A small problem has this many blocks, so that a few threads have equal shares.
 FEW_BLOCKS = 4
 # Arc visits between two chances to stop: about half a second.

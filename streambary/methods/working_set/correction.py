@@ -14,6 +14,7 @@ import numpy as np
 
 from streambary.kernels import arcs, poisson
 from streambary.methods.working_set import constants as K
+from streambary.methods.working_set.blocks import measures
 from streambary.problem.block import Block
 from streambary.problem.levels import Level, levels
 from streambary.runtime.executor import Executor, Site
@@ -102,27 +103,15 @@ def _survey(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each measure, p − p^m at the nodes, and their conductance to the next along each axis."""
     level, above = levels(site.problem)[depth : depth + 2]
-    block, pattern, shape = Block(level.problem, settled.span), settled.arcs.load(), tuple(map(len, axes))
-    sums, lack, mass = (
-        np.zeros(pattern["v"].shape),
-        np.zeros((block.count, *shape)),
-        np.zeros((block.count, 3, *shape)),
-    )
-    arcs.row_sums(pattern["ptr"], pattern["row"], pattern["plan"], block.owner, sums)
-    for m, (one, own) in enumerate(block.parts(1)):
-        poisson.deposit(places, p * (sums[m].sum() / p.sum()) - sums[m], lack[m])
-        ptr, cluster = pattern["ptr"][own.start : own.stop + 1], above.parent[level.parent[one.columns]]
-        poisson.conductivity(
-            ptr,
-            pattern["row"],
-            pattern["plan"],
-            one.atoms,
-            cluster,
-            points,
-            places,
-            level.spacing / 12,
-            mass[m],
-        )
+    block, shape = Block(level.problem, settled.span), tuple(map(len, axes))
+    lack, mass = np.zeros((block.count, *shape)), np.zeros((block.count, 3, *shape))
+    for m, parts in enumerate(measures(level.problem, settled)):
+        sums = np.zeros((1, len(p)))
+        for part, own in parts:
+            plan, cluster = (own["ptr"], own["row"], own["plan"]), above.parent[level.parent[part.columns]]
+            arcs.row_sums(*plan, part.owner, sums)
+            poisson.conductivity(*plan, part.atoms, cluster, points, places, level.spacing / 12, mass[m])
+        poisson.deposit(places, p * (sums.sum() / p.sum()) - sums[0], lack[m])
     mass, conductance = _blurred(mass), np.zeros_like(mass)
     mass += K.FLOOR / np.prod(shape)
     for k, axis in enumerate(axes):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods.working_set.pattern import Pooling, Settled
+from streambary.methods.working_set.blocks import Settled, Undivided
+from streambary.methods.working_set.pattern import Pooling
 from streambary.methods.working_set.state import State
 from streambary.methods.working_set.steering import Steering
 from streambary.problem.block import Span
@@ -32,13 +33,19 @@ class OldSteering:
 
 @record("pattern-block")
 @dataclass(frozen=True)
-class OldMoving:
+class OldMoving(Undivided):
     span: Span
     arcs: Ref
     origin: Ref
     iterate: Ref
 
-    def columns(self, values: str) -> Arrays:
+    @property
+    def v(self) -> Ref:
+        return self.origin
+
+    f = v
+
+    def columns(self, values: str = "theta") -> Arrays:
         """ptr, row and the potentials, with the arcs' "anchor" or "theta" as the plan."""
         arcs, origin = self.arcs.load(), self.origin.load()
         plan = arcs["anchor"] if values == "anchor" else self.iterate.load()["theta"]

@@ -15,13 +15,14 @@ import numpy as np
 
 from streambary.kernels import arcs, flow, refine
 from streambary.methods import rounding
-from streambary.methods.base import Answer, dual_value, rounded_up
+from streambary.methods.base import Answer, rounded_up
+from streambary.methods.duals import listed_bound
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set import pricing, refinement, repair
-from streambary.methods.working_set.pattern import Settled
+from streambary.methods.working_set.blocks import Settled, measures
 from streambary.methods.working_set.repair import Cuts
 from streambary.methods.working_set.state import State
-from streambary.problem.block import Block
+from streambary.problem.block import Block, Division, part_count
 from streambary.problem.levels import at_depth, levels, restricted
 from streambary.problem.problem import CHUNK_ATOMS, Problem
 from streambary.problem.support import Support
@@ -37,9 +38,10 @@ def by_tiles(problem: Problem) -> bool:
 def answer(run: Executor, state: State) -> Answer:
     problem, level = run.problem, run.viewing(partial(at_depth, state.depth))
     used, p = rounding.carried(state.average, thin=False)
-    cuts = Cuts.of(state.points[used], p)
+    target = repair.Target.of(state, used, p, by_cuts=True)
+    cuts = target.cuts or Cuts.of(target.rows.points, p)
     leaves, edges = used[cuts.order], cuts.tiles(len(used) * K.TILE_ATOMS / len(problem.masses))
-    pieces = level.map(_cut_into_tiles, state.blocks, leaves, cuts, state.points, edges)
+    pieces = repair.feasible(level, state.blocks, target, partial(_cut_into_tiles, cuts.order, edges))[0]
     tiles = []
     for index, (first, stop) in enumerate(itertools.pairwise(edges)):
         own = leaves[first:stop]
@@ -69,19 +71,23 @@ def answer(run: Executor, state: State) -> Answer:
 
 
 def _cut_into_tiles(
-    site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, every: np.ndarray, edges: list[int]
-) -> list[Ref]:
-    """A block's feasible plans and potentials, tile by tile. Atoms are numbered across the level."""
-    block, pattern = Block(site.problem, settled.span), settled.arcs.load()
-    leaf, atom, mass = repair.recut_block(site, block, pattern, leaves, cuts, every)
-    starts, order = flow.group((np.searchsorted(edges, leaf, "right") - 1).astype(np.int32), len(edges) - 1)
-    pieces = []
+    order: np.ndarray,
+    edges: list[int],
+    site: Site,
+    part: Settled,
+    v: np.ndarray,
+    plans: rounding.Entries,
+    target: repair.Target,
+) -> tuple[list[Ref], Sums]:
+    """Feasible plans and potentials, tile by tile. Atoms are numbered across the level."""
+    leaf, mass = rounding.places(order, len(order))[plans[0]], plans[2]
+    atom = part.block(site.problem).places(plans[1]) + site.problem.starts[part.span[0]]
+    starts, by_tile = flow.group((np.searchsorted(edges, leaf, "right") - 1).astype(np.int32), len(edges) - 1)
+    v, pieces = v[:0] if part.portion and part.portion[0] else v, []  # A measure's first part brings them.
     for index, (first, stop) in enumerate(itertools.pairwise(edges)):
-        own, v = order[starts[index] : starts[index + 1]], pattern["v"][:, leaves[first:stop]]
-        pieces.append(
-            site.put(row=leaf[own] - first, atom=atom[own] + block.columns.start, mass=mass[own], v=v)
-        )
-    return pieces
+        own, rows = by_tile[starts[index] : starts[index + 1]], target.used[order[first:stop]]
+        pieces.append(site.put(row=leaf[own] - first, atom=atom[own], mass=mass[own], v=v[:, rows]))
+    return pieces, ()
 
 
 def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
@@ -102,7 +108,9 @@ def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
     )
     state = replace(tile, bounds=[0, count], blocks=[whole], average=tile.average / total)
     while state.depth:
-        state = refinement.refined(run, state, [0, count], K.LEAST_LIFTED_ARC, transformed=state.depth > 1)
+        state = refinement.refined(
+            run, state, Division([0, count], [1]), K.LEAST_LIFTED_ARC, transformed=state.depth > 1
+        )
     found = repair.repaired(run, state, by_cuts=True)
     plan, numbers = found.plans[0].load(), {} if found.rows is None else {"rows": found.rows}
     rows = site.put(points=found.points, masses=total * found.masses, **numbers)
@@ -116,19 +124,22 @@ def lower_bound(run: Executor, state: State, resolution: float) -> float | None:
     if run.problem.support is None:
         f = np.concatenate([f.load()["f"] for own in potentials for f in own])
         return pricing.price_space(run, f, K.ACCURACY * resolution, resolution**0.5).lower
-    measures = list(enumerate(f for own in potentials for f in own))
-    prices, (total,) = run.fold(_row_prices, measures, fan=2)
-    del measures, potentials
-    return float(run.fold(_dual_value, list(enumerate(prices)), total)[1][0])
+    count, parts = run.problem.count, [part_count(size, K.PART_ATOMS) for size in run.problem.sizes]
+    division = Division(list(range(count + 1)), parts)
+    return listed_bound(run, division, [f for own in potentials for f in own])[0]
 
 
 def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance: float) -> list[Ref]:
     """f on the finest level, for each of a block's measures."""
-    problem, hierarchy, pattern, found = site.problem, levels(site.problem), settled.arcs.load(), []
-    for m, (one, own) in enumerate(Block(hierarchy[depth].problem, settled.span).parts(1)):
-        coarse, best = (a[:, 0] for a in one.costs(rows).best_rows(pattern["v"][m][None]))
-        ptr = pattern["ptr"][own.start : own.stop + 1]
-        means = arcs.column_means(ptr, pattern["row"], pattern["plan"], best.copy(), rows.points)
+    problem, hierarchy, v, found = site.problem, levels(site.problem), settled.v.load()["v"], []
+    for m, parts in enumerate(measures(hierarchy[depth].problem, settled)):
+        one = Block(hierarchy[depth].problem, (settled.span[0] + m, settled.span[0] + m + 1))
+        coarse, means = np.empty(len(one.masses)), np.empty(one.atoms.shape)
+        for part, own in parts:
+            coarse[part.within], best = (a[:, 0] for a in part.costs(rows).best_rows(v[m][None]))
+            means[part.within] = arcs.column_means(
+                own["ptr"], own["row"], own["plan"], best.copy(), rows.points
+            )
         slope, near = (
             2 * one.weights[0] * (one.atoms - means),
             Support(one.atoms).neighbours(K.NEIGHBOURS[problem.dimension]),
@@ -146,23 +157,10 @@ def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance:
                 parent - np.int32(one.columns.start),
                 one.atoms,
                 near,
-                coarse.copy(),
+                coarse,
                 slope,
                 K.SHARPNESS,
             )
         f -= allowance * pricing.lightness(problem, one.span[0])
         found.append(site.put(f=f))
     return found
-
-
-def _row_prices(site: Site, item: tuple[int, Ref]) -> tuple[Ref, Sums]:
-    """φ_m. Sum: Φ."""
-    costs = Block(site.problem, (item[0], item[0] + 1)).costs(site.problem.rows)
-    price = costs.best_atoms(item[1].load()["f"])[0].ravel()
-    return site.put(price=price), (price,)
-
-
-def _dual_value(site: Site, item: tuple[int, Ref], total: np.ndarray) -> tuple[None, Sums]:
-    block = Block(site.problem, (item[0], item[0] + 1))
-    v = item[1].load()["price"] - block.weights[0] * total
-    return None, (dual_value(block.masses, block.costs(site.problem.rows).best_rows(v[None])[0].ravel()),)

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streambary.kernels import arcs as arc_kernels
-from streambary.kernels import pattern
+from streambary.kernels import flow, pattern
 from streambary.methods.base import dot
 from streambary.methods.rounding import Entries, atoms_of
 from streambary.methods.working_set import constants as K
+from streambary.methods.working_set.blocks import Divided, Moving, Settled, measures
 from streambary.methods.working_set.correction import Correction
-from streambary.problem.block import Block, Separable, Span
+from streambary.problem.block import Block, Costs, Separable, Span
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned, Polytope, Region
@@ -22,40 +23,10 @@ from streambary.problem.support import Support
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Site, Sums
 from streambary.runtime.refs import Arrays, Ref
+from streambary.runtime.scattered import Scattered
 
 # Atoms whose arcs are priced at once, so that their costs in double precision take little room.
 CHUNK_ATOMS = 100_000
-
-
-@record("sliced-block")
-@dataclass(frozen=True)
-class Moving:
-    """A block during a round. Only `iterate` changes from step to step.
-
-    arcs: groups, slices, column, cell, cost, anchor, weight, masses, share, offset.
-    origin: v and f at the round's start. iterate: theta, sums, tau.
-    """
-
-    span: Span
-    arcs: Ref
-    origin: Ref
-    iterate: Ref
-
-    def columns(self, block: Block) -> Arrays:
-        """ptr, row and the potentials, with θ + v/ρ as the plan."""
-        arcs, origin = self.arcs.load(), self.origin.load()
-        still, every = np.zeros(origin["v"].size + 1, arcs["cost"].dtype), np.full(len(block.owner), np.inf)
-        ptr, row, plan, *_ = _unpacked(block, arcs, self.iterate.load()["theta"], still, every)
-        return {"ptr": ptr, "row": row, "plan": plan, **origin}
-
-
-@record("settled-block")
-@dataclass(frozen=True)
-class Settled:
-    """A block between rounds. `arcs` holds ptr, row, plan, and the potentials v and f."""
-
-    span: Span
-    arcs: Ref
 
 
 @record("pooling")
@@ -66,12 +37,16 @@ class Pooling:
     total: np.ndarray
     bias: np.ndarray
 
-    def average(self, region: Region | None, pooled: np.ndarray) -> np.ndarray:
-        if isinstance(region, Pinned):
-            return region.masses
-        p: np.ndarray = pooled - self.bias
+    def average(self, region: Region | None, pooled: np.ndarray | Scattered) -> np.ndarray:
+        """p, and after it the sums on the seams of divided measures."""
+        rows = len(self.total)
+        value = pooled.vector() if isinstance(pooled, Scattered) else pooled.copy()
+        p = value[:rows]
+        p -= self.bias
         p /= self.total
-        return region.project(p, 1 / self.total).astype(p.dtype) if isinstance(region, Polytope) else p
+        if isinstance(region, Pinned | Polytope):
+            p[:] = region.masses if isinstance(region, Pinned) else region.project(p, 1 / self.total)
+        return value
 
 
 class Scales(NamedTuple):
@@ -123,86 +98,113 @@ def first_pattern(
 
 def rebuild(site: Site, settled: Settled, renewal: Renewal) -> tuple[Moving, Sums]:
     """Add the cheapest arcs, and restart. Sums: Σ p^(m)/n, Σ 1/n, Σ v, and the arcs."""
-    block, kind = Block(site.problem, settled.span), np.float64 if renewal.precise else np.float32
-    ptr, row, plan, v, f = _chosen(block, settled.arcs.load(), renewal, kind)
-    groups, slices, column = arc_kernels.layout(ptr, block.owner)
-    weight, cost = np.append(column_weights(block), 1).astype(kind)[column], np.empty(len(row), kind)
-    costs = block.costs(renewal.rows)
-    for first in range(0, len(f), CHUNK_ATOMS):
-        own = ptr[first : first + CHUNK_ATOMS + 1]
-        arcs, atom = slice(own[0], own[-1]), atoms_of(own) + np.int32(first)
-        arc_kernels.reduce(
-            costs.at(row[arcs].view(np.int32), atom),
-            row[arcs],
-            atom,
-            block.owner,
-            f,
-            v,
-            renewal.rho,
-            cost[arcs],
-        )
-    cell, cost, anchor, weights, sums = arc_kernels.pack(
-        groups, slices, column, ptr, row, plan, cost, weight, block.owner, v.shape[1]
-    )
+    block, old, v = settled.block(site.problem), settled.arcs.load(), carried(site.problem, settled, renewal)
+    costs, size = block.costs(renewal.rows), renewal.rows.size
+    if size > K.LOPSIDED * block.sizes.mean() and not (
+        renewal.correction or renewal.complete or renewal.scales.caution
+    ):
+        f, far = old["f"], np.empty((len(block.masses), 0), np.int32)
+    else:
+        f, far = cheap_rows(costs, v, renewal)
+    if renewal.complete:
+        far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
+    ptr, row, plan = merged(costs, old, cheap_atoms(costs, f, v, renewal), far, v, renewal)
+    del old, far
+    arcs, weights, sums = packed(costs, ptr, row, plan, v, f, renewal)
     del row, plan, costs
-    give = renewal.slack * block.sizes[:, None]
-    share = (1 / (weights.reshape(v.shape) + renewal.rho * give)).astype(kind)
-    offset = (give * v if renewal.slack else v[:, :0]).astype(kind).ravel()
-    sums = sums.astype(kind)
+    slack = renewal.slack * block.sizes[:, None]
+    share = (1 / (weights.reshape(v.shape) + renewal.rho * slack)).astype(sums.dtype)
+    offset = (slack * v if renewal.slack else v[:, :0]).astype(sums.dtype).ravel()
     sums[: len(offset)] += offset
-    masses = (np.append(block.masses, 0)[column] / weight).astype(kind)
     moving = Moving(
         settled.span,
-        site.put(
-            groups=groups, slices=slices, column=column, cell=cell, weight=weight, cost=cost, anchor=anchor,
-            masses=masses, share=share.ravel(), offset=offset,
-        ),
+        site.put(**arcs, share=share.ravel(), offset=offset),
         site.put(v=v, f=f),
-        site.put(theta=anchor, sums=sums, tau=np.zeros(len(column), kind)),
-    )  # fmt: skip
+        site.put(theta=arcs["anchor"], sums=sums, tau=np.zeros(len(arcs["column"]), sums.dtype)),
+    )
     pooled = (sums.reshape(v.shape) * share).sum(axis=0)
     return moving, (pooled, share.sum(axis=0, dtype=np.float64), v.sum(axis=0), int(ptr[-1]))
 
 
-def _chosen(block: Block, old: Arrays, renewal: Renewal, kind: Any) -> tuple[np.ndarray, ...]:
-    """The round's arcs as ptr, row and plan, and its potentials v and f."""
-    costs, size, kept = block.costs(renewal.rows), renewal.rows.size, np.flatnonzero(renewal.moved >= 0)
-    carried, to = old["v"], renewal.moved[kept]
+def carried(problem: Problem, settled: Settled | Divided, renewal: Renewal) -> np.ndarray:
+    """v on the next round's rows, and −∞ on those that enter."""
+    block, old = Block(problem, settled.span), settled.v.load()["v"]
+    kept = np.flatnonzero(renewal.moved >= 0)
     if renewal.correction:
-        carried = carried + renewal.correction.at_rows(block)
-    v = np.full((block.count, size), -np.inf)
-    v[:, to] = carried[:, kept]
+        old = old + renewal.correction.at_rows(block)
+    v, to = np.full((block.count, renewal.rows.size), -np.inf), renewal.moved[kept]
+    v[:, to] = old[:, kept]
     if renewal.old is not None:  # A row that has moved keeps the reduced cost of its atoms' mean.
         move = renewal.rows.points[to] - renewal.old.points[kept]
-        for m, way in enumerate(displacements(block, old, renewal.old, kept)):
-            v[m, to] = carried[m, kept] + block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
-    margins = renewal.scales.margin * _cost_scales(block)
-    rivals = (
-        K.GRID_RIVALS
-        if isinstance(costs, Separable) and len(margins) > K.HUGE_ATOMS * block.count
-        else K.RIVALS
+        for m, way in enumerate(displacements(problem, settled, renewal.old, kept)):
+            v[m, to] = old[m, kept] + block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
+    return v
+
+
+def _rivals(costs: Costs, renewal: Renewal) -> int:
+    huge = (
+        isinstance(costs, Separable)
+        and costs.block.problem.sizes[slice(*costs.block.span)].mean() > K.HUGE_ATOMS
     )
-    rivals += renewal.scales.caution
-    if size > K.LOPSIDED * block.sizes.mean() and not (
-        renewal.correction or renewal.complete or renewal.scales.caution
-    ):
-        f, far = old["f"], np.empty((len(margins), 0), np.int32)
-    else:
-        values, far = costs.near_rows(v, rivals)
-        f = values[:, 0].copy()
-        far[values > (f + margins)[:, None]] = -1
-        del values
-    values, near = costs.near_atoms(f, rivals, margins.max())
+    return (K.GRID_RIVALS if huge else K.RIVALS) + renewal.scales.caution
+
+
+def cheap_rows(costs: Costs, v: np.ndarray, renewal: Renewal) -> tuple[np.ndarray, np.ndarray]:
+    """f, the c-transform of v, and each atom's rows within its margin of the cheapest, or -1."""
+    values, far = costs.near_rows(v, _rivals(costs, renewal))
+    f = values[:, 0].copy()
+    far[values > (f + renewal.scales.margin * _cost_scales(costs.block))[:, None]] = -1
+    return f, far
+
+
+def cheap_atoms(
+    costs: Costs, f: np.ndarray, v: np.ndarray, renewal: Renewal
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's cheapest arcs, as rows and atoms. Rows that enter get their v, in place."""
+    margins = renewal.scales.margin * _cost_scales(costs.block)
+    values, near = costs.near_atoms(f, _rivals(costs, renewal), margins.max())
     np.copyto(v, values[:, :, 0], where=v == -np.inf)
-    new = arc_kernels.by_atom(values, near, margins, len(f))
-    del values, near, carried
-    if renewal.complete:
-        far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
-    arcs = old["ptr"], old["row"], old["plan"].astype(kind, copy=False), renewal.moved
-    merged = arc_kernels.merge(*arcs, *new, far, size)
-    if not np.diff(merged[0]).all():  # An atom has lost all its rows.
-        merged = arc_kernels.merge(*arcs, *new, costs.best_rows(v)[1], size)
-    return *merged, v, f
+    return arc_kernels.within_margins(values, near, margins)
+
+
+def merged(
+    costs: Costs, old: Arrays, new: tuple[np.ndarray, ...], far: np.ndarray, v: np.ndarray, renewal: Renewal
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The round's arcs as ptr, row and plan: the old ones, the `new` rows and atoms, and the `far` rows."""
+    ptr, order = flow.group(new[1], len(far))
+    plan = old["plan"].astype(np.float64 if renewal.precise else np.float32, copy=False)
+    arcs = old["ptr"], old["row"], plan, renewal.moved, ptr, new[0].take(order).view(np.uint32)
+    found = arc_kernels.merge(*arcs, far, v.shape[1])
+    if np.diff(found[0]).all():
+        return found
+    return arc_kernels.merge(*arcs, costs.best_rows(v)[1], v.shape[1])  # An atom has lost all its rows.
+
+
+def packed(
+    costs: Costs,
+    ptr: np.ndarray,
+    row: np.ndarray,
+    plan: np.ndarray,
+    v: np.ndarray,
+    f: np.ndarray,
+    renewal: Renewal,
+) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    """The arcs in slices, and the weight and the mass of each cell's arcs."""
+    block, kind, v = costs.block, plan.dtype, np.ascontiguousarray(v)
+    groups, slices, column = arc_kernels.layout(ptr, block.owner)
+    weight, cost = np.append(column_weights(block), 1).astype(kind)[column], np.empty(len(row), kind)
+    for first in range(0, len(f), CHUNK_ATOMS):
+        own = ptr[first : first + CHUNK_ATOMS + 1]
+        arcs, atom = slice(own[0], own[-1]), atoms_of(own) + np.int32(first)
+        price = costs.at(row[arcs].view(np.int32), atom)
+        arc_kernels.reduce(price, row[arcs], atom, block.owner, f, v, renewal.rho, cost[arcs])
+    cell, cost, anchor, weights, sums = arc_kernels.pack(
+        groups, slices, column, ptr, row, plan, cost, weight, block.owner, v.shape[1]
+    )
+    masses = (np.append(block.masses, 0)[column] / weight).astype(kind)
+    names = "groups", "slices", "column", "cell", "weight", "cost", "anchor", "masses"
+    arrays = groups, slices, column, cell, weight, cost, anchor, masses
+    return dict(zip(names, arrays, strict=True)), weights, sums.astype(kind)
 
 
 def _local_spacing(block: Block) -> np.ndarray | float:
@@ -218,7 +220,8 @@ def _cost_scales(block: Block) -> np.ndarray:
 
 def column_weights(block: Block) -> np.ndarray:
     """The diagonal scaling: about a column's mass, over the size of the costs that tell its arcs apart."""
-    masses = np.maximum(block.masses, (K.LIGHTEST * block.totals / block.sizes)[block.owner])
+    mean = (block.problem.totals / block.problem.sizes)[slice(*block.span)]
+    masses = np.maximum(block.masses, K.LIGHTEST * mean[block.owner])
     masses /= np.maximum(block.weights, K.LEAST_WEIGHT * block.problem.weights.max())[block.owner]
     return masses / np.clip(_local_spacing(block), *K.LOCAL_RANGE) ** K.LOCAL_POWER  # type: ignore[no-any-return]
 
@@ -229,19 +232,31 @@ class Stepping:
     def __init__(self, site: Site, moving: Moving) -> None:
         self.site, self.moving, self.arcs = site, moving, moving.arcs.load()
         self.now = {name: array.copy() for name, array in moving.iterate.load().items()}
-        share, measures = self.arcs["share"], self.arcs["groups"][:, 0]
-        self.pooled = np.empty(len(share) // measures[-1], share.dtype)
-        self.scratch = np.empty((2, np.diff(measures).max() * len(self.pooled) + 1), share.dtype)
+        self.links = moving.links.load() if moving.links else None
+        self.share, measures = (self.links or self.arcs)["share"], self.arcs["groups"][:, 0]
+        self.pooled = np.empty(len(self.share) // measures[-1], self.share.dtype)
+        self.scratch = np.empty((2, np.diff(measures).max() * len(self.pooled) + 1), self.share.dtype)
+        self.slots = self.links["slot"] + moving.slot if self.links else None
 
-    def step(self, average: np.ndarray, k: int | None) -> np.ndarray:
+    def local(self, value: np.ndarray) -> np.ndarray:
+        """p on this block's rows. A part takes the whole measure's sums on its seams for its own."""
+        if self.links is None:
+            return value[: len(self.pooled)]
+        self.now["sums"][self.links["seam"]] = value[self.slots]
+        return arc_kernels.take(value, self.links["seen"])
+
+    def step(self, value: np.ndarray, k: int | None) -> np.ndarray | Scattered:
         """Step k of Halpern's iteration, or with None a plain projection."""
         arcs, now = self.arcs, self.now
         pattern.step(
             arcs["groups"], arcs["slices"], arcs["cell"], arcs["cost"], arcs["anchor"], arcs["weight"],
-            arcs["masses"], arcs["share"], arcs["offset"], now["theta"], now["sums"], now["tau"],
-            self.scratch, average, -1.0 if k is None else 1 / (k + 2), self.pooled,
+            arcs["masses"], self.share, arcs["offset"], now["theta"], now["sums"], now["tau"],
+            self.scratch, self.local(value), -1.0 if k is None else 1 / (k + 2), self.pooled,
         )  # fmt: skip
-        return self.pooled
+        if self.links is None or self.slots is None:
+            return self.pooled
+        seams = self.slots, now["sums"][self.links["seam"]]
+        return Scattered(len(value), [(self.links["seen"], self.pooled), seams])
 
     def close(self) -> Moving:
         return replace(self.moving, iterate=self.site.put(**self.now))
@@ -309,37 +324,53 @@ def settle(
     site: Site, moving: Moving, average: np.ndarray, rho: float, scales: Scales
 ) -> tuple[Settled, Sums]:
     """Read π̂ and the potentials off the iterate. f is the c-transform of v on the pattern."""
-    block, arcs, origin = Block(site.problem, moving.span), moving.arcs.load(), moving.origin.load()
-    stepping, shape = Stepping(site, moving), origin["v"].shape
-    share, shift = arcs["share"].reshape(shape), np.zeros(origin["v"].size + 1, average.dtype)
-    move = np.multiply(average - stepping.now["sums"].reshape(shape), share, out=shift[:-1].reshape(shape))
+    columns, cells, figures = read_off(site, moving, average, rho, scales)
+    v, totals = moved(moving.block(site.problem), moving.v.load()["v"], cells, figures, rho, scales)
+    return Settled(moving.span, site.put(**columns, v=v)), totals
+
+
+def read_off(
+    site: Site, moving: Moving, average: np.ndarray, rho: float, scales: Scales
+) -> tuple[Arrays, Arrays, list[float]]:
+    """The columns of π̂ with f; each cell's sums, move of v/ρ, share and reach; the last three `Totals`."""
+    block, stepping = moving.block(site.problem), Stepping(site, moving)
+    arcs, shape, p = stepping.arcs, (block.count, -1), stepping.local(average)
+    share, shift = stepping.share.reshape(shape), np.zeros(len(stepping.share) + 1, average.dtype)
+    move = np.multiply(p - stepping.now["sums"].reshape(shape), share, out=shift[:-1].reshape(shape))
     stepping.step(average, None)
     theta, sums = stepping.now["theta"], stepping.now["sums"].astype(np.float64)
     del stepping
     margins = scales.margin / rho * _cost_scales(block)
     ptr, row, plan, f, slackness, primal_move = _unpacked(block, arcs, theta, shift, margins)
-    del theta
     sums[: len(arcs["offset"])] -= arcs["offset"]
-    sums, f, move = sums.reshape(shape), origin["f"] + np.float64(rho) * f, move.astype(np.float64)
+    f, cells = (
+        moving.f.load()["f"] + np.float64(rho) * f,
+        {"sums": sums.reshape(shape), "move": move, "share": share},
+    )
+    if isinstance(local := _local_spacing(block), np.ndarray):
+        cells["reach"] = arc_kernels.row_maxima(ptr, row, local, block.owner, len(p))
+    figures = [primal_move, rho * slackness, dot(block.masses, f)]
+    return {"ptr": ptr, "row": row, "plan": plan, "f": f}, cells, figures
+
+
+def moved(
+    block: Block, origin: np.ndarray, cells: Arrays, figures: list[float], rho: float, scales: Scales
+) -> tuple[np.ndarray, Totals]:
+    """v, as far from its `origin` as is trusted, and the totals of whole measures."""
+    sums, move = cells["sums"], cells["move"].astype(np.float64)
     mean = np.einsum("mr,mr->m", np.abs(move), sums) / block.totals
     trust = scales.trust / rho * block.weights
-    limit = (trust + K.TRUST * np.minimum(mean, trust))[:, None]
-    if isinstance(local := _local_spacing(block), np.ndarray):
-        limit = limit * arc_kernels.row_maxima(ptr, row, local, block.owner, shape[1])
-    trusted = origin["v"] + rho * move.clip(-limit, limit)
-    settled = Settled(moving.span, site.put(ptr=ptr, row=row, plan=plan, v=trusted, f=f))
-    v, square = origin["v"] + rho * move, sums**2
-    return settled, Totals(
-        mass=np.einsum("m,mr->r", block.weights, sums),
-        square=np.einsum("m,mr->r", block.weights, square),
-        pooled=np.einsum("m,mr->r", 1 / block.sizes, sums),
-        drift=v.sum(axis=0),
-        energy=dot(square.sum(axis=1), 1 / block.sizes),
-        dual_energy=dot(np.einsum("mr,mr->m", v, v), block.sizes),
-        dual_move=rho**2 * dot(move, move / share),
-        primal_move=primal_move,
-        slackness=rho * slackness,
-        dual_value=dot(block.masses, f),
+    limit = (trust + K.TRUST * np.minimum(mean, trust))[:, None] * cells.get("reach", 1.0)
+    v, square = origin + rho * move, sums**2
+    return origin + rho * move.clip(-limit, limit), Totals(
+        np.einsum("m,mr->r", block.weights, sums),
+        np.einsum("m,mr->r", block.weights, square),
+        np.einsum("m,mr->r", 1 / block.sizes, sums),
+        v.sum(axis=0),
+        dot(square.sum(axis=1), 1 / block.sizes),
+        dot(np.einsum("mr,mr->m", v, v), block.sizes),
+        rho**2 * dot(move, move / cells["share"]),
+        *figures,
     )
 
 
@@ -348,8 +379,16 @@ def _unpacked(
 ) -> tuple[Any, ...]:
     return arc_kernels.unpack(
         arcs["groups"], arcs["slices"], arcs["column"], arcs["cell"], arcs["cost"], arcs["anchor"],
-        arcs["weight"], theta, shift, block.owner, len(arcs["share"]) // block.count, margins,
+        arcs["weight"], theta, shift, block.owner, (len(shift) - 1) // block.count, margins,
     )  # fmt: skip
+
+
+def iterate_columns(block: Block, moving: Moving) -> Arrays:
+    """ptr and row, with θ + v/ρ as the plan."""
+    arcs, now = moving.arcs.load(), moving.iterate.load()
+    still, every = np.zeros(len(now["sums"]) + 1, arcs["cost"].dtype), np.full(len(block.owner), np.inf)
+    ptr, row, plan, *_ = _unpacked(block, arcs, now["theta"], still, every)
+    return {"ptr": ptr, "row": moving.links.load()["seen"][row] if moving.links else row, "plan": plan}
 
 
 def atom_potentials(site: Site, settled: Settled) -> np.ndarray:
@@ -368,24 +407,34 @@ def transform(site: Site, settled: Settled, factor: float) -> np.ndarray:
     return costs.best_rows(factor * settled.arcs.load()["v"])[0][:, 0]
 
 
-def displacements(block: Block, pattern: Arrays, rows: Support, kept: np.ndarray) -> Iterator[np.ndarray]:
+def displacements(
+    problem: Problem, settled: Settled | Divided, rows: Support, kept: np.ndarray, only: range | None = None
+) -> Iterator[np.ndarray]:
     """For each measure, the way from each row in `kept` to the mean of the atoms that it serves."""
-    for one, own in block.parts(1):
-        ptr = pattern["ptr"][own.start : own.stop + 1]
-        # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
-        held, pull = arc_kernels.pulls(
-            ptr, pattern["row"], pattern["plan"], 1e-9 / len(ptr), one.atoms, rows.points
-        )
+    for m, parts in enumerate(measures(problem, settled), settled.span[0]):
+        if only is not None and m not in only:
+            continue
+        held, pull, whole = np.zeros(rows.size), np.zeros(rows.points.shape), Block(problem, (m, m + 1))
+        f = np.empty(len(whole.masses))
+        for part, arcs in parts:
+            # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
+            trace, f[part.within] = 1e-9 / (len(f) + 1), arcs["f"]
+            arc_kernels.pulls(
+                arcs["ptr"], arcs["row"], arcs["plan"], trace, part.atoms, rows.points, held, pull
+            )
         held, pull = held[kept], pull[kept]
         if len(bare := np.flatnonzero(held == 0)):
             alone = Support(rows.points[kept[bare]])
-            pull[bare] = one.atoms[one.costs(alone).best_atoms(pattern["f"][own])[1].ravel()] - alone.points
+            pull[bare] = whole.atoms[whole.costs(alone).best_atoms(f)[1].ravel()] - alone.points
             held[bare] = 1
-        yield pull / held[:, None]
+        pull /= held[:, None]
+        yield pull
 
 
-def pull(site: Site, settled: Settled, rows: Support, kept: np.ndarray) -> tuple[None, Sums]:
+def pull(site: Site, settled: Settled | Divided, rows: Support, kept: np.ndarray) -> tuple[None, Sums]:
     """Sum: the way from each row in `kept` to the weighted mean of its atoms."""
-    block = Block(site.problem, settled.span)
-    ways = displacements(block, settled.arcs.load(), rows, kept)
-    return None, (sum(weight * way for weight, way in zip(block.weights, ways, strict=True)),)
+    ways, weights = (
+        displacements(site.problem, settled, rows, kept),
+        site.problem.weights[slice(*settled.span)],
+    )
+    return None, (sum(weight * way for weight, way in zip(weights, ways, strict=True)),)

@@ -10,9 +10,9 @@ import numpy as np
 
 from streambary.kernels import boxes
 from streambary.methods.base import dual_value
-from streambary.methods.duals import listed_bound
+from streambary.methods.duals import by_block, listed_bound
 from streambary.methods.working_set import constants as K
-from streambary.problem.block import Block, Span, split
+from streambary.problem.block import Block, Division, Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
@@ -32,7 +32,7 @@ class Prices:
 
 def priced(
     run: Executor,
-    bounds: list[int],
+    division: Division,
     f: np.ndarray,
     resolution: float,
     points: np.ndarray,
@@ -44,7 +44,7 @@ def priced(
     f = discounted(problem, f, K.DISCOUNT * resolution)
     most = len(f) + 2
     if problem.support:
-        prices = price_list(run, bounds, f, drift)
+        prices = price_list(run, division, f, drift)
     elif problem.dimension <= 3:
         prices = price_space(run, f, K.ACCURACY * resolution, (K.CELL * resolution) ** 0.5)
         if len(points) and len(prices.entering) and problem.count >= K.APART_FROM:
@@ -55,7 +55,7 @@ def priced(
             prices = Prices(prices.lower, prices.entering[apart], prices.reduced[apart])
         most = min(most, int(K.ENTERING * len(points)) + K.FEW_ENTERING)
     else:
-        prices = price_locally(run, bounds, f, points, seed)
+        prices = price_locally(run, division.bounds, f, points, seed)
     if len(prices.reduced) <= most:
         return prices
     # The best points crowd together, so half are drawn from the rest.
@@ -69,7 +69,10 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     """
-    return f - allowance * np.concatenate([lightness(problem, m) for m in range(problem.count)])
+    lowered = np.empty(len(f))
+    for m in range(problem.count):
+        lowered[problem.span(m)] = f[problem.span(m)] - allowance * lightness(problem, m)
+    return lowered
 
 
 def lightness(problem: Problem, m: int) -> np.ndarray:
@@ -83,11 +86,9 @@ def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:
     return np.rint((points - problem.mean) / (1e-7 * cost**0.5) + 0.123)  # type: ignore[no-any-return]
 
 
-def price_list(run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None) -> Prices:
-    lower, total, wanted = listed_bound(run, bounds, f, drift)
-    cheap = total < 0
-    cheap[wanted] = True
-    entering = np.flatnonzero(cheap)
+def price_list(run: Executor, division: Division, f: np.ndarray, drift: np.ndarray | None) -> Prices:
+    lower, total, wanted = listed_bound(run, division, by_block(run, division.bounds, f), drift)
+    entering = np.flatnonzero((total < 0) | wanted)
     return Prices(lower, entering, total[entering])
 
 

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streambary.kernels import arcs, refine
 from streambary.methods.working_set import constants as K
-from streambary.methods.working_set.pattern import Settled, displacements
+from streambary.methods.working_set.blocks import Divided, Settled, flattened, pieces
+from streambary.methods.working_set.pattern import displacements
 from streambary.methods.working_set.renewal import listed_once
 from streambary.methods.working_set.state import State
 from streambary.methods.working_set.steering import Steering
-from streambary.problem.block import Block, Span, spans
-from streambary.problem.levels import levels
+from streambary.problem.block import Block, Division, Portion, Span, spans
+from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Arrays
+from streambary.runtime.executor import FAN, Executor, Site, Sums
+from streambary.runtime.refs import Ref
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,8 @@ def coarsest(run: Executor, steering: Steering) -> State:
     )
 
 
-def refined(run: Executor, state: State, bounds: list[int], least: float, transformed: bool = True) -> State:
-    """The settled state one level finer, in the blocks `bounds`. Arcs under `least` times the heaviest go.
+def refined(run: Executor, state: State, division: Division, least: float, transformed: bool = True) -> State:
+    """The settled state one level finer, in this division. Arcs under `least` times the heaviest go.
 
     Without `transformed`, the blocks lack f, which a repair by cuts does not need.
     """
@@ -81,16 +83,14 @@ def refined(run: Executor, state: State, bounds: list[int], least: float, transf
         parent[parent < 0] = Support(points).nearest(rows.points[parent < 0])
     neighbours = Support(points).neighbours(K.NEIGHBOURS[d])
     splitting = Splitting(state.depth, rows, children, state.points, kept, parent, neighbours, least)
-    items = [
-        (span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]])
-        for span in spans(bounds)
-    ]
-    blocks, (masses,) = run.fold(_split, items, splitting, transformed)
+    blocks, masses = _split_blocks(run, state.blocks, division, splitting, transformed)
     if isinstance(region := fine.problem.region, Pinned):
         masses = region.masses[rows.numbers]
     ratio = fine.spacing / coarse.spacing if fine.spacing and coarse.spacing else 1.0
     steering = Steering(state.steering.rho * ratio)
-    return State(bounds, blocks, rows.points, rows.numbers, masses, steering, state.depth - 1, state.lifted)
+    return State(
+        division.bounds, blocks, rows.points, rows.numbers, masses, steering, state.depth - 1, state.lifted
+    )
 
 
 def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarray:
@@ -103,13 +103,14 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
     return reach
 
 
-def _radii(site: Site, settled: Settled, depth: int, size: int) -> tuple[None, Sums]:
-    level, pattern = levels(site.problem)[depth], settled.arcs.load()
-    block = Block(level.problem, settled.span)
+def _radii(site: Site, settled: Settled | Divided, depth: int, size: int) -> tuple[None, Sums]:
+    level, origin = levels(site.problem)[depth], np.zeros((size, site.problem.dimension))
     assert level.radius is not None
-    origin = np.zeros((size, site.problem.dimension))
-    plan = pattern["plan"] * np.repeat(block.weights[block.owner], np.diff(pattern["ptr"]))
-    return None, arcs.pulls(pattern["ptr"], pattern["row"], plan, 0.0, level.radius[block.columns], origin)
+    held, radius = np.zeros(size), np.zeros(origin.shape)
+    for block, own in pieces(level.problem, settled):
+        plan = own["plan"] * np.repeat(block.weights[block.owner], np.diff(own["ptr"]))
+        arcs.pulls(own["ptr"], own["row"], plan, 0.0, level.radius[block.columns], origin, held, radius)
+    return None, (held, radius)
 
 
 def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray]:
@@ -123,56 +124,85 @@ def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray
     return Support(points[first]), place
 
 
+def _split_blocks(
+    run: Executor, old: list[Any], division: Division, splitting: Splitting, transformed: bool
+) -> tuple[list[Any], np.ndarray]:
+    """The finer blocks, and Σ α p^(m)."""
+    blocks = [
+        (span, [b for b in old if b.span[0] < span[1] and span[0] < b.span[1]])
+        for span in spans(division.bounds)
+    ]
+    divided = [i for i, parts in enumerate(division.parts) if parts > 1]
+    found = run.map(_kept_potentials, [blocks[i] for i in divided], splitting) if divided else []
+    v, portions = dict(zip(divided, found, strict=True)), division.portions()
+    items = [(*block, portion, v.get(i)) for i, block in enumerate(blocks) for portion in portions[i]]
+    kept, (masses,) = run.fold(_split, items, splitting, transformed, fan=2 if divided else FAN)
+    parts = iter(kept)
+    return [
+        Divided(span, [next(parts) for _ in portions[i]], v[i]) if i in v else next(parts)
+        for i, (span, _) in enumerate(blocks)
+    ], masses
+
+
+def _potentials(problem: Problem, span: Span, sources: list[Any], splitting: Splitting) -> np.ndarray:
+    """v on the finer rows, from its values and slopes on the coarse ones."""
+    kept, coarse = splitting.kept, Support(splitting.coarse)
+    v, points = np.empty((span[1] - span[0], splitting.rows.size)), splitting.coarse[kept]
+    for source in sources:
+        old, own = source.v.load()["v"], range(max(span[0], source.span[0]), min(span[1], source.span[1]))
+        for m, way in zip(own, displacements(problem, source, coarse, kept, own), strict=True):
+            v[m - span[0]] = refine.blend(
+                splitting.rows.points, splitting.parent, points, splitting.neighbours,
+                old[m - source.span[0], kept], -2 * problem.weights[m] * way, K.SHARPNESS,
+            )  # fmt: skip
+    return v
+
+
+def _kept_potentials(site: Site, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
+    return site.put(v=_potentials(at_depth(splitting.depth, site.problem), *item, splitting))
+
+
 def _split(
-    site: Site, item: tuple[Span, list[Settled]], splitting: Splitting, transformed: bool
+    site: Site,
+    item: tuple[Span, list[Any], Portion | None, Ref | None],
+    splitting: Splitting,
+    transformed: bool,
 ) -> tuple[Settled, Sums]:
     """Sum: Σ α p^(m)."""
-    coarse, fine = levels(site.problem)[splitting.depth], levels(site.problem)[splitting.depth - 1]
-    old, block = Block(coarse.problem, item[0]), Block(fine.problem, item[0])
-    pattern = _columns(old, item[1])
-    ptr, row, plan = pattern["ptr"], pattern["row"], pattern["plan"]
-    parent = fine.parent[block.columns] - np.int32(old.columns.start)
-    offsets = old.atoms[parent]
+    span, sources, portion, given = item
+    coarse, fine = at_depth(splitting.depth, site.problem), levels(site.problem)[splitting.depth - 1]
+    block = Block(fine.problem, span, portion)
+    parent = fine.parent[block.columns]
+    parents = slice(int(parent.min()), int(parent.max()) + 1)
+    (ptr, row, plan), parent = _columns(coarse, flattened(sources), parents), parent - np.int32(parents.start)
+    offsets = coarse.atoms_in(parents)[parent]
     np.subtract(block.atoms, offsets, out=offsets)
     room = int((np.diff(ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum())
     new_plan = np.empty(room, np.float32)
     new_ptr, new_row = refine.split_plan(
         ptr, row, plan, parent, offsets, block.masses, splitting.children, splitting.least, new_plan
     )
-    new_plan = new_plan[: len(new_row)].copy()
-    del offsets, parent
-    kept, v = splitting.kept, np.empty((block.count, splitting.rows.size))
-    points = splitting.coarse[kept]
-    for m, way in enumerate(displacements(old, pattern, Support(splitting.coarse), kept)):
-        v[m] = refine.blend(
-            splitting.rows.points, splitting.parent, points, splitting.neighbours, pattern["v"][m, kept],
-            -2 * old.weights[m] * way, K.SHARPNESS,
-        )  # fmt: skip
+    new = {"ptr": new_ptr, "row": new_row, "plan": new_plan[: len(new_row)].copy()}
+    del offsets, parent, new_plan
+    v = given.load()["v"] if given else _potentials(coarse, span, sources, splitting)
     f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
     sums = np.zeros(v.shape)
-    arcs.row_sums(new_ptr, new_row, new_plan, block.owner, sums)
-    settled = Settled(block.span, site.put(ptr=new_ptr, row=new_row, plan=new_plan, v=v, f=f))
+    arcs.row_sums(new_ptr, new_row, new["plan"], block.owner, sums)
+    settled = Settled(span, site.put(**new, f=f, **({} if given else {"v": v})), portion)
     return settled, ((block.weights[:, None] * sums).sum(axis=0),)
 
 
-def _columns(block: Block, sources: list[Settled]) -> Arrays:
-    """The pattern of a block's measures, from the blocks that hold them."""
-    if len(sources) == 1 and tuple(sources[0].span) == tuple(block.span):
-        pattern = sources[0].arcs.load()
-        return pattern | {"plan": pattern["plan"].astype(np.float32, copy=False)}
-    parts, starts = [], block.problem.starts
-    for source in sources:
-        pattern, base = source.arcs.load(), source.span[0]
-        first, stop = max(base, block.span[0]), min(source.span[1], block.span[1])
-        atoms = slice(starts[first] - starts[base], starts[stop] - starts[base])
-        ptr, v = pattern["ptr"][atoms.start : atoms.stop + 1], pattern["v"][first - base : stop - base]
-        own = slice(ptr[0], ptr[-1])
-        parts.append((np.diff(ptr), pattern["row"][own], pattern["plan"][own], v, pattern["f"][atoms]))
-    lengths, row, plan, v, f = map(np.concatenate, zip(*parts, strict=True))
-    return {
-        "ptr": np.append(0, np.cumsum(lengths)),
-        "row": row,
-        "plan": plan.astype(np.float32),
-        "v": v,
-        "f": f,
-    }
+def _columns(
+    problem: Problem, parts: list[Settled], atoms: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ptr, row and plan for a range of a coarse level's atoms, from the parts that hold them."""
+    found = []
+    for part in parts:
+        own = part.block(problem).columns
+        first, stop = max(own.start, atoms.start) - own.start, min(own.stop, atoms.stop) - own.start
+        if first < stop:
+            pattern = part.arcs.load()
+            ptr = pattern["ptr"][first : stop + 1]
+            found.append((np.diff(ptr), pattern["row"][ptr[0] : ptr[-1]], pattern["plan"][ptr[0] : ptr[-1]]))
+    lengths, row, plan = map(np.concatenate, zip(*found, strict=True))
+    return np.append(0, np.cumsum(lengths)), row, plan.astype(np.float32, copy=False)

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from streambary.methods.working_set import constants as K
-from streambary.methods.working_set import pattern, pricing, repair
+from streambary.methods.working_set import parts, pattern, pricing, repair
+from streambary.methods.working_set.blocks import Divided, by_kind
 from streambary.methods.working_set.correction import smooth_correction
 from streambary.methods.working_set.pattern import Pooling, Renewal, Scales
 from streambary.methods.working_set.state import State
@@ -17,7 +19,7 @@ from streambary.problem.levels import at_depth, has_levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor
+from streambary.runtime.executor import Executor, Sums
 
 
 def keeps_all_rows(problem: Problem) -> bool:
@@ -64,7 +66,7 @@ def renewed(
         complete,
         steering.slack,
     )
-    blocks, (pooled, total, bias, arcs) = level.fold(pattern.rebuild, state.blocks, renewal)
+    blocks, (pooled, total, bias, arcs), seams = _rebuilt(level, state.blocks, renewal)
     pooling = Pooling(total.astype(pooled.dtype), (bias / steering.rho).astype(pooled.dtype))
     new = replace(
         state,
@@ -76,7 +78,18 @@ def renewed(
         arcs=arcs,
         done=0,
     )
-    return replace(new, average=pool(level.problem, new)(pooled))
+    return replace(new, average=pool(level.problem, new)(np.concatenate([pooled, *seams])))
+
+
+def _rebuilt(run: Executor, blocks: list[Any], renewal: Renewal) -> tuple[list[Any], Sums, list[np.ndarray]]:
+    seams: list[np.ndarray] = []
+
+    def in_parts(divided: list[Divided]) -> tuple[list[Divided], Sums]:
+        found, sums, own = parts.rebuild(run, divided, renewal)
+        seams.append(own)
+        return found, sums
+
+    return *by_kind(blocks, lambda whole: run.fold(pattern.rebuild, whole, renewal), in_parts), seams
 
 
 def _drifts(finest: Problem, problem: Problem) -> bool:

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streambary.kernels import flow, recut
 from streambary.kernels.arcs import merge
 from streambary.kernels.trees import midpoint_tree
-from streambary.methods import rounding
+from streambary.methods import rounding, shares
 from streambary.methods.base import Answer
 from streambary.methods.rounding import Entries, atoms_of, feasible_plans, plan_task
-from streambary.methods.working_set.pattern import Settled
+from streambary.methods.working_set.blocks import Divided, Settled, flattened, regrouped, with_parts
 from streambary.methods.working_set.state import State
-from streambary.problem.block import Block
+from streambary.problem.block import Block, Costs
 from streambary.problem.regions import Polytope
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, Site, Sums
+from streambary.runtime.executor import FAN, Executor, Site, Sums
 from streambary.runtime.refs import Arrays, Ref
 
 
@@ -51,63 +53,124 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     problem, region = run.problem, run.problem.region
     masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
     used, p = rounding.carried(masses, thin=region is None and not by_cuts)
-    rows = state.support
-    if len(used) < len(masses):
-        rows = Support(state.points[used], None if state.rows is None else state.rows[used])
-    if by_cuts:
-        cuts = Cuts.of(rows.points, p)
-        plans, sums = run.fold(_by_cuts, state.blocks, rows, used[cuts.order], cuts, state.points)
-    else:
-        plans, sums = run.fold(_by_paths, state.blocks, rows, rounding.places(used, len(masses)), p)
-    return rounding.assemble(problem, rows, p, state.bounds, plans, sums)
+    target = Target.of(state, used, p, by_cuts)
+    plans, sums = feasible(run, state.blocks, target, _kept)
+    parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
+    return rounding.assemble(problem, target.rows, p, state.bounds, plans, sums, parts)
 
 
 def made_feasible(run: Executor, state: State) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
-    used, p = rounding.carried(state.average, thin=False)
-    cuts = Cuts.of(state.points[used], p)
-    return replace(state, blocks=run.map(_feasible, state.blocks, used[cuts.order], cuts, state.points))
+    target = Target.of(state, *rounding.carried(state.average, thin=False), by_cuts=True)
+    return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
 
 
-def _feasible(site: Site, settled: Settled, leaves: np.ndarray, cuts: Cuts, every: np.ndarray) -> Settled:
-    block, old = Block(site.problem, settled.span), settled.arcs.load()
-    leaf, atom, mass = recut_block(site, block, old, leaves, cuts, every)
-    ptr, order = flow.group(atom, len(block.masses))
-    row, plan = leaves[leaf[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype)
+@dataclass(frozen=True)
+class Target:
+    """The masses p that plans must have on `rows`, which are the places `used` among the pattern's `points`.
+
+    `cuts` is their tree, if a block of whole measures needs it.
+    """
+
+    points: np.ndarray
+    used: np.ndarray
+    rows: Support
+    p: np.ndarray
+    by_cuts: bool
+    cuts: Cuts | None
+
+    @classmethod
+    def of(cls, state: State, used: np.ndarray, p: np.ndarray, by_cuts: bool) -> Target:
+        rows = state.support
+        if len(used) < rows.size:
+            rows = Support(state.points[used], None if state.rows is None else state.rows[used])
+        whole = by_cuts and not all(isinstance(block, Divided) for block in state.blocks)
+        return cls(state.points, used, rows, p, by_cuts, Cuts.of(rows.points, p) if whole else None)
+
+    def share(self, row: np.ndarray, mass: np.ndarray) -> Target:
+        rows, p = self.rows.subset(row), mass / mass.sum()
+        cuts = Cuts.of(rows.points, p) if self.by_cuts else None
+        return Target(self.points, self.used[row], rows, p, self.by_cuts, cuts)
+
+
+Use = Callable[[Site, Settled, np.ndarray, Entries, Target], tuple[Any, Sums]]
+
+
+def feasible(run: Executor, blocks: list[Any], target: Target, use: Use) -> tuple[list[Any], Sums]:
+    """Fold use(site, part, v, plans, target) over all parts, with feasible plans on `target.rows`."""
+    divided, portions = [block for block in blocks if isinstance(block, Divided)], {}
+    if divided:
+        claims = regrouped(divided, run.map(_claim, flattened(divided), target))
+        measures = [
+            (b.span, [part.portion for part in b.parts], own) for b, own in zip(divided, claims, strict=True)
+        ]
+        del claims
+        found = run.map(shares.shared, measures, target.rows, target.p)
+        portions = {block.span[0]: own for block, own in zip(divided, found, strict=True)}
+    items = [
+        (part, block.v, share)
+        for block in blocks
+        for part, share in zip(block.parts, portions.get(block.span[0], [None]), strict=True)
+    ]
+    return run.fold(_feasible, items, target, use, fan=2 if divided else FAN)
+
+
+def _claim(site: Site, part: Settled, target: Target) -> Ref:
+    arcs = part.arcs.load()
+    row = rounding.places(target.used, len(target.points))[arcs["row"]]
+    return shares.claim(site, part.block(site.problem), target.rows, row, arcs["plan"], arcs["f"])
+
+
+def _feasible(
+    site: Site, item: tuple[Settled, Ref, Ref | None], target: Target, use: Use
+) -> tuple[Any, Sums]:
+    part, arcs, share = item[0], item[0].arcs.load(), item[2].load() if item[2] else None
+    block, v = part.block(site.problem), (item[1].load() if share else arcs)["v"]
+    own = target.share(**share) if share else target
+    if own.cuts:
+        row, atom, mass = _by_cuts(site, block, arcs, v, own.used[own.cuts.order], own.cuts, own.points)
+        own.cuts.order.take(row, out=row)
+    else:
+        row, atom, mass = _by_paths(site, block.costs(own.rows), arcs, own)
+    del arcs, own
+    return use(site, part, v, (share["row"][row] if share else row, atom, mass), target)
+
+
+def _kept(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Ref, Sums]:
+    return plan_task(site, part.block(site.problem).costs(target.rows), plans)
+
+
+def _merged(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Settled, Sums]:
+    (row, atom, mass), old, size = plans, part.arcs.load(), len(target.points)
+    ptr, order = flow.group(atom, len(old["f"]))
     ptr, row, plan = merge(
-        ptr, row, plan, np.arange(len(every)),
-        old["ptr"], old["row"], np.empty((len(block.masses), 0), np.int32), len(every),
+        ptr, target.used[row[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype),
+        np.arange(size), old["ptr"], old["row"], np.empty((len(old["f"]), 0), np.int32), size,
     )  # fmt: skip
-    return Settled(settled.span, site.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()}))
+    return replace(part, arcs=site.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()})), ()
 
 
-def _by_paths(
-    site: Site, settled: Settled, rows: Support, place: np.ndarray, p: np.ndarray
-) -> tuple[Ref, Sums]:
-    """`place` takes the pattern's rows to `rows`, or -1."""
-    arcs, costs = settled.arcs.load(), Block(site.problem, settled.span).costs(rows)
-    row = place[arcs["row"]]
+def _by_paths(site: Site, costs: Costs, arcs: Arrays, target: Target) -> Entries:
+    row = rounding.places(target.used, len(target.points))[arcs["row"]]
     used = (arcs["plan"] > 0) & (row >= 0)
     hint: Entries = (row[used], atoms_of(arcs["ptr"])[used], arcs["plan"][used].astype(np.float64))
-    return plan_task(site, costs, feasible_plans(site, costs, p, arcs["f"], hint))
+    return feasible_plans(site, costs, target.p, arcs["f"], hint)
 
 
 def _by_cuts(
-    site: Site, settled: Settled, rows: Support, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
-) -> tuple[Ref, Sums]:
-    block = Block(site.problem, settled.span)
-    row, atom, mass = recut_block(site, block, settled.arcs.load(), leaves, cuts, every)
-    return plan_task(site, block.costs(rows), (cuts.order.take(row, out=row), atom, mass))
-
-
-def recut_block(
-    site: Site, block: Block, arcs: Arrays, leaves: np.ndarray, cuts: Cuts, every: np.ndarray
+    site: Site,
+    block: Block,
+    arcs: Arrays,
+    potentials: np.ndarray,
+    leaves: np.ndarray,
+    cuts: Cuts,
+    every: np.ndarray,
 ) -> Entries:
     """Feasible plans on the tree's leaves, which are the pattern's rows `leaves` of the points `every`."""
     place, parts = rounding.places(leaves, len(every)), []
     for m, (one, own) in enumerate(block.parts(1)):
         site.check()
-        v, ptr = arcs["v"][m, leaves] / one.weights[0], arcs["ptr"][own.start : own.stop + 1]
+        v, ptr = potentials[m, leaves] / one.weights[0], arcs["ptr"][own.start : own.stop + 1]
         row, atom, mass = recut.exact_columns(
             ptr,
             arcs["row"],

@@ -6,13 +6,15 @@ from streambary.methods import rounding
 from streambary.methods.rough import rough_bytes
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set.renewal import keeps_all_rows
-from streambary.problem.block import cut_blocks
+from streambary.problem.block import Division, cut_blocks
 from streambary.problem.levels import has_levels
 from streambary.problem.problem import Problem
 from streambary.runtime.memory import Needs
 
 # Free rows at a gap of 1e-4, for each atom of the largest measure, when there are many measures.
 FREE_ROWS = 60
+# What a task on a whole divided measure takes, for each of its atoms and rows.
+VECTOR_BYTES = 40
 
 
 def expected_rows(problem: Problem) -> int:
@@ -34,26 +36,32 @@ def first_rows(problem: Problem) -> int:
     return min(rows, 2 * int(problem.sizes.max())) if has_levels(problem) else rows
 
 
-def block_bounds(problem: Problem, rows: int, block_size: int | None) -> list[int]:
+def division(problem: Problem, rows: int, block_size: int | None) -> Division:
+    """Only a problem with levels gets large enough to need parts."""
     listed = problem.support.size if problem.support else 0
     work = np.maximum(1.5 * rows + 3 * problem.sizes, listed / 2)
     target = np.clip(1.01 * work.sum() / K.FEW_BLOCKS, K.LEAST_BLOCK_ARCS, K.BLOCK_ARCS)
-    return cut_blocks(work, float(target), problem.sizes, block_size)
+    bounds = cut_blocks(work, float(target), problem.sizes, block_size)
+    most = min(K.PART_ATOMS, block_size or np.inf) if has_levels(problem) else np.inf
+    return Division.of(bounds, problem.sizes, most)
 
 
-def needs(problem: Problem, bounds: list[int], rows: int, stepping: bool = True) -> Needs:
+def needs(problem: Problem, division: Division, rows: int, stepping: bool = True) -> Needs:
     """For a pattern with these rows. Without `stepping` it is only certified. The factors are measured."""
-    d, atoms, widest = problem.dimension, len(problem.masses), int(np.diff(bounds).max())
+    (bounds, parts), d, atoms = division, problem.dimension, len(problem.masses)
     listed = problem.support.size if problem.support else 0
-    members = widest * rows + int(np.diff(problem.starts[bounds]).max())
-    task = max((110 if stepping else 90) * members, (8 * widest + 60) * listed)
+    whole = np.diff(bounds) * rows + np.diff(problem.starts[bounds])
+    members, priced = int((whole // parts).max()), int(((8 * np.diff(bounds) + 60) * listed // parts).max())
+    task = max((110 if stepping else 90) * members, priced)
+    if max(parts) > 1:  # A part reads its measure's vectors, and some tasks hold several of those.
+        task = max(task + 8 * int(whole.max()) + 16 * listed, VECTOR_BYTES * int(whole.max()))
     if not listed:
         task = max(task, (60 if has_levels(problem) else 200) * atoms)
     if not has_levels(problem) or problem.sizes.mean() <= K.PATH_ATOMS:
         task += rounding.CELL_BYTES * min(members, max(rounding.CELLS, rows + int(problem.sizes.max())))
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))
-    driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
+    driver = (20 if max(parts) > 1 else 40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
     return Needs(driver, task, (60 if stepping else 35) * (problem.count * rows + atoms))
 
 

@@ -13,17 +13,27 @@ from streambary.methods.duals import proven, total_price
 from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import constants as K
-from streambary.methods.working_set import lifting, pattern, pricing, refinement, renewal, repair, sizing
+from streambary.methods.working_set import (
+    lifting,
+    parts,
+    pattern,
+    pricing,
+    refinement,
+    renewal,
+    repair,
+    sizing,
+)
+from streambary.methods.working_set.blocks import Moving, by_kind, flattened, joined_f, with_parts
 from streambary.methods.working_set.legacy import OldState
 from streambary.methods.working_set.pattern import Readings, Scales
 from streambary.methods.working_set.state import State
 from streambary.methods.working_set.steering import Steering
-from streambary.problem.block import Block, locate, split
+from streambary.problem.block import Division, locate, split
 from streambary.problem.levels import at_depth, has_levels, levels
 from streambary.problem.problem import Problem
 from streambary.runtime.executor import Executor, InTask, Site
 from streambary.runtime.memory import Needs
-from streambary.runtime.refs import Arrays, mapped_refs
+from streambary.runtime.refs import mapped_refs
 
 
 class WorkingSet(Solver):
@@ -33,19 +43,20 @@ class WorkingSet(Solver):
         self.listed = problem.support.size if problem.support else 0
         self.exact = bool(self.listed) or problem.dimension <= 3
         self.rows = sizing.expected_rows(problem)
-        self.bounds = sizing.block_bounds(problem, self.rows, block_size)
+        self.division = sizing.division(problem, self.rows, block_size)
+        self.bounds = self.division.bounds
 
     def needs(self) -> Needs:
-        return sizing.needs(self.problem, self.bounds, self.rows)
+        return sizing.needs(self.problem, self.division, self.rows)
 
     def first_needs(self) -> Needs:
         if self.levelled and lifting.by_tiles(self.problem):
             return sizing.tiled_needs(self.problem)
-        return sizing.needs(self.problem, self.bounds, sizing.first_rows(self.problem), not self.levelled)
+        return sizing.needs(self.problem, self.division, sizing.first_rows(self.problem), not self.levelled)
 
     def _needs(self, state: State, rows: int) -> Needs:
         """A coarse level must leave room for lifting its answer."""
-        own = sizing.needs(at_depth(state.depth, self.problem), state.bounds, rows)
+        own = sizing.needs(at_depth(state.depth, self.problem), state.division, rows)
         first = self.first_needs() if state.depth else own
         return Needs(max(own.driver, first.driver), max(own.task, first.task), max(own.state, first.state))
 
@@ -86,18 +97,18 @@ class WorkingSet(Solver):
     # Levels
 
     def _refined(self, run: Executor, state: State, least: float = K.LEAST_ARC) -> State:
-        state = refinement.refined(run, state, self._bounds(state.depth - 1), least)
+        state = refinement.refined(run, state, self._division(state.depth - 1), least)
         wide = self._cheaper(state.depth) >= K.WIDE_FROM
         return replace(state, steering=replace(state.steering, caution=int(wide)))
 
     def _expect_finer(self, run: Executor, state: State) -> None:
         fine, rows = at_depth(state.depth - 1, self.problem), len(state.points) << self.problem.dimension
-        bounds = self._bounds(state.depth - 1)
-        run.expect(sizing.needs(fine, bounds, min(rows, sizing.first_rows(fine)), stepping=False))
+        division = self._division(state.depth - 1)
+        run.expect(sizing.needs(fine, division, min(rows, sizing.first_rows(fine)), stepping=False))
 
-    def _bounds(self, depth: int) -> list[int]:
+    def _division(self, depth: int) -> Division:
         level = at_depth(depth, self.problem)
-        return sizing.block_bounds(level, int(level.sizes.max()), self.block_size) if depth else self.bounds
+        return sizing.division(level, int(level.sizes.max()), self.block_size) if depth else self.division
 
     def _effort(self, depth: int) -> float:
         """How many times the work of the level below the finest a coarse level gets, for each atom."""
@@ -177,11 +188,10 @@ class WorkingSet(Solver):
         run.expect(self._needs(state, len(state.points)))  # The round may have come from a store.
         level = run.viewing(partial(at_depth, state.depth))
         count = min(state.length - state.done, goal.iterations, max(1, K.STEP_ARCS // state.arcs))
-        steps, loads = range(state.done, state.done + count), [block.arcs.nbytes for block in state.blocks]
-        blocks, average = level.lockstep(
-            pattern.Stepping, state.blocks, state.average, renewal.pool(level.problem, state), steps, loads
-        )
-        state = replace(state, blocks=blocks, average=average, done=steps.stop)
+        steps, moving = range(state.done, state.done + count), flattened(state.blocks)
+        pool, loads = renewal.pool(level.problem, state), [part.arcs.nbytes for part in moving]
+        moving, average = level.lockstep(pattern.Stepping, moving, state.average, pool, steps, loads)
+        state = replace(state, blocks=with_parts(state.blocks, moving), average=average, done=steps.stop)
         standing = replace(standing, state=state, iterations=standing.iterations + count, notes={})
         if state.done < state.length:
             return standing
@@ -208,14 +218,19 @@ class WorkingSet(Solver):
         """Read the plans and potentials off the iterate."""
         state: State = standing.state
         level, scales = run.viewing(partial(at_depth, state.depth)), self._scales(standing)
-        blocks, sums = level.fold(pattern.settle, state.blocks, state.average, state.steering.rho, scales)
+        shared = state.average, state.steering.rho, scales
+        blocks, sums = by_kind(
+            state.blocks,
+            lambda whole: level.fold(pattern.settle, whole, *shared),
+            lambda divided: parts.settle(level, divided, *shared),
+        )
         mass, readings = pattern.Totals(*sums).read(level.problem, state.rows, self._disagreement(state))
         steering = state.steering.after_round(readings.residual)
         state = replace(state, blocks=blocks, average=mass, pooling=None, steering=steering)
         if not state.depth:
             state = replace(state, readings=readings)
         elif renewal.priced_when_coarse(level.problem):
-            price = total_price(level, state.bounds, _gathered_f(run, state))
+            price = total_price(level, state.bounds, _gathered_f(level, state))
             state = replace(state, entering=np.flatnonzero(price < 0))
         return replace(standing, state=state)
 
@@ -251,7 +266,7 @@ class WorkingSet(Solver):
                 and tol < (standing.gap(problem.scale) or 0.0) <= K.NEAR_MISS * tol
             ):
                 f, finer = _gathered_f(run, standing.state), self._resolution(standing) / K.FINER
-                prices = pricing.priced(run, standing.state.bounds, f, finer, np.empty((0, 0)), None, 0)
+                prices = pricing.priced(run, standing.state.division, f, finer, np.empty((0, 0)), None, 0)
                 standing, lower = standing.improved(lower=prices.lower), max(lower, prices.lower or 0.0)
         steering = replace(steering, predicted=predicted if problem.gamma is None else np.inf)
         objective = min(standing.answer.objective, steering.predicted)
@@ -300,7 +315,7 @@ class WorkingSet(Solver):
     ) -> Standing:
         state: State = standing.state
         prices = pricing.priced(
-            run, state.bounds, f, resolution, state.points[state.average > 0], drift, standing.iterations
+            run, state.division, f, resolution, state.points[state.average > 0], drift, standing.iterations
         )
         standing = replace(standing, state=replace(state, entering=prices.entering)).improved(
             lower=prices.lower
@@ -313,7 +328,7 @@ class WorkingSet(Solver):
         ):
             # Where most mass stays put, smaller potentials lose only in proportion, and have room for error.
             f = (1 - K.SHRINK * gap) * f
-            shrunk = pricing.priced(run, state.bounds, f, resolution, state.points[:0], drift, 0)
+            shrunk = pricing.priced(run, state.division, f, resolution, state.points[:0], drift, 0)
             standing = standing.improved(lower=shrunk.lower)
         return standing
 
@@ -374,15 +389,9 @@ class WorkingSet(Solver):
 
     # What a result shows
 
-    def _columns(self, state: State | OldState, index: int) -> Arrays:
-        """A block's arcs with θ + v/ρ as the plan, and its potentials."""
-        block = state.blocks[index]
-        if not state.pooling:
-            return block.arcs.load()  # type: ignore[no-any-return]
-        return block.columns("theta" if isinstance(state, OldState) else Block(self.problem, block.span))  # type: ignore[no-any-return]
-
     def _f(self, state: State | OldState) -> np.ndarray:
-        return np.concatenate([(b.origin if state.pooling else b.arcs).load()["f"] for b in state.blocks])
+        every = flattened(state.blocks)
+        return joined_f(self.problem, every, [part.f.load()["f"] for part in every])
 
     def potentials(self, standing: Standing) -> np.ndarray | None:
         return None if standing.state.depth else self._f(standing.state)
@@ -396,19 +405,25 @@ class WorkingSet(Solver):
         """On a coarse level, the answer's plan stands in."""
         state, problem = standing.state, self.problem
         if state.depth:
-            row, atom, mass = standing.answer.plan(problem, m)
-            own, rows = (atom >= first) & (atom < stop), standing.answer.rows
-            return Theta(row[own] if rows is None else rows[row[own]], atom[own] - first, mass[own])
-        index, columns = locate(problem, state.bounds, m)
-        arcs = self._columns(state, index)
-        ptr = arcs["ptr"][columns.start + first : columns.start + stop + 1]
-        row, atom = arcs["row"][ptr[0] : ptr[-1]], rounding.atoms_of(ptr)
-        shift = arcs["v"][m - state.bounds[index], row] / state.steering.rho
-        if isinstance(state, State):
-            shift *= pattern.column_weights(Block(problem, (m, m + 1)))[first + atom]
-        return Theta(
-            row if state.rows is None else state.rows[row], atom, arcs["plan"][ptr[0] : ptr[-1]] - shift
-        )
+            (row, atom, mass), rows = (
+                standing.answer.plan(problem, m, slice(first, stop)),
+                standing.answer.rows,
+            )
+            return Theta(row if rows is None else rows[row], atom - first, mass)
+        (index, columns), found = locate(problem, state.bounds, m), []
+        v = state.blocks[index].v.load()["v"][m - state.bounds[index]] / state.steering.rho
+        for part in state.blocks[index].parts:
+            block = part.block(problem)
+            atoms = block.places(np.arange(len(block.masses))) - columns.start - first
+            if not (wanted := (atoms >= 0) & (atoms < stop - first)).any():
+                continue
+            arcs = pattern.iterate_columns(block, part) if isinstance(part, Moving) else part.columns()
+            atom = rounding.atoms_of(arcs["ptr"])
+            row, atom, plan = (a[wanted[atom]] for a in (arcs["row"], atom, arcs["plan"]))
+            weight = pattern.column_weights(block)[atom] if isinstance(state, State) else 1.0
+            found.append((row, atoms[atom], plan - weight * v[row]))
+        row, atom, value = map(np.concatenate, zip(*found, strict=True))
+        return Theta(row if state.rows is None else state.rows[row], atom, value)
 
 
 def _coarse_start(site: Site, standing: Standing, block_size: int | None) -> State:
@@ -436,4 +451,5 @@ def _upgraded(run: Executor, standing: Standing) -> Standing:
 
 def _gathered_f(run: Executor, state: State) -> np.ndarray:
     """By tasks, so that no plan comes to the driver with them."""
-    return np.concatenate(run.map(pattern.atom_potentials, state.blocks))
+    every = flattened(state.blocks)
+    return joined_f(run.problem, every, run.map(pattern.atom_potentials, every))

@@ -9,6 +9,7 @@ import numpy as np
 
 from streambary.methods.working_set.pattern import Pooling, Readings
 from streambary.methods.working_set.steering import Steering
+from streambary.problem.block import Division
 from streambary.problem.support import Support
 from streambary.runtime.documents import record
 
@@ -20,6 +21,7 @@ class State:
 
     During a round the blocks are `Moving` and there is a `pooling`. Between rounds they are `Settled`,
     with `readings` until they are certified, and then `entering` holds the new rows.
+    A large measure is `Divided`, and during a round `average` ends in the sums on its seams.
     `rows` numbers the points within the level's listed support.
     The bounds were last lifted from the level `lifted`, or it is one past the coarsest.
     """
@@ -38,6 +40,10 @@ class State:
     arcs: int = 0
     done: int = 0
     length: int = 0
+
+    @property
+    def division(self) -> Division:
+        return Division(self.bounds, [len(block.parts) for block in self.blocks])
 
     @property
     def support(self) -> Support:

@@ -130,7 +130,7 @@ class Sharpening(WorkingSet):
 
     def _prices(self, run: Executor, standing: Standing, corner: Corner, f: np.ndarray) -> pricing.Prices:
         if self.listed:
-            return pricing.price_list(run, corner.bounds, f, None)
+            return pricing.price_list(run, corner.inner.division, f, None)
         if not self.exact:
             return pricing.price_locally(run, corner.bounds, f, corner.points, standing.iterations)
         accuracy = 0.01 * TOL * (standing.answer.objective or 1.0)
