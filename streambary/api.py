@@ -16,7 +16,7 @@ from streambary.methods.base import Method
 from streambary.methods.unbalanced import gamma_limit
 from streambary.methods.working_set import MAM
 from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
-from streambary.problem.checks import whole
+from streambary.problem.checks import number, whole
 from streambary.problem.problem import COST, Problem
 from streambary.result import Result
 from streambary.runtime import memory as limits
@@ -202,6 +202,7 @@ def estimate(
     gamma: float | None = None,
     constraint: Any = None,
     vertex: bool = False,
+    tol: float = session.TOL,
     memory: int | str | None = None,
     workers: int | None = None,
     block_size: int | None = None,
@@ -219,7 +220,7 @@ def estimate(
         vertex=vertex,
         block_size=block_size,
     )
-    problem, needs, first = job.problem, job.needs(), job.first_needs()
+    problem, needs, first = job.problem, job.needs(number(tol, "tol", zero=True)), job.first_needs()
     cap, threads = limits.memory_cap(memory), session.thread_count(workers)
     listed, least = problem.on_exact_list(), limits.least_memory(first)
     free = session.free_disk(None if store is None else session.store_url(store))[0]

@@ -24,22 +24,34 @@ SIDES = {"one thread": 1, "two threads": 2, "two workers": None}
 @case("huge")
 def killed_under_a_cap(bench: Bench) -> None:
     """Four images of 2048² on their grid, to 1e-3 under 1.5 GB, with a kill and a resume."""
+    _killed(bench, "1e-3", b"sliced-block")
+
+
+@case("huge-finest")
+def finest_under_a_cap(bench: Bench) -> None:
+    """The same to 3e-5, which takes steps on all 17 million atoms. It is killed among those."""
+    _killed(bench, "3e-5", b'"depth":0', every="40s")
+
+
+def _killed(bench: Bench, tol: str, sign: bytes, every: str = "1s") -> None:
+    """Killed once a checkpoint holds the `sign`."""
     from streambary import StoreError, open_run
 
     warm_up(bench)
     store = bench.scratch / "run.zarr"
-    problem = [photos(bench, 2048), "--support", "input", "--memory", CAP]
-    solve = ["solve", *problem, "--tol", "1e-3", "--store", store, "--checkpoint-every", "1s", "--json"]
+    problem = [photos(bench, 2048), "--support", "input", "--memory", CAP, "--tol", tol]
+    solve = ["solve", *problem, "--store", store, "--checkpoint-every", every, "--json"]
     guess = json.loads(
         bench.measure(program, "streambary", "estimate", *problem, "--json", warm_up=False).output
     )
     began, peak = time.perf_counter(), 0
     with subprocess.Popen([sys.executable, "-m", "streambary", *solve, "-q"]) as run:
-        while not any(b"sliced-block" in path.read_bytes() for path in store.glob("checkpoints/*/zarr.json")):
+        while not any(sign in path.read_bytes() for path in store.glob("checkpoints/*/zarr.json")):
             time.sleep(0.3)
-            if run.poll() is not None:
-                raise Failure("the run ended before it could be killed")
-            peak = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())[0])
+            marks = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())
+            if not marks:
+                raise Failure(f"the run ended with status {run.wait()} before it could be killed")
+            peak = 1024 * int(marks[0])
         run.kill()
     first = time.perf_counter() - began
     with contextlib.suppress(StoreError):

@@ -135,6 +135,7 @@ def estimate(
     problem: ProblemFlags,
     solver: MethodFlags,
     job: options.Job = None,
+    tol: options.Tol = 1e-4,
     memory: options.Memory = None,
     workers: options.Workers = None,
     block_size: options.BlockSize = None,
@@ -147,10 +148,12 @@ def estimate(
       streambary estimate images.npy --method mam-full --memory 700MB
     """
     method, measures = solver.arguments(), problem.reading.measures()
+    note(f"Read {describe_measures(measures)}.")
     arguments = problem.arguments(measures) | method
     needs = sb.estimate(
         measures,
         **arguments,
+        tol=tol,
         memory=parsing.flag("--memory", memory, parse_bytes),
         workers=workers,
         block_size=block_size,

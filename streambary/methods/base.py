@@ -133,6 +133,10 @@ class Solver(ABC):
     def needs(self) -> Needs:
         """Memory and disk at the expected peak, known before any work."""
 
+    def needs_for(self, tol: float) -> Needs:
+        """The same for a run that stops at this gap."""
+        return self.needs()
+
     def first_needs(self) -> Needs:
         """What the first answer takes. Only this can refuse a run.
 

@@ -64,8 +64,8 @@ class Job:
     def matrix_bytes(self) -> int:
         return sum(ref.nbytes for ref in self.matrices)
 
-    def needs(self) -> Needs:
-        return dataclasses.replace(self.solver.needs(), matrices=self.matrix_bytes)
+    def needs(self, tol: float = 0.0) -> Needs:
+        return dataclasses.replace(self.solver.needs_for(tol), matrices=self.matrix_bytes)
 
     def first_needs(self) -> Needs:
         return dataclasses.replace(self.solver.first_needs(), matrices=self.matrix_bytes)

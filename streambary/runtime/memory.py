@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import psutil
@@ -27,6 +27,9 @@ class Needs:
     task: int
     state: int
     matrices: int = 0
+
+    def at_least(self, other: Needs) -> Needs:
+        return Needs(*map(max, astuple(self), astuple(other)))
 
     @property
     def disk(self) -> int:

@@ -90,7 +90,12 @@ def test_parts_take_the_steps_of_the_whole_measure(tiny_parts, monkeypatch):
 @pytest.mark.parametrize("method", ["mam", "mam-full"])
 def test_threads_memory_and_stops_do_not_change_the_answer(tiny_parts, monkeypatch, tmp_path, method):
     stack = sb.datasets.textures(3, 12)
-    options = {"support": "input", "method": method, "block_size": 40, "max_iter": 130 if method == "mam" else 25}
+    options = {
+        "support": "input",
+        "method": method,
+        "block_size": 40,
+        "max_iter": 130 if method == "mam" else 25,
+    }
     plain = sb.barycenter(stack, workers=1, **options)
     monkeypatch.setattr("streambary.runtime.executor.THREAD_BYTES", 1)
     threaded = sb.barycenter(stack, workers=2, **options)
@@ -132,7 +137,13 @@ def test_the_full_sweep_converges_in_parts(tiny_parts):
     optimum = fixed_optimum(measures, weights, points)
     for limit in (1, 25, None):
         result = sb.barycenter(
-            measures, weights=weights, support=points, method="mam-full", block_size=15, max_iter=limit, tol=1e-3
+            measures,
+            weights=weights,
+            support=points,
+            method="mam-full",
+            block_size=15,
+            max_iter=limit,
+            tol=1e-3,
         )
         assert_proof(result, measures, weights, optimum)
     assert result.status == "converged"

@@ -7,12 +7,14 @@ from streambary.methods.rough import rough_bytes
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set.renewal import keeps_all_rows
 from streambary.problem.block import Division, cut_blocks
-from streambary.problem.levels import has_levels
+from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
 from streambary.runtime.memory import Needs
 
 # Free rows at a gap of 1e-4, for each atom of the largest measure, when there are many measures.
 FREE_ROWS = 60
+# Enough to guess an optimum within a few per cent.
+QUANTILES = 200
 # What a task on a whole divided measure takes, for each of its atoms and rows.
 VECTOR_BYTES = 40
 
@@ -34,6 +36,25 @@ def first_rows(problem: Problem) -> int:
     """Those of the first answer."""
     rows = expected_rows(problem)
     return min(rows, 2 * int(problem.sizes.max())) if has_levels(problem) else rows
+
+
+def last_depth(problem: Problem, tol: float) -> int:
+    """The coarsest level whose lifted answer is likely to meet `tol`.
+
+    The optimum is at least that of the measures' shadows on the axes, which matching quantiles gives.
+    """
+    hierarchy, marks = levels(problem), (np.arange(QUANTILES) + 0.5) / QUANTILES
+    small = next((one.problem for one in hierarchy if one.problem.sizes.max() <= K.START_ATOMS), problem)
+    places = np.array(
+        [
+            np.quantile(small.atoms[own], marks, axis=0, weights=small.masses[own], method="inverted_cdf")
+            for own in map(small.span, range(small.count))
+        ]
+    )
+    apart = places - np.average(places, axis=0, weights=problem.weights)
+    optimum = np.average((apart**2).sum(axis=2).mean(axis=1), weights=problem.weights)
+    met = [depth for depth, level in enumerate(hierarchy) if K.FIRST_GAP * level.spacing <= tol * optimum]
+    return max(met, default=0)
 
 
 def division(problem: Problem, rows: int, block_size: int | None) -> Division:

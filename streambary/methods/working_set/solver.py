@@ -49,6 +49,15 @@ class WorkingSet(Solver):
     def needs(self) -> Needs:
         return sizing.needs(self.problem, self.division, self.rows)
 
+    def needs_for(self, tol: float) -> Needs:
+        tiled = self.levelled and lifting.by_tiles(self.problem)
+        if not (depth := sizing.last_depth(self.problem, tol) if tiled else 0):
+            return self.needs()
+        level = at_depth(depth, self.problem)
+        return sizing.needs(level, self._division(depth), sizing.first_rows(level)).at_least(
+            self.first_needs()
+        )
+
     def first_needs(self) -> Needs:
         if self.levelled and lifting.by_tiles(self.problem):
             return sizing.tiled_needs(self.problem)
@@ -57,8 +66,7 @@ class WorkingSet(Solver):
     def _needs(self, state: State, rows: int) -> Needs:
         """A coarse level must leave room for lifting its answer."""
         own = sizing.needs(at_depth(state.depth, self.problem), state.division, rows)
-        first = self.first_needs() if state.depth else own
-        return Needs(max(own.driver, first.driver), max(own.task, first.task), max(own.state, first.state))
+        return own.at_least(self.first_needs()) if state.depth else own
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.levelled:
