@@ -19,7 +19,9 @@ def job(text, name="job.toml", encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_paths_start_at_the_file_and_the_command_line_wins(cli, encoding):
-    text = 'inputs = ["own*.npy"]\r\nsupport = "input"\r\nmethod = "mam-full"\r\nmax-iter = 1\r\njson = true\r\n'
+    text = (
+        'inputs = ["own*.npy"]\r\nsupport = "input"\r\nmethod = "mam-full"\r\nmax-iter = 1\r\njson = true\r\n'
+    )
     path = job(text, "é [1]/job.toml", encoding)
     for m in range(2):
         np.save(f"é [1]/own{m}.npy", np.ones((2, 2)))

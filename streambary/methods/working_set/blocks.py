@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from streambary.problem import paged
 from streambary.problem.block import Block, Portion, Span
 from streambary.problem.problem import Problem
 from streambary.runtime.documents import record
@@ -137,9 +138,10 @@ def by_kind(blocks: Sequence[Any], on_whole: Fold, on_divided: Fold) -> tuple[li
     return [next(kept[kind]) for kind in kinds], merge(*found.values())[1]
 
 
-def joined_f(problem: Problem, parts: Sequence[Any], found: Sequence[np.ndarray]) -> np.ndarray:
+def joined_f(problem: Problem, parts: Sequence[Any], found: Iterable[np.ndarray]) -> np.ndarray:
     """A vector over all atoms, from one for each part."""
-    f = np.empty(len(problem.masses))
+    f = paged.empty(problem.masses.shape, float)
     for part, own in zip(parts, found, strict=True):
         f[part.block(problem).columns] = own
+        paged.release()
     return f

@@ -12,6 +12,7 @@ from streambary.kernels import boxes
 from streambary.methods.base import dual_value
 from streambary.methods.duals import by_block, listed_bound
 from streambary.methods.working_set import constants as K
+from streambary.problem import paged
 from streambary.problem.block import Block, Division, Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -69,10 +70,8 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     """
-    lowered = np.empty(len(f))
-    for m in range(problem.count):
-        lowered[problem.span(m)] = f[problem.span(m)] - allowance * lightness(problem, m)
-    return lowered
+    lowered = (f[problem.span(m)] - allowance * lightness(problem, m) for m in range(problem.count))
+    return paged.joined(lowered, f.shape, float)
 
 
 def lightness(problem: Problem, m: int) -> np.ndarray:

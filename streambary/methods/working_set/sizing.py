@@ -82,7 +82,9 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
         task += rounding.CELL_BYTES * min(members, max(rounding.CELLS, rows + int(problem.sizes.max())))
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))
-    driver = (20 if max(parts) > 1 else 40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
+    driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
+    if max(parts) > 1:  # Vectors over so many atoms are paged.
+        driver = 4 * atoms + (90 + 30 * d) * rows + 8 * d * listed
     return Needs(driver, task, (60 if stepping else 35) * (problem.count * rows + atoms))
 
 

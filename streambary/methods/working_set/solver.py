@@ -460,4 +460,8 @@ def _upgraded(run: Executor, standing: Standing) -> Standing:
 def _gathered_f(run: Executor, state: State) -> np.ndarray:
     """By tasks, so that no plan comes to the driver with them."""
     every = flattened(state.blocks)
-    return joined_f(run.problem, every, run.map(pattern.atom_potentials, every))
+    if len(every) == len(state.blocks):
+        return joined_f(run.problem, every, run.map(pattern.atom_potentials, every))
+    return joined_f(
+        run.problem, every, (f for b in state.blocks for f in run.map(pattern.atom_potentials, b.parts))
+    )
