@@ -55,10 +55,8 @@ class Result:
             standing.iterations,
         )
         self.objective = float(standing.answer.objective)
-        self.lower_bound = (
-            None if standing.lower_bound is None else float(min(standing.lower_bound, self.objective))
-        )
-        gap = standing.gap(problem.scale)
+        self.lower_bound = None if standing.lower_bound is None else float(standing.lower_bound)
+        gap = standing.gap(problem)
         self.gap = None if gap is None else float(gap)
         if sum(plan.nbytes for plan in standing.answer.plans) <= HELD_BYTES:
             for plan in standing.answer.plans:

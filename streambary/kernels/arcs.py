@@ -105,11 +105,12 @@ def reduce(
     f: np.ndarray,
     v: np.ndarray,
     rho: float,
+    most: float,
     out: np.ndarray,
 ) -> None:
-    """(c − f − v)/ρ for each arc, which is small where it matters, so that single precision is enough."""
+    """(c − f − v)/ρ up to `most`. It is small where it matters, so that single precision is enough."""
     for e in range(len(price)):
-        out[e] = (price[e] - f[atom[e]] - v[owner[atom[e]], row[e]]) / rho
+        out[e] = min((price[e] - f[atom[e]] - v[owner[atom[e]], row[e]]) / rho, most)
 
 
 @kernel

@@ -44,6 +44,7 @@ def search(
     box: np.ndarray,
     accuracy: float,
     cell: float,
+    error: float,
     penalty: np.ndarray,
     found: np.ndarray,
 ) -> int:
@@ -53,6 +54,8 @@ def search(
     penalty_s ≤ c(x, s) − f_s − φ_m(x) + α_m Φ(x) all over the box. Then f + penalty is dual feasible.
     Φ(x) − ‖x − centre‖² is concave, so a box's corners give its floor. `found` receives means of tuples
     of atoms and their reduced costs. `atoms` has three columns. Returns the number of boxes visited.
+
+    Each floor is lowered by `error` times the size of its terms.
 
     A measure with one atom left in a box is *decided*: its paraboloid joins a sum that the parts inherit.
     """
@@ -70,8 +73,9 @@ def search(
     for m in range(count):
         open_[0, m], cuts[0, m + 1] = m, starts[m + 1]
     opened[0], cuts[0, 0] = count, 0
-    # Centre, half widths, depth; and of the decided measures Σ α, their value and Σ α(centre − atom).
-    stack, top, visited = np.zeros((DEPTH + 2, 12)), 1, 0
+    # Centre, half widths, depth; and of the decided measures Σ α, their value, Σ α(centre − atom), the
+    # size of the terms that have gone into that value, and their largest cost in the box.
+    stack, top, visited = np.zeros((DEPTH + 2, 14)), 1, 0
     for j in range(6):
         stack[0, j] = box[j]
     floors, deepest = np.zeros(DEPTH + 2), -1
@@ -93,7 +97,8 @@ def search(
         centre, mx, my, mz = base, -gx, -gy, -gz
         a, b, c, d = 2 * (hx * gx + hy * gy), 2 * (hx * gx - hy * gy), base + 2 * hz * gz, base - 2 * hz * gz
         k0, k1, k2, k3, k4, k5, k6, k7 = c + a, c - a, c + b, c - b, d + a, d - a, d + b, d - b
-        contested = False
+        contested, width = False, hx * hx + hy * hy + hz * hz
+        terms, costs = stack[top, 12] + width, stack[top, 13] + width
         for i in range(opened[depth]):
             first, stop, weight = cuts[depth, i], cuts[depth, i + 1], weights[open_[depth, i]]
             low, winner = np.inf, live[first]
@@ -110,6 +115,7 @@ def search(
                 if solid:
                     c = value - sz * dz
                     c4, c5, c6, c7 = min(c4, c + a), min(c5, c - a), min(c6, c + b), min(c7, c - b)
+            terms, costs = terms + abs(low) + 2 * abs(potential[winner]), costs + abs(low + potential[winner])
             wx, wy, wz = atoms[winner, 0], atoms[winner, 1], atoms[winner, 2]
             for e in range(first, stop):
                 s, at = live[e], e - cuts[depth, 0]
@@ -130,13 +136,12 @@ def search(
             floor = (
                 reduced + max(abs(mx) - hx, 0) ** 2 + max(abs(my) - hy, 0) ** 2 + max(abs(mz) - hz, 0) ** 2
             )
+        # The second term is for the rounding of positions, which count from the problem's mean.
+        doubt = error * (terms + (abs(x) + abs(y) + abs(z)) * np.sqrt(costs))
+        floor -= doubt
         if floor >= 0:
             continue
-        if (
-            not contested
-            or depth == DEPTH
-            or hx * hx + hy * hy + hz * hz <= max(accuracy, -DIP_SHARE * centre)
-        ):
+        if not contested or depth == DEPTH or width <= max(accuracy, -DIP_SHARE * centre):
             for i in range(opened[depth]):
                 least = weights[open_[depth, i]] * floor
                 for e in range(cuts[depth, i], cuts[depth, i + 1]):
@@ -154,7 +159,7 @@ def search(
             m = open_[depth, i]
             for e in range(cuts[depth, i], cuts[depth, i + 1]):
                 live[kept] = live[e]
-                kept += np.uint64(slack[e - cuts[depth, 0]] <= -weights[m] * floor)
+                kept += np.uint64(slack[e - cuts[depth, 0]] <= doubt - weights[m] * floor)
             if kept - cuts[depth + 1, still] > 1:
                 open_[depth + 1, still], cuts[depth + 1, still + 1] = m, kept
                 still += 1
@@ -164,6 +169,8 @@ def search(
             dx, dy, dz = x - atoms[s, 0], y - atoms[s, 1], z - atoms[s, 2]
             share, base = share + weight, base + (weight * (dx * dx + dy * dy + dz * dz) - potential[s])
             gx, gy, gz = gx + weight * dx, gy + weight * dy, gz + weight * dz
+            stack[top, 12] += weight * (dx * dx + dy * dy + dz * dz) + abs(potential[s])
+            stack[top, 13] += 2 * weight * (dx * dx + dy * dy + dz * dz + width)
             decided[done, 0], decided[done, 1] = s, m
             done += 1
         opened[depth + 1], counts[depth + 1], floors[depth], deepest = still, done, 0.0, depth
@@ -171,7 +178,8 @@ def search(
         stack[top, 3 + axis] /= 2
         stack[top, 6], stack[top, 7], stack[top, 8] = depth + 1, share, base
         stack[top, 9], stack[top, 10], stack[top, 11] = gx, gy, gz
-        for j in range(12):
+        stack[top, 12] += abs(base) + share * stack[top, 3 + axis] ** 2 if share else 0.0
+        for j in range(14):
             stack[top + 1, j] = stack[top, j]
         for part in (top, top + 1):
             middle = stack[part, axis] + (1 if part > top else -1) * stack[part, 3 + axis]

@@ -42,6 +42,7 @@ def envelope(
     """out[j, line] = min_k heights[line, k] + weight·(target[j] − source[k])², and the label of that k.
 
     Both axes are strictly monotone. An infinite height is absent, and an empty line has the label -1.
+    A parabola's `edge`, where it takes over, counts from its own source, so that no digits go to the origin.
     """
     lines, n, size = len(heights), len(source), len(target)
     out, found = np.empty((size, lines)), np.empty((size, lines), np.int32)
@@ -59,10 +60,9 @@ def envelope(
                 cross = -np.inf
                 while top >= 0:
                     b = hull[top]
-                    cross = 0.5 * (
-                        (line[k] - line[b]) / (weight * (source[k] - source[b])) + source[k] + source[b]
-                    )
-                    if cross > edge[top]:
+                    apart = source[k] - source[b]
+                    cross = 0.5 * ((line[k] - line[b]) / (weight * apart) - apart)
+                    if cross + apart > edge[top]:
                         break
                     top -= 1
                 top += 1
@@ -70,10 +70,10 @@ def envelope(
             if top < 0:
                 band[i], names[i] = np.inf, -1
                 continue
-            edge[top + 1], at = np.inf, 0
+            at = 0
             for step in range(size):
                 j = np.uint64(step if onward else size - 1 - step)
-                while edge[at + 1] < target[j]:
+                while at < top and edge[at + 1] < target[j] - source[hull[at + 1]]:
                     at += 1
                 b = hull[at]
                 band[i, j], names[i, j] = (

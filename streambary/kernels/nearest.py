@@ -6,6 +6,8 @@ from streambary.kernels.jit import kernel
 
 LEAF = 12
 FAN = 4
+# No partner is dropped for losing by less than this share of the terms compared.
+ROUNDING = 2.0**-46
 
 
 def spatial_order(points: np.ndarray) -> np.ndarray:
@@ -115,13 +117,15 @@ def cheapest(
             for e in range(len(alive)):
                 b = alive[e]
                 if margin < np.inf:
-                    swing = margin
+                    swing = margin + ROUNDING * (
+                        abs(scores[e]) + abs(potential[b]) + abs(potential[rivals[0]])
+                    )
                     for j in range(d):
                         swing += reach[j] * abs(others[b, j] - others[rivals[0], j])
                     if scores[e] - best[0] > swing:
                         continue
                 for n in range(k - 1, -1, -1):
-                    swing = 0.0
+                    swing = ROUNDING * (abs(scores[e]) + abs(potential[b]) + abs(potential[rivals[n]]))
                     for j in range(d):
                         swing += reach[j] * abs(others[b, j] - others[rivals[n], j])
                     if scores[e] < np.inf and scores[e] - best[n] <= swing:

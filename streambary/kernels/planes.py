@@ -7,6 +7,7 @@ the least cost there is known in closed form, however far the mass travels.
 import numpy as np
 
 from streambary.kernels.jit import inlined, kernel
+from streambary.kernels.nearest import ROUNDING
 
 LEAF = 8
 # Points to which a node's slope is fitted. Any slope gives a valid bound.
@@ -85,6 +86,9 @@ def _nodes(y: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
             a, b, c = nodes[node, 0] - ox, nodes[node, 1] - oy, nodes[node, 2] - oz
             nodes[node, 3], nodes[node, 4] = max(x1 - a, a - x0), max(y1 - b, b - y0)
             nodes[node, 5], nodes[node, 9] = max(z1 - c, c - z0), height + 2 * (gx * a + gy * b + gz * c)
+            width = nodes[node, 3] + nodes[node, 4] + nodes[node, 5]
+            if height > -np.inf:  # So that rounding prunes nothing.
+                nodes[node, 9] += ROUNDING * (abs(height) + width * (width + abs(gx) + abs(gy) + abs(gz)))
     return nodes
 
 

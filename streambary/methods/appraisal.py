@@ -92,7 +92,7 @@ def _plans(
         or (site.problem.squared and site.problem.dimension == 1)
     )
     if not exact and reg is None and not coarse:
-        return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, None))
+        return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, None), p)
     for one, own in block.parts(1):
         site.check()
         entries: rounding.Entries | None = None
@@ -107,4 +107,4 @@ def _plans(
         row, atom, mass = entries or rounding.feasible_plans(site, one.costs(rows), p, f[own], None)
         parts.append((row, atom + own.start, mass))
     row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
-    return rounding.plan_task(site, costs, (row, atom, mass))
+    return rounding.plan_task(site, costs, (row, atom, mass), p)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.problem import precision
 from streambary.problem.block import locate
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import Problem
@@ -17,9 +18,6 @@ from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor
 from streambary.runtime.memory import Needs
 from streambary.runtime.refs import Ref
-
-# Rounding the masses to float64 moves the optimum by about this share of a typical cost.
-RESOLUTION = 1e-14
 
 # Arrays by name, each with the names of its axes.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -97,11 +95,14 @@ class Standing:
             return replace(self, answer=best)
         return replace(self, answer=best, lower_bound=lower, dual_norm=norm)
 
-    def gap(self, scale: float) -> float | None:
+    def gap(self, problem: Problem | float) -> float | None:
+        """What the two bounds give. Given only a typical cost, it takes no objective above 0 for rounding."""
         objective = self.answer.objective
         if self.lower_bound is None or objective == np.inf:
             return None
-        return 0.0 if objective <= RESOLUTION * scale else max(objective - self.lower_bound, 0.0) / objective
+        if objective == 0 or (isinstance(problem, Problem) and precision.vanishes(problem, objective)):
+            return 0.0
+        return (objective - self.lower_bound) / objective
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ class Solver(ABC):
 
     def error(self, standing: Standing) -> float | None:
         """What `tol` is compared with."""
-        return standing.gap(self.problem.scale)
+        return standing.gap(self.problem)
 
     def residual(self, standing: Standing) -> float | None:
         """The latest figure of a method that stops on one of its own, and not on the gap."""
@@ -195,8 +196,8 @@ class Solver(ABC):
         if problem.region or problem.caps:
             lower = None if problem.region and not problem.region.convex else 0.0
             return Standing(Answer(point, np.ones(1), np.inf, rows), lower)
-        cost = problem.scale if isinstance(problem.cost, Matrices) else problem.cost_of(point)
-        objective = rounded_up(cost + (problem.gamma or 0) * problem.imbalance)
+        cost = problem.cost.typical if isinstance(problem.cost, Matrices) else problem.cost_of(point)
+        objective = precision.rounded_up(problem, cost + (problem.gamma or 0) * problem.imbalance)
         return Standing(Answer(point, np.full(1, problem.total), objective, rows, distance=problem.imbalance))
 
 
@@ -231,17 +232,6 @@ def _central_row(problem: Problem) -> np.ndarray:
         cell = [np.abs(axis - x).argmin() for axis, x in zip(grid.axes, problem.mean, strict=True)]
         return np.array([np.ravel_multi_index(cell, grid.shape)])
     return np.array([((problem.rows.points - problem.mean) ** 2).sum(axis=1).argmin()])
-
-
-def rounded_up(cost: float) -> float:
-    """A sum of costs, raised past its rounding error."""
-    return float(cost) * (1 + 1e-14)
-
-
-def dual_value(masses: np.ndarray, f: np.ndarray) -> float:
-    """Σ q·f for dual feasible potentials, lowered past the rounding error of finding them."""
-    terms = masses * f
-    return float(terms.sum() - 1e-14 * np.abs(terms).sum())
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, dual_value, offer, rounded_up
+from streambary.methods import quantiles, rounding, settling
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, offer
 from streambary.methods.rough import sampled
-from streambary.methods.transport import DENSE, DUST, transport
-from streambary.problem.block import Block, Span, cut_blocks, spans
+from streambary.methods.transport import DENSE, DUST, Transport, transport
+from streambary.problem import precision
+from streambary.problem.block import Block, Costs, Span, cut_blocks, spans
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
@@ -50,25 +53,31 @@ class Direct(Solver):
         )
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        problem, lower = self.problem, None
+        problem, lower, levels = self.problem, None, None
         if problem.count == 1:
             masses, picks = problem.masses, np.arange(len(problem.masses))[None]
         elif problem.dimension == 1:
-            masses, picks = _quantile_steps(problem), None
+            levels, picks = _quantile_levels(problem), None
+            masses = quantiles.between(levels[:-1], levels[1:])
         else:
-            masses, picks, lower = run.map(_pair, [(0, 1)])[0]
+            masses, picks, lower = run.map(_paired, [(0, 1)])[0]
         bounds = cut_blocks(
             np.full(problem.count, float(len(masses))), 100_000, problem.sizes, self.block_size
         )
-        origin = problem.atoms[_tuples(problem, 0, masses, picks)]
-        points = origin + run.fold(_offsets, spans(bounds), masses, picks, origin)[1][0]
-        plans, (cost, drift) = run.fold(_plans, spans(bounds), masses, picks, points)
+        tuples = _Tuples(masses, picks, levels)
+        origin = problem.atoms[tuples.atoms(problem, 0)]
+        points = origin + run.fold(_offsets, spans(bounds), tuples, origin)[1][0]
+        plans, (cost, drift, doubt) = run.fold(_plans, spans(bounds), tuples, points)
         if lower is None:  # The tuples are optimal, so only rounding separates the bounds.
-            lower = max(
-                0.0, (cost - dot(masses, (drift**2).sum(axis=1))) * (1 - 1e-13) - 4 * DUST * problem.scale
+            lower = (
+                cost * (1 - 2 * precision.relative_error(problem))
+                - dot(masses, (drift**2).sum(axis=1))
+                - doubt
             )
-        answer = Answer(points, masses, rounded_up(cost), None, bounds, plans)
-        return Standing(answer, max(lower, 0.0), state="direct", halt="stalled")
+        answer = Answer(points, masses, precision.rounded_up(problem, cost), None, bounds, plans)
+        return settling.settled(
+            run, Standing(answer, max(lower, 0.0), state="direct", halt="stalled"), goal.tol
+        )
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return replace(standing, halt="stalled")
@@ -82,63 +91,74 @@ class Direct(Solver):
         return Theta(row[own], atom[own] - first, mass[own])
 
 
-def _levels(problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """A measure's atoms from left to right, and its distribution function there."""
-    order = np.argsort(problem.atoms[problem.span(m), 0], kind="stable")
-    levels = np.cumsum(problem.masses[problem.span(m)][order], dtype=np.longdouble)
-    return order + problem.starts[m], (levels / levels[-1]).astype(np.float64)
+class _Tuples(NamedTuple):
+    """Their masses, and either each measure's atoms in them or the levels between them."""
+
+    masses: np.ndarray
+    picks: np.ndarray | None
+    levels: np.ndarray | None
+
+    def atoms(self, problem: Problem, m: int) -> np.ndarray:
+        if self.picks is not None:
+            return self.picks[m]  # type: ignore[no-any-return]
+        assert self.levels is not None
+        order, ends = quantiles.ends(problem, m)
+        return order[np.searchsorted(ends, self.levels[:-1], side="right").clip(max=len(order) - 1)]
 
 
-def _quantile_steps(problem: Problem) -> np.ndarray:
-    """The masses between the levels at which any measure's quantile jumps."""
-    levels = np.unique(np.concatenate([_levels(problem, m)[1] for m in range(problem.count)]))
-    return np.diff(levels[np.append(np.diff(levels) > 2 * DUST, True)], prepend=0.0)
+def _quantile_levels(problem: Problem) -> np.ndarray:
+    """Where any measure's quantile jumps. The last of some ties stands for those that are near it."""
+    levels = np.unique(np.concatenate([quantiles.ends(problem, m)[1] for m in range(problem.count)]))
+    last = np.append(np.diff(levels) > quantiles.TIE, True)
+    ends = levels[last][np.cumsum(last) - last]
+    return np.append(0, levels[last | (ends - levels > quantiles.TIE)])
 
 
-def _tuples(problem: Problem, m: int, masses: np.ndarray, picks: np.ndarray | None) -> np.ndarray:
-    """Measure m's atom in each tuple."""
-    if picks is not None:
-        return picks[m]  # type: ignore[no-any-return]
-    order, levels = _levels(problem, m)
-    middles = (np.cumsum(masses, dtype=np.longdouble) - masses / 2).astype(np.float64)
-    return order[np.searchsorted(levels, middles).clip(max=len(order) - 1)]
-
-
-def _offsets(
-    site: Site, span: Span, masses: np.ndarray, picks: np.ndarray | None, origin: np.ndarray
-) -> tuple[None, Sums]:
+def _offsets(site: Site, span: Span, tuples: _Tuples, origin: np.ndarray) -> tuple[None, Sums]:
     problem = site.problem
-    steps = (
-        problem.weights[m] * (problem.atoms[_tuples(problem, m, masses, picks)] - origin)
-        for m in range(*span)
-    )
+    steps = (problem.weights[m] * (problem.atoms[tuples.atoms(problem, m)] - origin) for m in range(*span))
     return None, (sum(steps),)
 
 
-def _plans(
-    site: Site, span: Span, masses: np.ndarray, picks: np.ndarray | None, points: np.ndarray
-) -> tuple[Ref, Sums]:
-    block = Block(site.problem, span)
-    atom = (
-        np.concatenate([_tuples(site.problem, m, masses, picks) for m in range(*span)]) - block.columns.start
-    )
+def _plans(site: Site, span: Span, tuples: _Tuples, points: np.ndarray) -> tuple[Ref, Sums]:
+    """Sums: their cost, the way from each point to its tuple's mean, and what rounding levels may cost."""
+    problem, block, masses = site.problem, Block(site.problem, span), tuples.masses
+    picks = np.stack([tuples.atoms(problem, m) for m in range(*span)])
+    atom, doubt = picks.ravel() - block.columns.start, 0.0
     row, mass = np.tile(np.arange(len(masses), dtype=np.int32), block.count), np.tile(masses, block.count)
     cost = dot(mass, block.costs(Support(points)).at(row, atom))
-    drift = _offsets(site, span, masses, picks, points)[1][0]
-    return site.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift)
+    if tuples.levels is not None:
+        # The optimum's slope in a level is at most the step between its two atoms, times twice their reach.
+        x, own = points[:, 0], problem.atoms[picks, 0]
+        reach = np.maximum(own[:, 1:], x[1:]) - np.minimum(own[:, :-1], x[:-1])
+        slopes = 2 * block.weights[:, None] * np.diff(own) * reach
+        doubt = dot(quantiles.doubt(problem, tuples.levels[1:-1]), slopes.sum(axis=0))
+    drift = _offsets(site, span, tuples, points)[1][0]
+    return site.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift, doubt)
 
 
-def _pair(site: Site, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
-    """The optimal plan between two measures as masses and tuples, and a proven bound on α_m α_n W₂²."""
-    problem = site.problem
-    left, right = map(problem.span, pair)
+def _pair(problem: Problem, m: int, n: int) -> tuple[Costs, Transport, float]:
+    """The optimal plan from measure m to n, and a proven bound on α_m α_n W₂²."""
+    left, right = problem.span(m), problem.span(n)
     plan = transport(problem.atoms[left], problem.masses[left], problem.atoms[right], problem.masses[right])
-    weight = problem.weights[pair[1]]
-    f = weight * plan.potential
-    v = Block(problem, (pair[1], pair[1] + 1)).costs(Support(problem.atoms[left])).best_atoms(f)[0].ravel()
-    lower = dual_value(np.concatenate([problem.masses[left], problem.masses[right]]), np.concatenate([v, f]))
-    picks = np.stack([plan.row + left.start, plan.column + right.start])
-    return plan.mass, picks, problem.weights[pair[0]] * lower
+    costs, f = (
+        Block(problem, (n, n + 1)).costs(Support(problem.atoms[left])),
+        problem.weights[n] * plan.potential,
+    )
+    v = costs.best_atoms(precision.raised(problem, f))[0].ravel()
+    lower = precision.dual_value(
+        problem, np.append(problem.masses[left], problem.masses[right]), np.append(v, f)
+    )
+    return costs, plan, problem.weights[m] * lower
+
+
+def _paired(site: Site, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
+    """That plan as masses and tuples, and its bound."""
+    problem = site.problem
+    costs, plan, lower = _pair(problem, *pair)
+    entries = plan.row, plan.column, plan.mass
+    row, column, mass = rounding.tightened(costs, entries, problem.masses[problem.span(pair[0])])[0]
+    return mass, np.stack([row, column]) + problem.starts[list(pair), None], lower
 
 
 def pairwise_bound(run: Executor, thorough: bool = False) -> float:
@@ -159,6 +179,7 @@ def pairwise_bound(run: Executor, thorough: bool = False) -> float:
     apart = _means_apart(problem, reach)
     offer(lower=_means_apart(problem, 0))
     lower = apart + float(run.fold(_pairs, spans(bounds), reach, share)[1][0])
+    lower *= 1 - precision.relative_error(problem) * (1 + problem.count)
     offer(lower=lower)
     return lower
 
@@ -172,7 +193,9 @@ def _means_apart(problem: Problem, reach: int) -> float:
     own = slice(len(rest))
     even = dot(weights[own], rest[:, 0] * squares[own] + rest[:, 1])
     crossed = 2 * dot(weights[own, None] * means[own], rest[:, 2:])
-    return max(even * (1 - 1e-12 - 4 * DUST * problem.count) - crossed, 0.0)
+    apart = max(even * (1 - 4 * precision.relative_error(problem)) - crossed, 0.0) ** 0.5
+    # Each mean is off by the rounding of a running sum, at most.
+    return float(max(apart - 2 * DUST * (problem.sizes.max() + 8) * problem.scale**0.5, 0.0) ** 2)
 
 
 def _pairs(site: Site, span: Span, reach: int, share: float) -> tuple[None, Sums]:
@@ -183,7 +206,7 @@ def _pairs(site: Site, span: Span, reach: int, share: float) -> tuple[None, Sums
             site.check()
             a, b = int(problem.sizes[m]), int(problem.sizes[n])
             if a * b + (a + b) ** 2 / NODE_PAIRS <= share:
-                total += _pair(site, (m, n))[2]
+                total += _pair(problem, m, n)[2]
                 continue
             lower = _along_axes(site, m, n)
             if a * b <= SEARCHED_ARCS * share:
@@ -212,5 +235,6 @@ def _from_samples(problem: Problem, m: int, n: int, count: int) -> float:
     plan = transport(left.atoms[i], a, right.atoms[j], b)
     v = left.costs(Support(right.atoms[j])).best_rows(left.weights[0] * plan.potential[None])[0].ravel()
     v *= right.weights[0] / left.weights[0]
-    f = right.costs(Support(left.atoms)).best_rows(v[None])[0].ravel()
-    return float(dual_value(np.append(left.masses, right.masses), np.append(v, f)) / right.weights[0])
+    f = right.costs(Support(left.atoms)).best_rows(precision.raised(problem, v)[None])[0].ravel()
+    value = precision.dual_value(problem, np.append(left.masses, right.masses), np.append(v, f))
+    return float(value / right.weights[0])

@@ -7,7 +7,7 @@ the least g·p that the barycenter's masses p allow is added.
 
 import numpy as np
 
-from streambary.methods.base import dual_value
+from streambary.problem import precision
 from streambary.problem.block import Block, Costs, Division, Portion, Span, row_chunk, spans, split
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
@@ -51,6 +51,26 @@ def _phi(site: Site, item: tuple[Span, Portion | None, Ref], rows: Support | Non
     return (site.put(price=price), (Scattered(rows.size, [(own, price)]),)) if item[1] else (None, (price,))
 
 
+def price_floor(run: Executor, bounds: list[int], f: np.ndarray) -> np.ndarray:
+    """At most Φ on every row, whatever the rounding."""
+    return run.fold(_floor, split(run.problem, bounds, f), fan=2)[1][0]  # type: ignore[no-any-return]
+
+
+def _floor(site: Site, item: tuple[Span, np.ndarray]) -> tuple[None, Sums]:
+    problem = site.problem
+    prices = Block(problem, item[0]).costs(problem.rows).best_atoms(precision.raised(problem, item[1]))[0]
+    return None, (precision.lowered(problem, prices[:, :, 0]).sum(axis=0),)
+
+
+def balanced(problem: Problem, prices: np.ndarray, weights: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """v = φ − α Φ, raised so that rounding leaves Σ_m v^m no lower than it should be."""
+    error, v = precision.relative_error(problem), np.abs(prices)
+    v *= error
+    v += prices
+    v += weights[:, None] * (error * np.abs(total) - total)
+    return v  # type: ignore[no-any-return]
+
+
 def row_potentials(costs: Costs, f: np.ndarray, total: np.ndarray) -> np.ndarray:
     """v for a block, given Φ."""
     return costs.best_atoms(f)[0][:, :, 0] - costs.block.weights[:, None] * total  # type: ignore[no-any-return]
@@ -59,11 +79,12 @@ def row_potentials(costs: Costs, f: np.ndarray, total: np.ndarray) -> np.ndarray
 def proven(
     problem: Problem, f: np.ndarray, drift: np.ndarray, norm: float = 0.0, p: np.ndarray | None = None
 ) -> float | None:
-    """The bound of row potentials v with the c-transform f, the sum `drift` and Σ S‖v‖² = norm².
+    """The bound of row potentials v with the sum `drift` and Σ S‖v‖² = norm².
 
+    f is the c-transform of v, `raised`.
     With γ the norm may be γ at most. The bound is concave in v and not negative at 0, so it scales with v.
     """
-    return _proven(problem, dual_value(problem.masses, f), drift, norm, p)
+    return _proven(problem, precision.dual_value(problem, problem.masses, f), drift, norm, p)
 
 
 def _proven(
@@ -72,8 +93,14 @@ def _proven(
     region = problem.region
     if region and not region.convex:
         return None
-    value += region.least(drift, p) if region else drift.min() * problem.total
-    return value if problem.gamma is None or norm <= problem.gamma else value * problem.gamma / norm
+    error, least = (
+        precision.relative_error(problem),
+        region.least(drift, p) if region else drift.min() * problem.total,
+    )
+    value += least - error * abs(least)
+    if problem.gamma is not None and norm * (1 + error) > problem.gamma:
+        value *= problem.gamma / (norm * (1 + error))
+    return value - problem.rows.misplaced
 
 
 def listed_bound(
@@ -99,11 +126,10 @@ def _transform(
     block = Block(site.problem, item[0], item[1])
     costs = block.costs(site.problem.rows)
     if block.portion:
-        v = np.concatenate([chunk.load()["price"] for chunk in item[2]])[None]
-        v -= block.weights[0] * total
+        prices = np.concatenate([chunk.load()["price"] for chunk in item[2]])[None]
     else:
-        v = row_potentials(costs, item[2][0].load()["f"], total)
-    values, rows = costs.best_rows(v)
+        prices = costs.best_atoms(item[2][0].load()["f"])[0][:, :, 0]
+    values, rows = costs.best_rows(balanced(site.problem, prices, block.weights, total))
     wanted = np.zeros(len(total), bool)
     wanted[rows] = True
-    return None, (dual_value(block.masses, values[:, 0]), wanted)
+    return None, (precision.dual_value(site.problem, block.masses, values[:, 0]), wanted)

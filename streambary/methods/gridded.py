@@ -10,7 +10,7 @@ import numpy as np
 
 from streambary.kernels import flow, lines
 from streambary.methods.base import dot
-from streambary.methods.duals import proven
+from streambary.methods.duals import balanced, proven
 from streambary.methods.gibbs import Gibbs, atom_cells
 from streambary.methods.rounding import Entries
 from streambary.problem.block import Block, Span, split
@@ -109,7 +109,6 @@ def _total_price(site: Site, item: tuple[Span, np.ndarray]) -> tuple[None, Sums]
 
 def _transform(site: Site, item: tuple[Span, np.ndarray], total: np.ndarray) -> np.ndarray:
     each = _Transforms(Block(site.problem, item[0]))
-    weights = enumerate(each.block.weights)
-    return np.concatenate(
-        [each.to_atoms(m, each.to_rows(m, item[1]) - weight * total) for m, weight in weights]
-    )
+    prices = (each.to_rows(m, item[1])[None] for m in range(each.block.count))
+    v = (balanced(site.problem, own, each.block.weights[[m]], total)[0] for m, own in enumerate(prices))
+    return np.concatenate([each.to_atoms(m, own) for m, own in enumerate(v)])

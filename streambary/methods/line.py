@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, rounded_up
+from streambary.methods import quantiles, settling
+from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
+from streambary.problem import precision
 from streambary.problem.block import Block, Span, cut_blocks, spans
 from streambary.problem.costs import Power
 from streambary.problem.problem import COST, Problem
@@ -25,10 +27,6 @@ STATE = "direct"
 BATCH_CELLS = 30_000
 BLOCK_ENTRIES = 300_000
 EPSILON = float(np.finfo(np.float64).eps)
-# A level t is kept as an integer in the order of t: the bits of t up to 1/2, and ONE less the bits of 1 − t
-# above. A light atom at either end then keeps all its digits.
-HALF = int(np.float64(0.5).view(np.int64))
-ONE = 2 * HALF
 
 
 def applies(problem: Problem) -> bool:
@@ -61,8 +59,16 @@ class Line(Solver):
         # that this puts on the wrong row loses that share of the rise and fall of its costs on the way.
         allowance += 4 * (matching.power + 8 + problem.count) * EPSILON * cost + np.finfo(np.float64).tiny
         rows = matching.numbers[matching.used]
-        answer = Answer(problem.rows.take(rows), matching.masses, rounded_up(cost), rows, self.bounds, plans)
-        return Standing(answer, max(cost - allowance, 0.0), STATE, standing.iterations, halt="stalled")
+        answer = Answer(
+            problem.rows.take(rows),
+            matching.masses,
+            precision.rounded_up(problem, cost),
+            rows,
+            self.bounds,
+            plans,
+        )
+        found = Standing(answer, max(cost - allowance, 0.0), STATE, standing.iterations, halt="stalled")
+        return settling.settled(run, found, goal.tol)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self.start(run, standing, goal)
@@ -102,7 +108,9 @@ class Matching:
         assert isinstance(problem.cost, Power)
         self.problem, self.power = problem, problem.cost.p
         self.x, self.numbers = np.unique(problem.rows.points[:, 0], return_index=True)
-        self.order, ends = map(np.concatenate, zip(*map(self._sorted, range(problem.count)), strict=True))
+        self.order, ends = map(
+            np.concatenate, zip(*(quantiles.ends(problem, m) for m in range(problem.count)), strict=True)
+        )
         self.atoms = problem.atoms[self.order, 0]
         self.levels, ranks = np.unique(np.append(ends, 0), return_inverse=True)
         # Offsets keep the measures apart, so that one search serves many.
@@ -112,19 +120,7 @@ class Matching:
         edges = np.concatenate([[0], self.cuts, [self.stride - 1]])
         self.used = np.flatnonzero(np.diff(edges))
         self.firsts = edges[self.used]
-        self.masses = _between(self.levels[self.firsts], self.levels[edges[self.used + 1]])
-
-    def _sorted(self, m: int) -> tuple[np.ndarray, np.ndarray]:
-        """A measure's atoms from left to right, and the level at which each ends."""
-        attempt.check()
-        own = self.problem.span(m)
-        order = own.start + np.argsort(self.problem.atoms[own, 0], kind="stable")
-        masses = self.problem.masses[order].astype(np.longdouble)
-        below, above = np.cumsum(masses), np.append(np.cumsum(masses[:0:-1])[::-1], 0)
-        left, right = (
-            np.minimum(x / below[-1], 0.5).astype(np.float64).view(np.int64) for x in (below, above)
-        )
-        return order, np.where(left < HALF, left, ONE - right)
+        self.masses = quantiles.between(self.levels[self.firsts], self.levels[edges[self.used + 1]])
 
     def _batches(self) -> Iterator[np.ndarray]:
         count, width = self.problem.count, max(1, BATCH_CELLS // len(self.x))
@@ -185,7 +181,7 @@ class Matching:
         inner = marks[:-1] % self.stride < self.stride - 1
         begins, ends = marks[:-1][inner], marks[1:][inner]
         row, place = self._row(begins % self.stride), np.searchsorted(keys, begins, side="right")
-        rounded = _between(self.levels[begins % self.stride], self.levels[ends % self.stride])
+        rounded = quantiles.between(self.levels[begins % self.stride], self.levels[ends % self.stride])
         held = np.bincount(place, rounded, len(keys))
         mass = rounded / held[place] * wanted[place]
         # An atom lighter than the rounding of its level has no tuple, but still gets its mass.
@@ -207,9 +203,7 @@ class Matching:
             np.abs(self._costs(row, place + 1) - self._costs(row, place))
             for row in (self._row(after - 1), self._row(after))
         ]
-        tails = np.minimum(self.levels[after], ONE - self.levels[after]).view(np.float64)
-        error = 4 * EPSILON + 2 * int(self.problem.sizes.max()) * float(np.finfo(np.longdouble).eps)
-        return error * dot(tails, np.maximum(*jumps))
+        return dot(quantiles.doubt(self.problem, self.levels[after]), np.maximum(*jumps))
 
     def potentials(self) -> np.ndarray:
         """Optimal f. At each boundary, v's slopes blend those of the two tuples there so that they cancel."""
@@ -227,12 +221,3 @@ class Matching:
             row = self._row(self.keys[place] % self.stride - 1)
             f[self.order[place]] = self._costs(row, place) - v[problem.owner[place] - some[0], self.used[row]]
         return f
-
-
-def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The mass between two levels."""
-    left, right = (
-        [np.minimum(level, HALF).view(np.float64) for level in pair]
-        for pair in ((low, high), (ONE - low, ONE - high))
-    )
-    return (left[1] - left[0]) + (right[0] - right[1])  # type: ignore[no-any-return]

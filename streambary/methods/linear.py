@@ -18,6 +18,9 @@ from streambary.runtime.refs import Ref
 
 # What HiGHS and its input take for each arc.
 ARC_BYTES = 900
+# Costs are scaled by a typical one, or by this many times the optimum if that is less. HiGHS sees none above
+# DEAREST, beside which it would take the others for rounding.
+FAR_BELOW, DEAREST = 100.0, 1e12
 
 
 class Arcs(NamedTuple):
@@ -42,14 +45,17 @@ class Vertex(NamedTuple):
     v: np.ndarray
 
 
-def solve(problem: Problem, size: int, arcs: Arcs) -> Vertex | None:
-    """For `size` rows. None if the pattern holds no feasible plans."""
+def solve(problem: Problem, size: int, arcs: Arcs, objective: float = np.inf) -> Vertex | None:
+    """For `size` rows, and an optimum near `objective`. None if the pattern holds no feasible plans."""
     from scipy import sparse
     from scipy.optimize import linprog
 
     atoms, count, cells = len(problem.masses), len(arcs.row), problem.count * size
     # HiGHS's tolerances are absolute, so typical masses and costs are made large.
-    mass, price = 1e3 * float(problem.sizes.mean()), 1e3 * problem.count / (problem.scale or 1.0)
+    mass, price = (
+        1e3 * float(problem.sizes.mean()),
+        1e3 * problem.count / (min(problem.scale, FAR_BELOW * objective) or 1.0),
+    )
     each, cell = np.arange(count), np.arange(cells)
     lines = np.concatenate([arcs.atom, atoms + problem.owner[arcs.atom] * size + arcs.row, atoms + cell])
     entries = np.concatenate([np.ones(2 * count), -np.ones(cells)])
@@ -70,7 +76,7 @@ def solve(problem: Problem, size: int, arcs: Arcs) -> Vertex | None:
         low, high = region.lower, region.upper
     low, high = np.concatenate([np.zeros(count), low]), np.concatenate([arcs.cap, high])
     found = linprog(
-        np.concatenate([arcs.cost * price, np.zeros(size)]),
+        np.concatenate([np.minimum(arcs.cost * price, DEAREST), np.zeros(size)]),
         A_eq=matrix.tocsc(),
         b_eq=right * mass,
         bounds=np.column_stack([low, high]) * mass,
@@ -98,9 +104,9 @@ def answer(run: Executor, bounds: list[int], rows: Support, arcs: Arcs, vertex: 
         for span, a, b in zip(spans(bounds), cuts, cuts[1:], strict=False)
     ]
     rows = rows.subset(used) if problem.support else Support(rows.take(used))
-    plans, sums = run.fold(_keep, items, rows)
+    plans, sums = run.fold(_keep, items, rows, p[used])
     return rounding.assemble(problem, rows, p[used], bounds, plans, sums)
 
 
-def _keep(site: Site, item: tuple[Span, rounding.Entries], rows: Support) -> tuple[Ref, Sums]:
-    return rounding.plan_task(site, Block(site.problem, item[0]).costs(rows), item[1])
+def _keep(site: Site, item: tuple[Span, rounding.Entries], rows: Support, p: np.ndarray) -> tuple[Ref, Sums]:
+    return rounding.plan_task(site, Block(site.problem, item[0]).costs(rows), item[1], p)

@@ -43,15 +43,17 @@ class Rough:
         problem = run.problem
         if problem.caps or (problem.region and not isinstance(problem.region, Sparsity)):
             return None
-        plans, sums = run.fold(_keep, list(zip(spans(bounds), self.plans, strict=True)), self.rows)
+        plans, sums = run.fold(
+            _keep, list(zip(spans(bounds), self.plans, strict=True)), self.rows, self.masses
+        )
         answer = rounding.assemble(problem, self.rows, self.masses, bounds, plans, sums)
         offer(answer)
         return answer
 
 
-def _keep(site: Site, item: tuple[Span, Ref], rows: Support) -> tuple[Ref, Sums]:
+def _keep(site: Site, item: tuple[Span, Ref], rows: Support, p: np.ndarray) -> tuple[Ref, Sums]:
     costs, plan = Block(site.problem, item[0]).costs(rows), item[1].load()
-    return rounding.plan_task(site, costs, (plan["row"], rounding.atoms_of(plan["ptr"]), plan["plan"]))
+    return rounding.plan_task(site, costs, (plan["row"], rounding.atoms_of(plan["ptr"]), plan["plan"]), p)
 
 
 def _coarse_size(problem: Problem) -> int | None:
@@ -86,6 +88,7 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
 
     A `guess` of points and masses is taken as it is.
     """
+    run = run.viewing(Problem.softened)
     problem = run.problem
     points, masses = guess or _first_guess(problem)
     # A user's matrices may have nothing to do with the coordinates.

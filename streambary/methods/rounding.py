@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streambary.kernels import flow
 from streambary.kernels.nearest import spatial_order
-from streambary.methods.base import Answer, dot, rounded_up
+from streambary.methods.base import Answer, dot
 from streambary.methods.transport import DUST, simplex
-from streambary.problem.block import Costs
+from streambary.problem import precision
+from streambary.problem.block import Block, Costs
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.runtime.executor import Site, Sums
@@ -28,6 +29,10 @@ MOST_POINTS = 300_000
 EVEN_FROM, EVEN_RATIO = 400, 5
 # The share of an atom's mass that may be placed before the simplex sees the rest.
 SURE = 0.65
+# An entry of this mass is rounding error, if it is also no more than this share of its atom and its row.
+STRAY, STRAY_SHARE = 1e-15, 1e-10
+# Rows and columns are scaled in turn, this often at most, until their sums are this close.
+TIGHTENINGS, CLOSE = 3, 2e-13
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -221,12 +226,53 @@ def _completed(arcs: Entries, sources: _Masses, targets: _Masses, homes: np.ndar
     return _joined((source, target, mass * (want[target] / held[target])), (homes[empty], empty, want[empty]))
 
 
-def plan_task(site: Site, costs: Costs, entries: Entries) -> tuple[Ref, Sums]:
-    """Keep a block's feasible plans. Sums: their cost, and in free space the pull on each row."""
-    row, atom, mass = entries
+def tightened(costs: Costs, entries: Entries, p: np.ndarray | None) -> tuple[Entries, np.ndarray | float]:
+    """The plans with sums that are right relative to each mass, and each entry's share that is in doubt.
+
+    A repair errs by about 1e-16 of all the mass. That may be much of a light atom or row, whose arcs may be
+    dear, and on a dear arc it may be all that an entry carries.
+    """
+    block, size, (row, atom, mass) = costs.block, costs.rows.size, entries
+    q, dust = block.masses, np.flatnonzero(mass <= STRAY)
+    if len(dust):
+        lighter = q[atom[dust]] if p is None else np.minimum(q[atom[dust]], p[row[dust]])
+        kept = np.ones(len(mass), bool)
+        kept[dust[mass[dust] <= STRAY_SHARE * lighter]] = False
+        row, atom, mass = row[kept], atom[kept], mass[kept]
+    wanted = None if p is None else np.outer(block.totals, p).ravel()
+    for left in reversed(range(TIGHTENINGS)):
+        held = np.bincount(atom, mass, len(q))
+        if len(lost := np.flatnonzero(held == 0)):
+            homes = costs.best_rows(np.zeros((block.count, size)))[1][lost, 0]
+            (row, atom, mass), held[lost] = _joined((row, atom, mass), (homes, lost, q[lost])), q[lost]
+        if (np.abs(held - q) > CLOSE * q).any():
+            mass = mass * (q / held)[atom]
+        if wanted is None:
+            break
+        cell = block.owner[atom] * size + row if block.count > 1 else row
+        held = np.bincount(cell, mass, len(wanted))
+        if (np.abs(held - wanted) <= CLOSE * wanted).all():
+            break
+        if len(lost := np.flatnonzero((held == 0) & (wanted > 0))):
+            homes = costs.best_atoms(np.zeros(len(q)))[1].ravel()[lost]
+            row, atom, mass = _joined((row, atom, mass), (lost % size, homes, wanted[lost]))
+            cell, held[lost] = np.append(cell, lost), wanted[lost]
+        factor = wanted[cell] / held[cell]
+        if not left:
+            return (row, atom, mass), np.abs(factor - 1)
+        mass = mass * factor
+    return (row, atom, mass), 0.0
+
+
+def plan_task(site: Site, costs: Costs, entries: Entries, p: np.ndarray | None) -> tuple[Ref, Sums]:
+    """Keep a block's feasible plans. Sums: their cost, and in free space the pull on each row.
+
+    Without the rows' masses p, their sums are taken as they come.
+    """
     block = costs.block
-    paid = costs.at(row, atom)
-    paid *= mass
+    (row, atom, mass), doubt = tightened(costs, entries, p)
+    paid = costs.paid(row, atom)
+    paid *= mass * (1 + doubt)
     sums: list[float | np.ndarray] = [float(paid.sum())]
     if site.problem.support is None:
         share = block.weights[block.owner[atom]] * mass
@@ -257,10 +303,21 @@ def assemble(
         if saved < 0.5 * cost:
             points, cost = moved, cost - saved
     distance = problem.imbalance * dot(p, p) ** 0.5
-    objective = rounded_up(cost + (problem.gamma or 0) * distance)
+    objective = precision.rounded_up(problem, cost + (problem.gamma or 0) * distance)
     return Answer(
         points, p * problem.total, objective, rows.numbers, list(bounds), plans, distance, None, parts
     )
+
+
+def of_tuples(site: Site, rows: Support, place: np.ndarray, tuples: np.ndarray, mass: np.ndarray) -> Answer:
+    """The answer in which the atoms tuples[i] send mass[i] to the row place[i]."""
+    problem, p = site.problem, np.bincount(place, mass)
+    entries = np.repeat(place, problem.count), tuples.ravel(), np.repeat(mass, problem.count)
+    plan, sums = plan_task(site, Block(problem, (0, problem.count)).costs(rows), entries, p)
+    answer = assemble(problem, rows, p, [0, problem.count], [plan], sums)
+    if problem.free and problem.support:  # The solver's own rows are an exact list.
+        return replace(answer, rows=problem.rows.nearest(answer.points))
+    return answer
 
 
 def carried(p: np.ndarray, thin: bool = True) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,8 @@ DUST = 2e-16
 SMALL, NARROW = 2_500, 24
 # Above this many, POT computes costs as it goes.
 DENSE = 4_000_000
+# Costs up to this many times a typical cheapest one leave POT half its digits.
+RESOLVED = 1e8
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,23 @@ def simplex(cost: Any, a: np.ndarray, b: np.ndarray) -> tuple[Any, np.ndarray]:
     """POT's plan and column potentials. With sparse costs only those arcs exist, and the plan is sparse."""
     from ot import emd
 
-    size = cost.max() or 1.0  # POT's tolerances are absolute.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="ot")
-        plan, log = emd(a, b, cost / size, numItermax=2**62, log=True)
-    _require_optimal(log)
-    return plan, log["v"] * size
+    # POT resolves costs only relative to the largest. A plan that avoids all lowered costs is optimal too.
+    largest, dense = cost.max() or 1.0, isinstance(cost, np.ndarray)
+    size = min(largest, RESOLVED * _nearest(cost)) if dense else largest
+    while True:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="ot")
+            plan, log = emd(a, b, (cost.clip(max=size) if size < largest else cost) / size, 2**62, log=True)
+        _require_optimal(log)
+        if size == largest or not (dear := cost[(plan > 4 * DUST) & (cost > size)]).size:
+            return plan, log["v"] * size
+        size = min(largest, max(RESOLVED**0.5 * size, 4 * dear.min()))
+
+
+def _nearest(cost: np.ndarray) -> float:
+    """A typical cheapest arc that costs anything, from a sample of the rows."""
+    sample = cost[:: 1 + len(cost) // 32]
+    return float(np.median(np.where(sample > 0, sample, np.inf).min(axis=1)))
 
 
 def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods.base import Answer, Standing, dot, rounded_up
+from streambary.methods.base import Answer, Standing, dot
 from streambary.methods.rounding import Entries, places
+from streambary.problem import precision
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
 from streambary.runtime.executor import Executor, Site, Sums
@@ -23,7 +24,7 @@ def answer(run: Executor, bounds: list[int], blocks: Sequence[Any], read: Reader
     p = run.fold(_pool, blocks, read, fan=2)[1][0] / (1 / problem.sizes).sum()
     used = np.flatnonzero(p)
     plans, (cost, square) = run.fold(_keep, blocks, read, p)
-    objective = rounded_up(cost + (problem.gamma or 0) * square**0.5)
+    objective = precision.rounded_up(problem, cost + (problem.gamma or 0) * square**0.5)
     return Answer(problem.rows.take(used), p[used], objective, used, bounds, plans, square**0.5)
 
 
@@ -47,7 +48,7 @@ def _pool(site: Site, item: Any, read: Reader) -> tuple[None, Sums]:
 def _keep(site: Site, item: Any, read: Reader, p: np.ndarray) -> tuple[Ref, Sums]:
     block, (row, atom, mass), sums = _plans(site, item, read)
     plan = site.put(row=places(np.flatnonzero(p), len(p))[row], atom=atom.astype(np.int32), mass=mass)
-    cost = dot(mass, block.costs(site.problem.rows).at(row, atom))
+    cost = dot(mass, block.costs(site.problem.rows).paid(row, atom))
     return plan, (cost, dot(sums - p, (sums - p) / block.sizes[:, None]))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from streambary.kernels import envelope, nearest, planes, tabulated
 from streambary.kernels.trees import tree_order
-from streambary.problem.costs import Power
+from streambary.problem.costs import FORBIDDEN, Power
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -193,6 +193,13 @@ class Costs:
         block = self.block
         row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
         return nearest.squared_lengths(self.rows.points, block.atoms, block.weights, block.owner, row, atom)
+
+    def paid(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+        """As `at`, but infinite on forbidden arcs."""
+        block, found = self.block, self.at(row, atom)
+        if block.problem.cost.reach < np.inf:
+            found[found >= FORBIDDEN * block.weights[block.owner[atom]]] = np.inf
+        return found
 
     def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """The k least c_rs − f_s and their atoms, each (measures, rows, k). The first is φ_m(r).

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +18,13 @@ from streambary.runtime import attempt
 if TYPE_CHECKING:
     from streambary.problem.problem import Problem
 
+# What an infinite cost is kept as. Its square is still a float.
+FORBIDDEN = 1e150
+# Costs are remote if this many doublings part them from the rest. A start counts them as this many times the
+# dearest of the rest, which is enough to avoid them, and keeps its potentials ordinary.
+REMOTE_OCTAVES, ABOVE_ORDINARY = 14, 4.0
+_BIAS = 1100
+
 
 @dataclass(frozen=True)
 class Power:
@@ -27,6 +35,7 @@ class Power:
 
     p: float
     norm: int = 2
+    reach: ClassVar[float] = np.inf
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "p", number(self.p, "The power p"))
@@ -68,30 +77,58 @@ class Power:
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """The user's own costs. Sending everything to the row `centre` is cheapest, and costs `typical`."""
+    """The user's own costs. Sending everything to the row `centre` is cheapest, and costs `typical`.
+
+    `least` is the lowest entry above zero. If some entries dwarf the others, as those do that forbid a move,
+    `reach` lies between the two kinds, and `ordinary` is `typical` with the large ones lowered to it.
+    No entry is read as more than `cap`.
+    """
 
     tables: Tables
     centre: int
     typical: float
     largest: float
     norm: float
+    least: float = 0.0
+    reach: float = np.inf
+    ordinary: float | None = None
+    cap: float = field(default=np.inf, metadata={"stored": False})
 
     @classmethod
     def read(cls, given: Any, problem: Problem) -> Matrices:
-        weights, single, extremes = problem.weights[problem.owner], np.zeros(problem.rows.size), [0.0, 0.0]
+        weights, single = problem.weights[problem.owner], np.zeros(problem.rows.size)
+        octaves, extremes = np.zeros(2 * _BIAS, np.int64), [0.0, 0.0]
+
+        def shares(lines: np.ndarray) -> np.ndarray:
+            return np.bincount(lines, weights * problem.masses)
 
         def visit(lines: np.ndarray, own: slice, values: np.ndarray) -> None:
-            single[:] += np.einsum("s,sr->r", np.bincount(lines, weights * problem.masses)[own], values)
-            extremes[0] = max(extremes[0], values.max())
+            largest = values.max()
+            single[:] += np.einsum("s,sr->r", shares(lines)[own], values)
+            extremes[0] = max(extremes[0], largest)
             extremes[1] += np.einsum("s,sr,sr->", np.bincount(lines, weights**2)[own], values, values)
+            octaves[:] += np.bincount(np.frexp(values[values > 0])[1] + _BIAS, minlength=len(octaves))
+            if largest >= FORBIDDEN:
+                single[values.max(axis=0) >= FORBIDDEN] = np.inf
+                _require_an_arc(problem, lines, own.start + np.flatnonzero(values.min(axis=1) >= FORBIDDEN))
 
         tables = Tables.read(given, problem, _COSTS, visit)
-        return cls(tables, int(single.argmin()), float(single.min()), extremes[0], extremes[1] ** 0.5)
+        least = float(np.ldexp(0.5, (octaves > 0).argmax() - _BIAS)) if octaves.any() else 0.0
+        reach, ordinary = _reach(octaves, int(tables.lines.max()) + 1), None
+        if reach < np.inf:
+            each = np.split(shares(tables.lines), range(tables.width, tables.lines.max() + 1, tables.width))
+            slabs = (slab.load()["values"].clip(max=reach) for slab in tables.slabs)
+            ordinary = float(np.min(sum(map(partial(np.einsum, "s,sr->r"), each, slabs))))
+        norm = extremes[1] ** 0.5
+        return cls(
+            tables, int(single.argmin()), float(single.min()), extremes[0], norm, least, reach, ordinary
+        )
 
     def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()
         values = self.tables.take(atoms)
-        return values if rows.numbers is None else values.take(rows.numbers, axis=1)
+        values = values if rows.numbers is None else values.take(rows.numbers, axis=1)
+        return values.clip(max=self.cap) if self.cap < np.inf else values
 
     def ceiling(self, problem: Problem) -> float:
         return self.largest
@@ -104,9 +141,29 @@ SQUARED = Power(2)
 NAMED = {"sqeuclidean": SQUARED, "euclidean": Power(1), "cityblock": Power(1, norm=1)}
 _COSTS = Rule(
     "The cost",
-    lambda values: (values >= 0) & (values < 1e150),
-    "Costs must be finite and not negative: add a constant, or bar arcs with ForbiddenArcs.",
+    lambda values: (values >= 0) & ((values < FORBIDDEN) | (values == np.inf)),
+    "Costs must be 0 or more and below 1e150, or inf to forbid an arc. Add a constant, or rescale them.",
+    lambda values: np.minimum(values, FORBIDDEN, out=values),
 )
+
+
+def _reach(octaves: np.ndarray, lines: int) -> float:
+    """Just above the last cost before a wide gap. The lowest one for each atom may be a rounded zero."""
+    held = np.flatnonzero(octaves)
+    gaps = (np.diff(held) >= REMOTE_OCTAVES) & (np.cumsum(octaves)[held[:-1]] > lines)
+    if not gaps.any() and len(held) and held[-1] - _BIAS == np.frexp(FORBIDDEN)[1]:
+        return float(np.ldexp(ABOVE_ORDINARY, held[-2] - _BIAS)) if len(held) > 1 else 1.0
+    return float(np.ldexp(ABOVE_ORDINARY, held[gaps.argmax()] - _BIAS)) if gaps.any() else np.inf
+
+
+def _require_an_arc(problem: Problem, lines: np.ndarray, barred: np.ndarray) -> None:
+    if len(barred):
+        m = problem.owner[atom := int((lines == barred[0]).argmax())]
+        given = np.flatnonzero(problem.inputs[problem.kept[m]].masses)[atom - problem.starts[m]]
+        raise InputError(
+            f"The cost is inf on every arc of atom {given} of measure {problem.kept[m]}, so its mass can go "
+            "nowhere. Allow it an arc, or use a larger support."
+        )
 
 
 def as_cost(cost: Any, problem: Problem) -> Power | Matrices:

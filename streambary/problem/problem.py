@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -158,7 +159,7 @@ class Problem:
     def scale(self) -> float:
         """A typical cost: the objective of a single atom at the mean."""
         if isinstance(self.cost, Matrices):
-            return self.cost.typical
+            return self.cost.typical if self.cost.ordinary is None else self.cost.ordinary
         return self.cost_of(self.mean)
 
     @cached_property
@@ -190,6 +191,14 @@ class Problem:
         coarse.masses, coarse.starts, coarse.sizes = paged.kept(masses), starts, np.diff(starts)
         coarse.grid, coarse.coarse, coarse.hierarchy = grid, True, None
         return coarse
+
+    def softened(self) -> Problem:
+        """The same problem with its remote costs lowered to ordinary ones."""
+        if not isinstance(self.cost, Matrices) or self.cost.reach == np.inf:
+            return self
+        soft = copy.copy(self)
+        soft.cost = replace(self.cost, cap=self.cost.reach)
+        return soft
 
     def on_exact_list(self) -> Problem | None:
         """The same problem with free space replaced by a list that loses nothing, if there is one."""

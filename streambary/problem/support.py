@@ -24,8 +24,11 @@ MOST_DENOMINATOR = 10_000
 class Support:
     """Listed points. A grid's are generated from its axes when first needed.
 
-    If they are part of a problem's support, `numbers` are their places in it.
+    If they are part of a problem's support, `numbers` are their places in it. If they stand for free space,
+    no tuple's mean is further from them, squared, than `misplaced`.
     """
+
+    misplaced = 0.0
 
     def __init__(self, points: np.ndarray | Grid, numbers: np.ndarray | None = None) -> None:
         self.numbers = numbers
@@ -135,23 +138,45 @@ def _input_support(measures: Sequence[Measure]) -> Support:
 
 def exact_support(clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid | None) -> Support | None:
     """A list that holds the weighted mean of every tuple of atoms, and so a free barycenter."""
-    lattice = _lattice(grid.axes if grid else list(np.concatenate(clouds).T), weights)
+    coordinates = grid.axes if grid else list(np.concatenate(clouds).T)
+    lattice = _lattice(coordinates, weights)
+    rounding = sum((2.0**-51 * (len(weights) + 2) * np.abs(axis).max()) ** 2 for axis in coordinates)
     tuples = math.prod(len(cloud) for cloud in clouds)
     if lattice and (grid or lattice.size <= tuples):
-        return Support(Grid(lattice.axes, grid.dims, grid.units) if grid else lattice)
+        support = Support(Grid(lattice.axes, grid.dims, grid.units) if grid else lattice)
+        support.misplaced = _lattice_error(coordinates, weights, lattice) + rounding
+        return support
     if tuples > MOST_TUPLES:
         return None
     origin = clouds[0][0]
     means = np.zeros((1, len(origin)))
     for cloud, weight in zip(clouds, weights, strict=True):
         means = (means[:, None] + weight * (cloud - origin)).reshape(-1, len(origin))
-    return Support(np.unique(means + origin, axis=0))
+    support = Support(np.unique(means + origin, axis=0))
+    support.misplaced = rounding
+    return support
+
+
+def _denominator(weights: np.ndarray) -> int:
+    return math.lcm(
+        *(Fraction(w).limit_denominator(MOST_DENOMINATOR).denominator for w in np.unique(weights))
+    )
+
+
+def _lattice_error(coordinates: Sequence[np.ndarray], weights: np.ndarray, lattice: Grid) -> float:
+    """Atoms and weights need only be near the multiples that the lattice takes them for."""
+    finer, total = _denominator(weights), 0.0
+    unevenness = np.abs(weights - np.rint(weights * finer) / finer).sum()
+    for values, axis in zip(coordinates, lattice.axes, strict=True):
+        cells = axis[::finer]
+        off = np.abs(values - cells[Grid.of([cells]).locate(values[:, None])]).max()
+        total += 4 * (off + unevenness * np.ptp(axis)) ** 2
+    return total
 
 
 def _lattice(coordinates: Sequence[np.ndarray], weights: np.ndarray) -> Grid | None:
     """Where atoms lie h apart and the weights are multiples of 1/K, their means lie h/K apart."""
-    fractions = [Fraction(weight).limit_denominator(MOST_DENOMINATOR) for weight in np.unique(weights)]
-    finer = math.lcm(*(fraction.denominator for fraction in fractions))
+    finer = _denominator(weights)
     if finer > MOST_DENOMINATOR or np.abs(weights * finer - np.rint(weights * finer)).max() > 1e-9:
         return None
     axes = []

@@ -294,7 +294,7 @@ class Loop:
     def _report(self, phase: str) -> Report:
         standing = self.now.standing
         age = None if self.saved_at is None else time.monotonic() - self.saved_at
-        gap = standing.gap(self.solver.problem.scale)
+        gap = standing.gap(self.solver.problem)
         return Report(
             standing.iterations,
             self._seconds(),

@@ -11,6 +11,9 @@ from typing import Any
 
 from streambary.runtime.attempt import Attempt, current
 
+# Held around each short call of HiGHS.
+IN_HIGHS = threading.Lock()
+
 
 class Threads:
     """Daemon threads. The standard pool would make an interrupted program wait for a long kernel."""
@@ -51,11 +54,12 @@ class Threads:
 
 
 def exit_between_compilations() -> None:
-    """For when a thread is left running: LLVM may crash if the process ends under it.
+    """For when a thread is left running: LLVM and HiGHS may crash if the process ends under them.
 
     The kernel in hand also reaches the cache, so that a series of short runs gets past compiling.
     """
     from numba.core.compiler_lock import global_compiler_lock
 
-    atexit.unregister(global_compiler_lock.acquire)
-    atexit.register(global_compiler_lock.acquire)
+    for lock in (global_compiler_lock, IN_HIGHS):
+        atexit.unregister(lock.acquire)
+        atexit.register(lock.acquire)

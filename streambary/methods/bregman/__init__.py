@@ -6,6 +6,7 @@ from typing import ClassVar
 from streambary.errors import InputError
 from streambary.methods.base import Method, Solver
 from streambary.methods.bregman.accelerated import Accelerated, Guaranteed
+from streambary.methods.bregman.momentum import Momentum
 from streambary.methods.bregman.solver import Projections
 from streambary.methods.gibbs import default_reg
 from streambary.methods.settings import check_numbers, check_switches
@@ -15,6 +16,14 @@ from streambary.runtime.documents import record
 
 # Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
 SHARPEST = 1e13
+
+
+class GuaranteedAsPrinted(Guaranteed, Accelerated):
+    pass
+
+
+class GuaranteedWithMomentum(Guaranteed, Momentum):
+    pass
 
 
 def _resolved(problem: Problem, reg: float, name: str) -> float:
@@ -70,11 +79,12 @@ class IBP(Method):
 @record("fast-ibp")
 @dataclass(frozen=True)
 class FastIBP(Method):
-    """IBP's problem by Algorithm 1 of Lin, Ho, Chen, Cuturi and Jordan (2020). `tol` bounds their (11).
+    """IBP's problem, with momentum. `tol` bounds (11) of Lin, Ho, Chen, Cuturi and Jordan (2020).
 
     reg, proximal: as for `IBP`.
     epsilon: run their Algorithm 2, whose barycenter costs at most this much more than the optimum.
         It sets reg, and the run goes on until both its own test and `tol` are met.
+    printed: take the steps of their Algorithm 1, which are as many as IBP's, and dearer.
     """
 
     name: ClassVar[str] = "fast-ibp"
@@ -82,16 +92,18 @@ class FastIBP(Method):
     reg: float | None = None
     proximal: bool = False
     epsilon: float | None = None
+    printed: bool = False
 
     def __post_init__(self) -> None:
         check_numbers(self, "reg", "epsilon")
-        check_switches(self, "proximal")
+        check_switches(self, "proximal", "printed")
         if self.epsilon and (self.reg or self.proximal):
             raise InputError("epsilon fixes the regularization. Leave out reg and proximal, or epsilon.")
 
     def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
         problem = problem.listed(self.name)
         if self.epsilon:
-            return Guaranteed(problem, block_size, _resolved(problem, self.epsilon, "epsilon"))
+            kind = GuaranteedAsPrinted if self.printed else GuaranteedWithMomentum
+            return kind(problem, block_size, _resolved(problem, self.epsilon, "epsilon"))
         reg = _resolved(problem, self.reg or default_reg(problem), "reg")
-        return Accelerated(problem, block_size, reg, self.proximal)
+        return (Accelerated if self.printed else Momentum)(problem, block_size, reg, self.proximal)

@@ -1,4 +1,4 @@
-"""FastIBP. The paper's λ is b here, and its τ is a. Blocks hold its x̌, and leads its x̃."""
+"""FastIBP as printed. The paper's λ is b here, and its τ is a. Blocks hold its x̌, and leads its x̃."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ class Accelerated(Projections):
         return run.together(_advance, self.seconds, iterate, self.rule(iterate.steps), count, tol)
 
 
-class Guaranteed(Accelerated):
-    """Algorithm 2.
+class Guaranteed(Projections):
+    """Algorithm 2, around any solver of the entropic problem.
 
     Its rounding gives the barycenter Σ α π 1, and dense plans to it. The optimal plans stand in for
     those: they are sparse, and cost no more.

@@ -123,7 +123,7 @@ class Projections(Approximate):
         return None if self.proximal else super().residual(standing)
 
     def error(self, standing: Standing) -> float | None:
-        return standing.gap(self.problem.scale) if self.proximal else super().error(standing)
+        return standing.gap(self.problem) if self.proximal else super().error(standing)
 
 
 def _advance(

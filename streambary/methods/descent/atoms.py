@@ -8,12 +8,13 @@ import numpy as np
 
 from streambary.methods import direct, rounding
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import RESOLUTION, Answer, Goal, Standing, dot, offer, rounded_up
+from streambary.methods.base import Answer, Goal, Standing, dot, offer
 from streambary.methods.descent.exact import Coupling, Potentials, couple, coupling_bytes
 from streambary.methods.descent.seeding import shifts, spread_points
 from streambary.methods.descent.simplex import normalized, spread
 from streambary.methods.transport import DENSE
 from streambary.methods.working_set.pricing import price_space
+from streambary.problem import precision
 from streambary.problem.block import Block, Span, cut_blocks, spans
 from streambary.problem.problem import Problem, unit
 from streambary.problem.support import Support
@@ -128,7 +129,7 @@ class Moving(Approximate):
             last = iterate
             iterate = self._fit(run, last) if self.fits else self._transport(run, last, last.masses)[0]
             run.release(last.blocks if taken else [])
-            vanishes = last.cost <= RESOLUTION * self.problem.scale
+            vanishes = precision.vanishes(self.problem, last.cost)
             residual = 0.0 if vanishes else max(1 - iterate.cost / last.cost, iterate.reach)
             taken += 1
         return iterate, taken, residual
@@ -144,16 +145,25 @@ class Moving(Approximate):
         )
 
     def _answer(self, run: Executor, atoms: Atoms) -> Answer:
-        used = np.flatnonzero(atoms.masses)
+        problem, used = self.problem, np.flatnonzero(atoms.masses)
         items = list(zip(spans(self.bounds), atoms.blocks, strict=True))
-        plans, (cost,) = run.fold(_keep, items, Support(atoms.points[used]), rounding.places(used, self.size))
-        return Answer(atoms.points[used], atoms.masses[used], rounded_up(cost), None, self.bounds, plans)
+        plans, (cost,) = run.fold(
+            _keep, items, Support(atoms.points[used]), rounding.places(used, self.size), atoms.masses[used]
+        )
+        return Answer(
+            atoms.points[used],
+            atoms.masses[used],
+            precision.rounded_up(problem, cost),
+            None,
+            self.bounds,
+            plans,
+        )
 
     def appraise(self, run: Executor, iterate: Atoms) -> tuple[Answer, float | None]:
         """The bound is that of a barycenter with any number of atoms, which costs no more."""
         problem, answer, lower = self.problem, self._answer(run, iterate), 0.0
         offer(answer)
-        if problem.count == 1 or answer.objective <= RESOLUTION * problem.scale:
+        if problem.count == 1 or precision.vanishes(problem, answer.objective):
             return answer, lower
         if problem.dimension <= 3:
             f, accuracy = np.concatenate([ref.load()["f"] for ref in iterate.blocks]), 0.01 * answer.objective
@@ -211,8 +221,9 @@ def _nearest(site: Site, span: Span, rows: Support) -> tuple[None, Sums]:
     return None, (np.bincount(row, block.weights[block.owner] * block.masses, rows.size),)
 
 
-def _keep(site: Site, item: tuple[Span, Ref], rows: Support, place: np.ndarray) -> tuple[Ref, Sums]:
-    plan = item[1].load()
-    row, atom, mass = place[plan["row"]], plan["atom"], plan["mass"]
-    cost = dot(mass, Block(site.problem, item[0]).costs(rows).at(row, atom))
-    return site.put(row=row, atom=atom, mass=mass), (cost,)
+def _keep(
+    site: Site, item: tuple[Span, Ref], rows: Support, place: np.ndarray, p: np.ndarray
+) -> tuple[Ref, Sums]:
+    plan, costs = item[1].load(), Block(site.problem, item[0]).costs(rows)
+    kept, sums = rounding.plan_task(site, costs, (place[plan["row"]], plan["atom"], plan["mass"]), p)
+    return kept, sums[:1]

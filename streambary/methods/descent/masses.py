@@ -8,11 +8,12 @@ import numpy as np
 
 from streambary.methods.appraisal import appraisal_bytes, appraise
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import RESOLUTION, Answer, Standing, dot, dual_value
+from streambary.methods.base import Answer, Standing, dot
 from streambary.methods.descent.exact import couple, coupling_bytes
 from streambary.methods.descent.simplex import Allowed, normalized, spread
-from streambary.methods.duals import total_price
+from streambary.methods.duals import price_floor
 from streambary.methods.gibbs import Gibbs, gibbs_bytes, product_work
+from streambary.problem import precision
 from streambary.problem.block import Block, Span, cut_blocks, split
 from streambary.problem.problem import Problem
 from streambary.runtime.documents import record
@@ -82,8 +83,9 @@ class _Listed(Approximate):
     def _appraised(self, run: Executor, p: np.ndarray, f: np.ndarray) -> tuple[Answer, float | None]:
         answer, lower = appraise(run, self.bounds, p, f)
         if self.allowed.floor:
-            within = self.allowed.least(total_price(run, self.bounds, f))
-            lower = max(lower or 0.0, dual_value(self.problem.masses, f) + within - 1e-14 * abs(within))
+            problem, floor = self.problem, price_floor(run, self.bounds, f)
+            within = precision.lowered(problem, np.array(self.allowed.least(floor)))
+            lower = max(lower or 0.0, precision.dual_value(problem, problem.masses, f) + float(within))
         return answer, lower
 
 
@@ -201,7 +203,7 @@ class ExactDescent(_Listed):
             weight = _weight(iterate.age)
             lower = dot(self.problem.masses, iterate.potentials / weight)
             lower += self.allowed.least(iterate.gradients / weight)
-            vanishes = iterate.cost <= RESOLUTION * self.problem.scale
+            vanishes = precision.vanishes(self.problem, iterate.cost)
             residual = 0.0 if vanishes else max(1 - lower / iterate.cost, 0.0)
         return iterate, taken, residual
 

@@ -46,7 +46,8 @@ class Allowed:
         power = 0.0 if self.uniform else self._power(logs, 1e12)
         if not power:
             return float(prices.mean() - 1e-14 * np.abs(prices).max()) if self.uniform else low
-        return low + reach * max(0.0, (self.floor * (1 - 1e-14) - 1e-14 - log_total(power * logs)) / power)
+        rise = reach * max(0.0, (self.floor * (1 - 1e-14) - 1e-14 - log_total(power * logs)) / power)
+        return low + rise - 1e-14 * (abs(low) + rise)
 
     def _power(self, logs: np.ndarray, most: float) -> float:
         """The highest power up to `most` that leaves enough entropy."""

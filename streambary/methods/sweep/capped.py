@@ -8,6 +8,7 @@ import numpy as np
 
 from streambary.methods.linear import Arcs
 from streambary.methods.rounding import Entries
+from streambary.problem import precision
 from streambary.problem.block import Block, Span
 from streambary.runtime.executor import Site
 
@@ -35,14 +36,14 @@ def fill(block: Block, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     q·τ + Σ_r cap·min(c − v − τ, 0) is a bound for any τ, and the best at that level.
     """
     f, level = np.empty(len(block.masses)), np.empty(len(block.masses))
-    for own, _, reduced, caps in _slabs(block, v):
+    for own, _, reduced, caps in _slabs(block, precision.raised(block.problem, v)):
         order, full = _levels(reduced, caps, block.masses[own])
         atoms = np.arange(len(order))
         level[own] = reduced[atoms, order[atoms, full]]
         f[own] = (
             level[own] + (caps * np.minimum(reduced - level[own, None], 0)).sum(axis=1) / block.masses[own]
         )
-    return f, level
+    return f - precision.relative_error(block.problem) * np.abs(level), level
 
 
 def transform(site: Site, item: tuple[Span, np.ndarray]) -> np.ndarray:

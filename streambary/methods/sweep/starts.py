@@ -78,6 +78,7 @@ def empty(site: Site, span: Span, spread: bool) -> Columns:
 
 def from_rough(run: Executor, bounds: list[int], rough: Rough, rho: float, levels: bool) -> list[Columns]:
     """θ = π − v/ρ for rough plans and their potentials. With γ those may be far too large, so v = 0."""
+    run = run.viewing(Problem.softened)
     total = total_price(run, bounds, rough.f) if run.problem.gamma is None else None
     items = list(zip(split(run.problem, bounds, rough.f), rough.plans, strict=True))
     return run.map(_from_plans, items, rough.rows.numbers, total, rho, levels)

@@ -12,6 +12,7 @@ from streambary.methods.base import Answer, dot
 from streambary.methods.linear import Arcs
 from streambary.methods.sweep import capped
 from streambary.methods.sweep.columns import PIECE, Columns, Rule, less_levels
+from streambary.problem import precision
 from streambary.problem.block import Block, Division, Portion
 from streambary.problem.support import Support
 from streambary.runtime.executor import Executor, Site, Sums
@@ -71,7 +72,7 @@ def _priced(block: Block, columns: Columns, v: np.ndarray) -> tuple[np.ndarray, 
     if block.problem.caps:
         f, level = capped.fill(block, v)
     else:
-        f = level = block.costs(block.problem.rows).best_rows(v)[0][:, 0]
+        f = level = block.costs(block.problem.rows).best_rows(precision.raised(block.problem, v))[0][:, 0]
     return f, dot(level, columns.column_sums(block.within) - block.masses)
 
 
@@ -144,7 +145,9 @@ def _round_plans(
         used = (place[row] >= 0) & (mass > 0)
         hint = (place[row[used]], atom[used], mass[used])
     row, atom, mass = rounding.feasible_plans(site, block.costs(own), p, f, hint)
-    return rounding.plan_task(site, block.costs(rows), (share["row"][row] if share else row, atom, mass))
+    return rounding.plan_task(
+        site, block.costs(rows), (share["row"][row] if share else row, atom, mass), None if share else p
+    )
 
 
 def candidate_arcs(site: Site, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> Arcs:

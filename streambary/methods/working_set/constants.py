@@ -78,6 +78,9 @@ MARGIN_GAPS, MARGIN_SPACINGS = 8, 1.4
 TRUST = 4.0
 # Plans that disagree by this mass after a round lack arcs, so the next starts from repaired ones.
 INFEASIBLE = 0.1
+# A round counts no reduced cost above this many ρ. A step adds and subtracts it, which would lose the plan's
+# digits, and potentials seldom move so far. The second is for double precision.
+DEAREST, DEAREST_PRECISE = 256.0, 1e6
 # Single precision serves down to this gap, relative to the larger of the objective and a typical cost.
 SINGLE_PRECISION = 1e-6
 
@@ -127,6 +130,11 @@ FEW_ASTRAY, PATH_ATOMS = 10, 2_000
 FEW_CELLS = 2_000
 # A repair by paths costs about as much as 500 steps, so one that cannot meet `tol` waits this many.
 REPAIR_EVERY = 1_500
+# HiGHS takes a few seconds for a pattern of this many arcs. Between calls, iterations grow by this factor.
+CROSSOVER_ARCS, CROSSOVER_SPACING = 100_000, 1.5
+# A small problem is settled as an LP once its steps have taken as long as that would, by these times for a
+# step and for an arc, but not before this iteration. After a failure, iterations must grow by this factor.
+STEP_SECONDS, ARC_SECONDS, SETTLING_FROM, SETTLING_SPACING = 5e-5, 2e-9, 1_500, 4
 # A gap that falls by less than this share in PATIENCE rounds has stalled; in BRIEF_PATIENCE if pricing is
 # not exact or the gap is at rounding level.
 PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6

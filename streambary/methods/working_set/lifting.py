@@ -15,13 +15,14 @@ import numpy as np
 
 from streambary.kernels import arcs, flow, refine
 from streambary.methods import rounding
-from streambary.methods.base import Answer, rounded_up
+from streambary.methods.base import Answer
 from streambary.methods.duals import listed_bound
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set import pricing, refinement, repair
 from streambary.methods.working_set.blocks import Settled, measures
 from streambary.methods.working_set.repair import Cuts
 from streambary.methods.working_set.state import State
+from streambary.problem import precision
 from streambary.problem.block import Block, Division, part_count
 from streambary.problem.levels import at_depth, levels, restricted
 from streambary.problem.problem import CHUNK_ATOMS, Problem
@@ -67,7 +68,15 @@ def answer(run: Executor, state: State) -> Answer:
         if numbers is not None:
             numbers[first:stop] = arrays["rows"]
     plans = [plan for _, _, plan in kept]
-    return Answer(points, masses, rounded_up(cost), numbers, [0, problem.count], plans, tiles=starts.tolist())
+    return Answer(
+        points,
+        masses,
+        precision.rounded_up(problem, cost),
+        numbers,
+        [0, problem.count],
+        plans,
+        tiles=starts.tolist(),
+    )
 
 
 def _cut_into_tiles(

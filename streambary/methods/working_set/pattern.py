@@ -15,6 +15,7 @@ from streambary.methods.rounding import Entries, atoms_of
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set.blocks import Divided, Moving, Settled, measures
 from streambary.methods.working_set.correction import Correction
+from streambary.problem import precision
 from streambary.problem.block import Block, Costs, Separable, Span
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
@@ -163,7 +164,7 @@ def cheap_atoms(
     """Each cell's cheapest arcs, as rows and atoms. Rows that enter get their v, in place."""
     margins = renewal.scales.margin * _cost_scales(costs.block)
     values, near = costs.near_atoms(f, _rivals(costs, renewal), margins.max())
-    np.copyto(v, values[:, :, 0], where=v == -np.inf)
+    np.copyto(v, values[:, :, 0].clip(max=costs.block.problem.cost.reach), where=v == -np.inf)
     return arc_kernels.within_margins(values, near, margins)
 
 
@@ -193,11 +194,12 @@ def packed(
     block, kind, v = costs.block, plan.dtype, np.ascontiguousarray(v)
     groups, slices, column = arc_kernels.layout(ptr, block.owner)
     weight, cost = np.append(column_weights(block), 1).astype(kind)[column], np.empty(len(row), kind)
+    most = K.DEAREST_PRECISE if renewal.precise else K.DEAREST
     for first in range(0, len(f), CHUNK_ATOMS):
         own = ptr[first : first + CHUNK_ATOMS + 1]
         arcs, atom = slice(own[0], own[-1]), atoms_of(own) + np.int32(first)
         price = costs.at(row[arcs].view(np.int32), atom)
-        arc_kernels.reduce(price, row[arcs], atom, block.owner, f, v, renewal.rho, cost[arcs])
+        arc_kernels.reduce(price, row[arcs], atom, block.owner, f, v, renewal.rho, most, cost[arcs])
     cell, cost, anchor, weights, sums = arc_kernels.pack(
         groups, slices, column, ptr, row, plan, cost, weight, block.owner, v.shape[1]
     )
@@ -404,7 +406,7 @@ def entries(settled: Settled) -> Entries:
 def transform(site: Site, settled: Settled, factor: float) -> np.ndarray:
     """The c-transform of a multiple of v, which must cover the whole support."""
     costs = Block(site.problem, settled.span).costs(site.problem.rows)
-    return costs.best_rows(factor * settled.arcs.load()["v"])[0][:, 0]
+    return costs.best_rows(precision.raised(site.problem, factor * settled.arcs.load()["v"]))[0][:, 0]
 
 
 def displacements(

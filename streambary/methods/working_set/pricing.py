@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambary.kernels import boxes
-from streambary.methods.base import dual_value
 from streambary.methods.duals import by_block, listed_bound
 from streambary.methods.working_set import constants as K
-from streambary.problem import paged
+from streambary.problem import paged, precision
 from streambary.problem.block import Block, Division, Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -20,6 +19,8 @@ from streambary.runtime.executor import Executor, Site, Sums
 
 # Tasks among which the first boxes are dealt out. Each returns a vector over the atoms.
 GROUPS = 7
+# A lighter atom is priced as if it had this mass, which keeps its potential finite.
+LIGHTEST_PRICED = 1e-30
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
 def lightness(problem: Problem, m: int) -> np.ndarray:
     """For measure m's atoms: 0 from a third of their mean mass up, and Σ q·lightness ≤ 1 over all atoms."""
-    share = 1 / np.maximum(problem.masses[problem.span(m)], 1e-30) - 3 * problem.sizes[m]
+    share = 1 / np.maximum(problem.masses[problem.span(m)], LIGHTEST_PRICED) - 3 * problem.sizes[m]
     return share.clip(0) / len(problem.masses)  # type: ignore[no-any-return]
 
 
@@ -106,7 +107,7 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
     )
     penalty = functools.reduce(np.minimum, (penalty for penalty, _ in found))
     points = np.concatenate([points for _, points in found])
-    lower = dual_value(problem.masses, f + penalty)
+    lower = precision.dual_value(problem, problem.masses, f + penalty)
     return Prices(lower, points[:, : problem.dimension] + problem.mean, points[:, 3])
 
 
@@ -133,10 +134,11 @@ def _search(
     site: Site, group: list[np.ndarray], f: np.ndarray, accuracy: float, cell: float, slots: int
 ) -> tuple[np.ndarray, np.ndarray]:
     problem, atoms, penalty, points = site.problem, _centred(site.problem), np.zeros(len(f)), []
+    f, error = precision.raised(problem, f), precision.relative_error(problem)
     for box in group:
         site.check()
         found = np.zeros((slots, 4))
-        boxes.search(atoms, problem.starts, problem.weights, f, box, accuracy, cell, penalty, found)
+        boxes.search(atoms, problem.starts, problem.weights, f, box, accuracy, cell, error, penalty, found)
         points.append(found[found[:, 3] < 0])
     return penalty, np.concatenate(points)
 

@@ -28,7 +28,8 @@ def keeps_all_rows(problem: Problem) -> bool:
 
 
 def keeps_all_arcs(problem: Problem) -> bool:
-    return problem.support is not None and problem.support.size * len(problem.masses) <= K.FULL_PATTERN
+    few = problem.support is not None and problem.support.size * len(problem.masses) <= K.FULL_PATTERN
+    return few and problem.cost.reach == np.inf
 
 
 def pool(problem: Problem, state: State) -> Callable[[np.ndarray], np.ndarray]:

@@ -59,9 +59,9 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     return rounding.assemble(problem, target.rows, p, state.bounds, plans, sums, parts)
 
 
-def made_feasible(run: Executor, state: State) -> State:
+def made_feasible(run: Executor, state: State, by_cuts: bool = True) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
-    target = Target.of(state, *rounding.carried(state.average, thin=False), by_cuts=True)
+    target = Target.of(state, *rounding.carried(state.average, thin=False), by_cuts)
     return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
 
 
@@ -137,7 +137,9 @@ def _feasible(
 
 
 def _kept(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Ref, Sums]:
-    return plan_task(site, part.block(site.problem).costs(target.rows), plans)
+    return plan_task(
+        site, part.block(site.problem).costs(target.rows), plans, None if part.portion else target.p
+    )
 
 
 def _merged(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Settled, Sums]:

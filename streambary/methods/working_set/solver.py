@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from streambary.methods import direct, rounding, unbalanced
+from streambary.methods import direct, rounding, settling, unbalanced
 from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot, offer
 from streambary.methods.duals import proven, total_price
 from streambary.methods.rough import rough_barycenter
 from streambary.methods.tuning import first_rho
 from streambary.methods.working_set import constants as K
 from streambary.methods.working_set import (
+    crossover,
     lifting,
     parts,
     pattern,
@@ -76,7 +77,24 @@ class WorkingSet(Solver):
         return standing if self._too_early(state) else self._lifted(run, standing)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        standing = _upgraded(run, standing)
+        standing = self._advanced(run, upgraded(run, standing), goal)
+        if not self._settling_due(standing):
+            return standing
+        steering = replace(standing.state.steering, settled=standing.iterations)
+        return settling.settled(
+            run, replace(standing, state=replace(standing.state, steering=steering)), goal.tol
+        )
+
+    def _settling_due(self, standing: Standing) -> bool:
+        """After a certified round, if the run has stalled or has taken as long as settling would."""
+        state, iterations = standing.state, standing.iterations
+        if "dist_B" not in standing.notes:
+            return False
+        spent = state.steering.steps * (K.STEP_SECONDS + K.ARC_SECONDS * state.arcs)
+        slow = spent >= settling.seconds(self.problem) and iterations >= K.SETTLING_FROM
+        return bool(standing.halt) or (slow and iterations >= K.SETTLING_SPACING * state.steering.settled)
+
+    def _advanced(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         state: State = standing.state
         if state.readings:
             return self._certified(run, standing, goal.tol)
@@ -92,7 +110,7 @@ class WorkingSet(Solver):
         return self._round(run, standing, goal)
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        closed = _upgraded(run, standing)
+        closed = upgraded(run, standing)
         state: State = closed.state
         if state.pooling or state.readings:
             closed = self._certified(run, self._settled(run, closed) if state.pooling else closed, np.inf)
@@ -147,7 +165,7 @@ class WorkingSet(Solver):
         if state.lifted == len(hierarchy):
             return not self._too_early(state)
         now, then = hierarchy[state.depth].spacing, hierarchy[state.lifted].spacing
-        return state.depth < state.lifted and (standing.gap(self.problem.scale) or 0.0) * now <= tol * then
+        return state.depth < state.lifted and (standing.gap(self.problem) or 0.0) * now <= tol * then
 
     def _lifted(self, run: Executor, standing: Standing) -> Standing:
         """Both bounds from a settled level, which is refined to the finest without steps."""
@@ -163,7 +181,7 @@ class WorkingSet(Solver):
             state = self._refined(run, state, K.LEAST_LIFTED_ARC if coarse.depth > 1 else K.LEAST_ARC)
         fine = replace(standing, state=state).improved(repair.repaired(run, state, by_cuts=True))
         offer(fine.answer)
-        if fine.gap(self.problem.scale):
+        if fine.gap(self.problem):
             resolution = min(self._resolution(fine), levels(self.problem)[coarse.depth].spacing or np.inf)
             fine = self._priced(run, fine, _gathered_f(run, state), resolution)
         return replace(fine, state=coarse) if coarse.depth > 1 else fine
@@ -174,7 +192,7 @@ class WorkingSet(Solver):
         items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
         rows = problem.rows.subset(np.arange(self.listed)) if everywhere else rough.rows
         place = np.asarray(rough.rows.numbers if everywhere else np.arange(rows.size))
-        blocks = run.map(pattern.first_pattern, items, rows, place)
+        blocks = run.viewing(Problem.softened).map(pattern.first_pattern, items, rows, place)
         steering = Steering(K.ROUGH_RHO * first_rho(problem) * self._weight(), slack=self._first_slack())
         masses = np.bincount(place, rough.masses, rows.size)
         state = State(bounds, blocks, rows.points, rows.numbers, masses, steering)
@@ -183,7 +201,7 @@ class WorkingSet(Solver):
         )
         if not self.exact:
             standing = standing.improved(lower=direct.pairwise_bound(run))
-        done = standing.gap(problem.scale) == 0 or problem.gamma is not None or not self.exact
+        done = standing.gap(problem) == 0 or problem.gamma is not None or not self.exact
         return standing if done else self._priced(run, standing, rough.f, self._resolution(standing))
 
     # Rounds
@@ -259,7 +277,9 @@ class WorkingSet(Solver):
             standing, estimate = self._bound_unbalanced(run, standing, readings, estimate)
         steering, lower = standing.state.steering, standing.lower_bound or 0.0
         # The estimate may cross the bound by chance, so a prediction falls by steps.
-        floor = lower + 0.1 * (min(standing.answer.objective, steering.predicted) - lower)
+        floor = lower + 0.1 * (
+            min(standing.answer.objective, steering.predicted, lower + problem.cost.reach) - lower
+        )
         predicted = max(lower + abs(estimate - lower) + steering.excess * steering.residual, floor)
         promising = predicted - lower <= tol * predicted or not self.exact or steering.stalling()
         if problem.equal_masses and (promising or self._large() or steering.repair_due(standing.iterations)):
@@ -267,12 +287,23 @@ class WorkingSet(Solver):
             steering = replace(steering, repaired=standing.iterations)
             if tight:
                 excess = abs(objective - estimate) / steering.residual if steering.residual else 0.0
-                steering, predicted = replace(steering, excess=excess), np.inf
+                # A repair that had to take remote arcs says nothing of how near the iterate is.
+                barred = excess > problem.cost.reach
+                steering = replace(steering, excess=min(excess, problem.cost.reach))
+                predicted = predicted if barred else np.inf
+            else:
+                barred = False
+            stuck = barred and (promising or steering.stalling())
             if (
-                self.exact
-                and not self.listed
-                and tol < (standing.gap(problem.scale) or 0.0) <= K.NEAR_MISS * tol
+                stuck
+                and (standing.gap(problem) or np.inf) > tol
+                and crossover.due(run, standing.state, standing.iterations)
             ):
+                standing, steering = (
+                    self._crossed(run, standing),
+                    replace(steering, crossed=standing.iterations),
+                )
+            if self.exact and not self.listed and tol < (standing.gap(problem) or 0.0) <= K.NEAR_MISS * tol:
                 f, finer = _gathered_f(run, standing.state), self._resolution(standing) / K.FINER
                 prices = pricing.priced(run, standing.state.division, f, finer, np.empty((0, 0)), None, 0)
                 standing, lower = standing.improved(lower=prices.lower), max(lower, prices.lower or 0.0)
@@ -292,6 +323,17 @@ class WorkingSet(Solver):
             halt="stalled" if steering.idle >= patience else None,
         )
 
+    def _crossed(self, run: Executor, standing: Standing) -> Standing:
+        found = crossover.solved(run, standing.state, standing.answer.objective)
+        if found is None:
+            return standing
+        standing, entering = standing.improved(found[0]), standing.state.entering
+        standing = self._priced(run, standing, found[1], self._resolution(standing))
+        return replace(
+            standing,
+            state=replace(standing.state, entering=np.concatenate([entering, standing.state.entering])),
+        )
+
     def _large(self) -> bool:
         return bool(self.problem.sizes.mean() > K.PATH_ATOMS)
 
@@ -307,7 +349,7 @@ class WorkingSet(Solver):
         if self.levelled and len(state.points) * self.problem.count > K.FEW_CELLS:
             answer = repair.repaired(run, state, by_cuts=True)
             standing = standing.improved(answer)
-            if not paths or tol is None or (standing.gap(self.problem.scale) or 0.0) <= tol < np.inf:
+            if not paths or tol is None or (standing.gap(self.problem) or 0.0) <= tol < np.inf:
                 return standing, answer.objective, not paths
             offer(answer)
         answer = repair.repaired(run, state, by_cuts=False)
@@ -328,7 +370,7 @@ class WorkingSet(Solver):
         standing = replace(standing, state=replace(state, entering=prices.entering)).improved(
             lower=prices.lower
         )
-        gap = standing.gap(self.problem.scale) or 0.0
+        gap = standing.gap(self.problem) or 0.0
         if (
             self.levelled
             and gap > K.SHRINK_FROM
@@ -343,6 +385,7 @@ class WorkingSet(Solver):
     def _resolution(self, standing: Standing) -> float:
         """The size of the costs that still matter."""
         objective = standing.answer.objective
+        objective = objective if objective < self.problem.cost.reach else min(objective, self.problem.scale)
         gap = min(objective, standing.state.steering.predicted) - (standing.lower_bound or 0.0)
         if self.levelled and self._large() and not standing.state.depth and standing.state.steering.rounds:
             # The gap may still be that of a coarse level, and this one's rows are far closer.
@@ -451,7 +494,7 @@ def _round(run: Executor, block_size: int | None, standing: Standing, goal: Goal
     return WorkingSet(run.problem, block_size)._round(run, standing, goal)
 
 
-def _upgraded(run: Executor, standing: Standing) -> Standing:
+def upgraded(run: Executor, standing: Standing) -> Standing:
     if isinstance(standing.state, OldState):
         return replace(standing, state=standing.state.upgraded(run, standing.iterations))
     return standing

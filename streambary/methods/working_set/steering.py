@@ -20,6 +20,7 @@ class Steering:
     The last repair, at iteration `repaired`, cost `excess` times the residual above the estimated optimum,
     and one now would give about `predicted`. `mark` is the gap at the last clear progress, `idle` rounds ago.
     `caution` rises with each run of idle rounds, and widens the pattern for good.
+    The LP on the pattern was last solved at iteration `crossed`, and that over tuples at `settled`.
     With γ, a round pays dist_B²/2μ for μ = `slack`. `trial` is the last round's μ and ‖v‖.
     """
 
@@ -36,6 +37,8 @@ class Steering:
     caution: int = 0
     slack: float = 0.0
     trial: list[float] | None = None
+    crossed: int = 0
+    settled: int = 0
 
     @property
     def wariness(self) -> float:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import linear
+from streambary.methods import linear, settling
 from streambary.methods.base import Goal, Standing, Theta
 from streambary.methods.duals import total_price
 from streambary.methods.linear import Arcs
 from streambary.methods.working_set import pricing
-from streambary.methods.working_set.solver import WorkingSet
+from streambary.methods.working_set.solver import WorkingSet, upgraded
 from streambary.methods.working_set.state import State
 from streambary.problem.block import Block, Span, split
 from streambary.problem.support import Support
@@ -25,6 +25,8 @@ HANDOVER = 1e-6
 # A vertex's own potentials are extreme, so blends with the best ones so far are priced too.
 BLENDS = (0.0, 0.5, 0.9)
 PATIENCE = 12
+# If settling over tuples takes no longer than this, it follows the first LP.
+QUICK_SECONDS = 0.1
 
 
 @record("vertex")
@@ -63,21 +65,25 @@ class Sharpening(WorkingSet):
         return super().error(standing) if isinstance(standing.state, Corner) else None
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        state, gap = standing.state, standing.gap(self.problem.scale) or 0.0
-        if isinstance(state, Corner):
-            return self._refine(run, standing, goal) if state.waiting else self._pivot(run, standing, state)
-        if state.pooling or state.readings or state.depth or gap > HANDOVER:
-            standing = super().step(run, standing, replace(goal, tol=HANDOVER))
-            if not standing.halt:
-                return standing
-        return self._pivot(run, standing, self._handed_over(run, standing))
+        state, gap = standing.state, standing.gap(self.problem) or 0.0
+        if isinstance(state, Corner) and state.waiting:
+            return self._refine(run, standing, goal)
+        if not isinstance(state, Corner):
+            if state.pooling or state.readings or state.depth or gap > HANDOVER:
+                standing = self._advanced(run, upgraded(run, standing), replace(goal, tol=HANDOVER))
+                if not self._settling_due(standing):
+                    return standing
+            state = self._handed_over(run, standing)
+        standing = self._pivot(run, standing, state)
+        quick = settling.seconds(self.problem) <= QUICK_SECONDS
+        return settling.settled(run, standing, goal.tol) if quick or standing.halt else standing
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
 
     def _refine(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """MAM's potentials are central, and close the gap of a degenerate LP where a vertex's do not."""
-        after = super().step(run, _inner(standing), replace(goal, tol=0.0))
+        after = self._advanced(run, _inner(standing), replace(goal, tol=0.0))
         corner = replace(
             standing.state, inner=after.state, waiting=bool(after.state.pooling or after.state.readings)
         )
@@ -92,7 +98,7 @@ class Sharpening(WorkingSet):
         row = np.concatenate([plan[0] for plan in plans])
         atom = np.concatenate([plan[1] + first for plan, first in zip(plans, problem.starts, strict=False)])
         corner = Corner(standing.state, answer.points, answer.rows, row, atom, f)
-        margin = max(answer.objective - (standing.lower_bound or 0.0), 0.0)
+        margin = float(np.clip(answer.objective - (standing.lower_bound or 0.0), 0.0, problem.scale))
         near = self._prices(run, standing, corner, f + margin * problem.weights[problem.owner])
         return self._widened(
             run,
@@ -106,9 +112,9 @@ class Sharpening(WorkingSet):
         memory.require_memory(memory.resident() + linear.ARC_BYTES * len(corner.row), run.cap)
         cost = Block(problem, (0, problem.count)).costs(rows).at(corner.row, corner.atom)
         arcs = Arcs(corner.row, corner.atom, cost, np.full(len(cost), np.inf))
-        found = linear.solve(problem, rows.size, arcs)
+        found = linear.solve(problem, rows.size, arcs, standing.answer.objective)
         if found is None:
-            return replace(standing, halt="stalled")
+            return replace(standing, state=corner, halt="stalled")
         answer = linear.answer(run, corner.bounds, rows, arcs, found)
         standing = replace(standing, answer=answer, iterations=standing.iterations + 1, notes={})
         centre, corner = corner.f, self._thinned(run, corner, found)
@@ -129,11 +135,12 @@ class Sharpening(WorkingSet):
         )
 
     def _prices(self, run: Executor, standing: Standing, corner: Corner, f: np.ndarray) -> pricing.Prices:
+        accuracy = 0.01 * TOL * (min(standing.answer.objective, self.problem.scale) or 1.0)
+        f = pricing.discounted(self.problem, f, accuracy)
         if self.listed:
             return pricing.price_list(run, corner.inner.division, f, None)
         if not self.exact:
             return pricing.price_locally(run, corner.bounds, f, corner.points, standing.iterations)
-        accuracy = 0.01 * TOL * (standing.answer.objective or 1.0)
         return pricing.price_space(run, f, accuracy, accuracy**0.5)
 
     def _thinned(self, run: Executor, corner: Corner, found: linear.Vertex) -> Corner:

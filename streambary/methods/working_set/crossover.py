@@ -1,0 +1,46 @@
+"""The LP on the pattern's arcs, solved by HiGHS, for when repairs cannot reach the optimum.
+
+Where dear arcs bar the way, masses p that are nearly right may have no cheap plans at all. The LP
+chooses p too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streambary.methods import linear
+from streambary.methods.base import Answer
+from streambary.methods.linear import Arcs
+from streambary.methods.rounding import atoms_of
+from streambary.methods.working_set import constants as K
+from streambary.methods.working_set import repair
+from streambary.methods.working_set.blocks import Settled
+from streambary.methods.working_set.state import State
+from streambary.problem.support import Support
+from streambary.runtime.executor import Executor, Site
+
+
+def due(run: Executor, state: State, iterations: int) -> bool:
+    problem = run.problem
+    whole = len(state.blocks) == sum(state.division.parts)
+    fits = whole and state.arcs <= K.CROSSOVER_ARCS and run.has_room(linear.ARC_BYTES * state.arcs)
+    plain = problem.gamma is None and problem.region is None
+    return plain and fits and iterations >= K.CROSSOVER_SPACING * state.steering.crossed
+
+
+def solved(run: Executor, state: State, objective: float) -> tuple[Answer, np.ndarray] | None:
+    """The best plans on the pattern, and their potentials f. None if it holds no feasible ones."""
+    rows, state = state.support, repair.made_feasible(run, state, by_cuts=False)
+    arcs = Arcs.joined(run.map(_arcs, state.blocks, rows))
+    found = linear.solve(run.problem, rows.size, arcs, objective)
+    return (linear.answer(run, state.bounds, rows, arcs, found), found.f) if found else None
+
+
+def _arcs(site: Site, settled: Settled, rows: Support) -> Arcs:
+    block, pattern = settled.block(site.problem), settled.arcs.load()
+    row, atom = pattern["row"].astype(np.int64), atoms_of(pattern["ptr"])
+    cost = block.costs(rows).paid(row, atom)
+    allowed = cost < np.inf
+    return Arcs(
+        row[allowed], atom[allowed] + block.columns.start, cost[allowed], np.full(allowed.sum(), np.inf)
+    )
