@@ -174,6 +174,10 @@ Graph = Annotated[
 Probability = Annotated[
     float | None, Option("--probability", metavar="P", help="Of each edge of --graph erdos-renyi.")
 ]
+Printed = Annotated[bool | None, Option("--printed", help="Take fast-ibp's steps as its paper prints them.")]
+Adaptive = Annotated[
+    bool | None, Option("--adaptive", help="Lengthen the network's step where the masses are small.")
+]
 Atoms = Annotated[
     int | None, Option("--atoms", metavar="K", help="How many atoms moving-atoms has. Default: up to 100.")
 ]

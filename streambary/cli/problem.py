@@ -134,8 +134,10 @@ class Tuning:
     reg: options.Reg = None
     proximal: options.Proximal = None
     epsilon: options.Epsilon = None
+    printed: options.Printed = None
     graph: options.Graph = None
     probability: options.Probability = None
+    adaptive: options.Adaptive = None
     atoms: options.Atoms = None
     uniform: options.Uniform = None
     entropy: options.Entropy = None

@@ -30,6 +30,20 @@ def record(name: str) -> Callable[[Record], Record]:
     return register
 
 
+def later(default: Any) -> Any:
+    """A field that older stores lack. At its default it leaves a job's digest as it was."""
+    return dataclasses.field(default=default, metadata={"later": True})
+
+
+def decisive_fields(node: Any) -> list[Any]:
+    unset = {
+        f.name
+        for f in dataclasses.fields(node)
+        if "later" in f.metadata and getattr(node, f.name) is f.default
+    }
+    return [value for name, value in stored_fields(node).items() if name not in unset]
+
+
 def stored_fields(node: Any) -> dict[str, Any]:
     """Fields marked `stored: False` hold what only the caller has, such as a function."""
     return {f.name: getattr(node, f.name) for f in dataclasses.fields(node) if f.metadata.get("stored", True)}

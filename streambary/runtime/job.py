@@ -22,7 +22,7 @@ from streambary.problem.problem import CHUNK_ATOMS, Problem
 from streambary.problem.regions import Polytope, Projection, Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import Tables
-from streambary.runtime.documents import decode, encode, record, stored_fields
+from streambary.runtime.documents import decisive_fields, decode, encode, record
 from streambary.runtime.memory import Needs
 from streambary.runtime.refs import Ref, refs_in
 from streambary.store import RunStore
@@ -209,7 +209,7 @@ def _digest(tree: Any) -> str:
     elif isinstance(tree, Tables):
         digest.update(tree.digest.encode())
     elif dataclasses.is_dataclass(tree):
-        digest.update(_digest(list(stored_fields(tree).values())).encode())
+        digest.update(_digest(decisive_fields(tree)).encode())
     elif isinstance(tree, list | tuple):
         digest.update("".join(map(_digest, tree)).encode())
     else:

@@ -198,7 +198,7 @@ def _shortcoming(loop: Loop, last: Checkpoint) -> str | None:
     if answer.objective == math.inf and last.status != "interrupted":
         return (
             "No answer that meets the constraint has been found, so the objective is infinite. "
-            "The constraint may be infeasible."
+            "The constraint may be infeasible, or infinite costs may leave no plans."
         )
     return None
 

@@ -27,3 +27,12 @@ def test_the_sweep_draws_one_panel_for_each_gamma(cli):
     assert len(list(Path("streambary-runs").glob("images-*.zarr"))) == 2
     with Image.open("sweep.png") as image:
         assert image.width > 1.5 * image.height
+
+
+def test_agents_with_digits_from_a_file_come_to_agree(cli):
+    words = ["images.npy", "--agents", "6", "--reg", "2", "-o", "agents.png"]
+    done = subprocess.run(
+        [sys.executable, PIPELINES / "network_digits.py", *words], check=True, capture_output=True
+    )
+    first, _, last = (float(line.split()[-1]) for line in done.stdout.splitlines()[:3])
+    assert last < 0.02 * first and Path("agents.png").exists()

@@ -87,7 +87,7 @@ def test_fast_ibp_has_the_iterates_of_algorithm_one():
         c = np.exp(logs(check, 1))
         check[1] += omega @ logs(check, 1) - logs(check, 1)
         theta *= (np.sqrt(theta**2 + 4) - theta) / 2
-    result = solve(u, sb.FastIBP(0.02), omega, tol=0, max_iter=150)
+    result = solve(u, sb.FastIBP(0.02, printed=True), omega, tol=0, max_iter=150)
     assert 1 < accepted < 150
     np.testing.assert_allclose(result.masses, omega @ c, atol=1e-11)
     assert result.history["residual"][-1] == pytest.approx(omega @ np.abs(c - omega @ c).sum(axis=1))
@@ -209,7 +209,14 @@ def test_bounds_on_grids_are_proofs_and_tight(shape, support, cost, reg, iterati
 
 @pytest.mark.parametrize(
     "method",
-    [sb.IBP(), sb.IBP(debiased=True), sb.FastIBP(), sb.IBP(9, proximal=True), sb.FastIBP(9, proximal=True)],
+    [
+        sb.IBP(),
+        sb.IBP(debiased=True),
+        sb.FastIBP(),
+        sb.FastIBP(printed=True),
+        sb.IBP(9, proximal=True),
+        sb.FastIBP(9, proximal=True),
+    ],
     ids=repr,
 )
 def test_streaming_and_resuming_change_nothing(method, tmp_path, monkeypatch):
@@ -237,3 +244,14 @@ def test_streaming_and_resuming_change_nothing(method, tmp_path, monkeypatch):
 def test_bad_settings_are_refused(kind, settings, cause):
     with pytest.raises(sb.InputError, match=cause):
         solve(noise(2, 5), kind(**settings))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_momentum_reaches_the_same_barycenter_in_a_third_of_the_iterations(seed):
+    stack, weights = sb.datasets.digits(5, 12, seed=seed), np.arange(1, 6) ** seed
+    plain, fast = (
+        sb.barycenter(stack, weights=weights, support="input", method=kind(0.3), tol=1e-7)
+        for kind in (sb.IBP, sb.FastIBP)
+    )
+    assert plain.status == fast.status == "converged" and 3 * fast.iterations <= plain.iterations
+    assert np.abs(plain.masses - fast.masses).sum() < 1e-5

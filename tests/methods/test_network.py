@@ -142,3 +142,17 @@ def test_workers_exchange_messages_without_the_driver(monkeypatch):
     assert not seen & {"p", "w", "z"}
     np.testing.assert_array_equal(spread.agents, whole.agents)
     assert "p" in seen
+
+
+@pytest.mark.parametrize(
+    ("graph", "weights"), [("cycle", None), ("star", [5, 1, 1, 2, 0, 1]), ("complete", None)]
+)
+def test_adaptive_steps_reach_the_same_barycenter_far_sooner(graph, weights):
+    stack, options = sb.datasets.blobs(6, 16), {"support": "input", "weights": weights}
+    central = sb.barycenter(stack, method=sb.IBP(3.0), tol=1e-9, **options)
+    fast = sb.barycenter(
+        stack, method=sb.Network(graph, 3.0, adaptive=True), tol=2e-3, block_size=600, **options
+    )
+    printed = sb.barycenter(stack, method=sb.Network(graph, 3.0), max_iter=fast.iterations, **options)
+    assert fast.status == "converged" and np.abs(fast.agents - central.masses).sum(axis=1).max() < 4e-3
+    assert printed.consensus > 10 * fast.consensus

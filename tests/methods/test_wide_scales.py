@@ -5,6 +5,7 @@ STREAMBARY_PROBLEMS=5000 runs that many random problems.
 
 import math
 import os
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,10 +13,12 @@ import pytest
 
 import streambary as sb
 from exact import Case, wide_case
+from references import assert_proof, constrained_optimum
+from streambary.runtime.job import Job
 
 PROBLEMS, BATCH = int(os.environ.get("STREAMBARY_PROBLEMS", 100)), 20
 LISTED = ["mam-full", "mam-r", "mam-h", "ibp", "fast-ibp", "debiased", "smoothed-dual", "network"]
-LISTED += [sb.SmoothedDual(reg=0), sb.IBP(proximal=True), sb.FastIBP(printed=True)]
+LISTED += [sb.SmoothedDual(reg=0), sb.IBP(proximal=True), sb.FastIBP(printed=True), sb.Network(adaptive=True)]
 # The plans' sums are right to rounding, and so their cost may be this far below the optimum.
 FEASIBLE = Fraction(1, 10**11)
 
@@ -102,3 +105,72 @@ def test_known_optima(case, known):
     assert assert_solved(case, optimum, vertex=True).objective == pytest.approx(known, rel=2e-7)
     for method in ("smoothed-dual", "mam-full", "ibp"):
         assert_bounds(case.solve(method=method, max_iter=200), optimum)
+
+
+def light_and_far(size):
+    random, measures = np.random.default_rng(0), []
+    for _ in range(3):
+        points, masses = random.normal(size=(size, 2)), np.ones(size)
+        points[:3] *= 10.0 ** random.uniform(2, 5, (3, 1))
+        masses[:3] = 10.0 ** random.uniform(-10, -5, 3)
+        measures.append(sb.Measure(points, masses))
+    return measures
+
+
+@pytest.mark.parametrize("support", ["free", "input"])
+def test_light_distant_atoms_converge(support):
+    result = sb.barycenter(measures := light_and_far(50), support=support)
+    assert result.status == "converged" and result.iterations < 5000
+    assert_proof(result, measures)
+
+
+def test_gaussian_tails_converge_to_the_optimum_on_the_line():
+    x = np.arange(80.0)
+    stack = np.exp(-(((x - [[16], [40], [64]]) / [[1.6], [4], [2.4]]) ** 2) / 2)
+    line = sb.barycenter(stack, support="input")
+    result = sb.barycenter(stack, support="input", cost=(x[:, None] - x) ** 2)
+    assert result.status == "converged" and result.iterations < 10_000
+    assert result.lower_bound <= line.objective and line.lower_bound <= result.objective
+
+
+@pytest.mark.parametrize("huge", [1e15, np.inf])
+def test_a_band_of_allowed_moves_gives_the_optimum_without_the_others(huge):
+    stack, steps = (
+        np.random.default_rng(0).random((4, 120)) + 0.6,
+        np.abs(np.arange(120.0)[:, None] - np.arange(120)),
+    )
+    measures = [sb.Measure.from_grid(x) for x in stack]
+    optimum = constrained_optimum(measures, None, [steps] * 4, caps=[np.where(steps > 3, 0, np.inf)] * 4)
+    result = sb.barycenter(stack, support="input", cost=np.where(steps > 3, huge, steps))
+    assert result.status == "converged" and all(steps[result.plan(m).nonzero()].max() <= 3 for m in range(4))
+    assert_proof(result, measures, None, optimum, [steps] * 4)
+
+
+def test_an_atom_with_no_allowed_arc_is_refused():
+    with pytest.raises(sb.InputError, match="every arc of atom 1 of measure 0"):
+        sb.barycenter(np.array([[1, 1], [1, 2]]), support="input", cost=[[0, np.inf], [1, np.inf]])
+
+
+@pytest.mark.parametrize("options", [{}, {"support": "input"}, {"support": "input", "cost": "euclidean"}])
+def test_only_an_optimum_of_zero_has_a_gap_of_zero_without_its_bounds(options):
+    points, masses = np.array([[0.1, 0.7], [1e9, 0.3], [2.2, 5.0]]), np.array([0.1, 0.2, 0.7])
+    same = sb.barycenter([sb.Measure(points, k * masses) for k in (1, 3, 7)], **options)
+    assert (same.status, same.gap) == ("converged", 0)
+    moved = sb.barycenter(
+        [sb.Measure(np.add(points, [0, k / 1024]), masses) for k in range(3)], max_iter=0, **options
+    )
+    assert moved.gap == (moved.objective - moved.lower_bound) / moved.objective > 0
+
+
+def test_a_false_bound_would_show():
+    result = sb.barycenter(sb.datasets.blobs(3, 8), support="input")
+    standing = replace(result._standing, lower_bound=2 * result.objective)
+    forged = sb.Result(Job(result._problem, sb.MAM()), replace(result._checkpoint, standing=standing), None)
+    assert (forged.lower_bound, forged.gap) == (2 * result.objective, -1)
+
+
+def test_evaluate_is_exact_beside_huge_costs():
+    steps = np.abs(np.arange(60.0)[:, None] - np.arange(60))
+    a, b = (sb.Measure.from_grid(np.random.default_rng(seed).random(60) + 1) for seed in (1, 2))
+    expected = sb.evaluate(a, [b], cost="cityblock")
+    assert sb.evaluate(a, [b], cost=np.where(steps > 5, 1e18, steps)) == pytest.approx(expected, rel=1e-9)

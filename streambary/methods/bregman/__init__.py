@@ -12,7 +12,7 @@ from streambary.methods.gibbs import default_reg
 from streambary.methods.settings import check_numbers, check_switches
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import COST, Problem
-from streambary.runtime.documents import record
+from streambary.runtime.documents import later, record
 
 # Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
 SHARPEST = 1e13
@@ -92,7 +92,7 @@ class FastIBP(Method):
     reg: float | None = None
     proximal: bool = False
     epsilon: float | None = None
-    printed: bool = False
+    printed: bool = later(False)
 
     def __post_init__(self) -> None:
         check_numbers(self, "reg", "epsilon")

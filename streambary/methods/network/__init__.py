@@ -8,9 +8,9 @@ from streambary.methods.base import Method, Solver
 from streambary.methods.gibbs import default_reg
 from streambary.methods.network.graphs import RANDOM, adjacency, as_graph
 from streambary.methods.network.solver import Agents
-from streambary.methods.settings import check_numbers
+from streambary.methods.settings import check_numbers, check_switches
 from streambary.problem.problem import COST, Problem
-from streambary.runtime.documents import record
+from streambary.runtime.documents import later, record
 
 
 @record("network")
@@ -26,6 +26,8 @@ class Network(Method):
         pairs of agents numbered from 0, or an undirected networkx graph. It has one node a measure.
     reg: in the cost's units. By default it is a small share of a typical cost.
     probability: that of each edge of "erdos-renyi". By default 2·ln(M)/M.
+    adaptive: lengthen the step at each point as the masses there allow. The paper's step would be safe even
+        if all mass were on one point, and is hundreds of times too short on images.
     """
 
     name: ClassVar[str] = "network"
@@ -33,10 +35,12 @@ class Network(Method):
     graph: Any = "exponential"
     reg: float | None = None
     probability: float | None = None
+    adaptive: bool = later(False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "graph", as_graph(self.graph))
         check_numbers(self, "reg", "probability")
+        check_switches(self, "adaptive")
         if self.probability is not None:
             if self.probability > 1:
                 raise InputError(f"probability must be 1 at most, not {self.probability:g}.")
@@ -56,4 +60,4 @@ class Network(Method):
                 f'{problem.scale:g}. Raise it, or use "mam" for the unregularized barycenter.'
             )
         graph = adjacency(self.graph, len(problem.inputs), self.probability, seed)
-        return Agents(problem, block_size, graph, self.reg or default_reg(problem))
+        return Agents(problem, block_size, graph, self.reg or default_reg(problem), self.adaptive)

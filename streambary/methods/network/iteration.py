@@ -11,11 +11,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streambary.kernels import gossip
 from streambary.methods.gibbs import Gibbs
 from streambary.problem.block import Block, Span, spans
 from streambary.runtime.documents import record
 from streambary.runtime.executor import Executor, Site, Sums
 from streambary.runtime.refs import Ref
+
+# An adaptive step takes a point's mass for its curvature, but no less than this share of the mean mass. Less
+# lets the prices of empty points run away.
+LEAST_CURVATURE = 0.3
 
 
 @record("network-block")
@@ -57,33 +62,37 @@ def begin(site: Site, item: tuple[Span, dict[str, np.ndarray], list[int]], reg: 
     return Group(site.put(**links), sources, site.put(w=zero, z=zero), site.put(p=p), site.put(p=p))
 
 
-def rounds(run: Executor, state: State, count: int, reg: float) -> State:
+def rounds(run: Executor, state: State, count: int, reg: float, adaptive: bool) -> State:
     groups, places = state.groups, spans(state.bounds)
     for k in range(state.rounds, state.rounds + count):
         items = [
             (span, group, [(places[b], groups[b].message) for b in group.sources])
             for span, group in zip(places, groups, strict=True)
         ]
-        earlier, groups = groups, run.map(_exchange, items, k, reg)
+        earlier, groups = groups, run.map(_exchange, items, k, reg, adaptive)
         if k > state.rounds:
             run.release([ref for group in earlier for ref in group.moving])
     return observe(run, state.bounds, groups, state.rounds + count)
 
 
-def _exchange(site: Site, item: tuple[Span, Group, list[tuple[Span, Ref]]], k: int, reg: float) -> Group:
+def _exchange(
+    site: Site, item: tuple[Span, Group, list[tuple[Span, Ref]]], k: int, reg: float, adaptive: bool
+) -> Group:
     """Lines 8, 9 and 12 of iteration k, then lines 5 and 6 of the next."""
     from scipy.sparse import csr_array
 
     span, group, inbox = item
     block, links, duals = Block(site.problem, span), group.links.load(), group.duals.load()
     laplacian = csr_array((links["value"], links["agent"], links["ptr"]), (block.count, site.problem.count))
-    slope = np.zeros_like(duals["w"])
+    slope, own = np.zeros_like(duals["w"]), group.message.load()["p"]
     for (first, stop), message in inbox:
         part = laplacian if stop - first == site.problem.count else laplacian[:, first:stop]
-        sent = message.load()["p"]
-        slope += part @ sent
-        if (first, stop) == span:
-            own = sent
+        sent = own if (first, stop) == span else message.load()["p"]
+        if adaptive:
+            floor = LEAST_CURVATURE / own.shape[1]
+            gossip.relative_differences(part.indptr, part.indices, part.data, own, sent, floor, slope)
+        else:
+            slope += part @ sent
     w, z = _coupled(duals, k) - slope, duals["z"] - (k + 2) / 2 * slope
     # The paper's weights add up to one half, so they are doubled.
     share = 2 * (k + 2) / ((k + 1) * (k + 4))

@@ -30,9 +30,11 @@ STEP_SECONDS = 0.2
 
 
 class Agents(Approximate):
-    def __init__(self, problem: Problem, block_size: int | None, graph: csr_array, reg: float) -> None:
+    def __init__(
+        self, problem: Problem, block_size: int | None, graph: csr_array, reg: float, adaptive: bool
+    ) -> None:
         super().__init__(problem)
-        self.reg = reg
+        self.reg, self.adaptive = reg, adaptive
         self.graph, self.touching, self.relay = relayed(graph, problem.kept)
         work = (problem.sizes + CELL_WORK + np.diff(self.graph.indptr)) * float(problem.rows.size)
         self.bounds = cut_blocks(work, BLOCK_WORK, problem.sizes, block_size)
@@ -74,7 +76,7 @@ class Agents(Approximate):
 
     def advance(self, run: Executor, iterate: State, count: int, tol: float) -> tuple[State, int, float]:
         count = min(count, max(iterate.rounds, 1))  # Short steps at first, where the history changes most.
-        state = run.together(iteration.rounds, self.seconds, iterate, count, self.reg)
+        state = run.together(iteration.rounds, self.seconds, iterate, count, self.reg, self.adaptive)
         return state, count, state.residual
 
     def appraise(self, run: Executor, iterate: State) -> tuple[Answer, float | None]:

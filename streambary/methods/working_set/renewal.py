@@ -68,7 +68,15 @@ def renewed(
         steering.slack,
     )
     blocks, (pooled, total, bias, arcs), seams = _rebuilt(level, state.blocks, renewal)
-    pooling = Pooling(total.astype(pooled.dtype), (bias / steering.rho).astype(pooled.dtype))
+    # A row that enters far from any use would take the digits of its columns. γ and constraints need all.
+    most = (
+        np.inf
+        if run.problem.region or run.problem.gamma is not None
+        else run.problem.count * (K.DEAREST_PRECISE if precise else K.DEAREST)
+    )
+    pooling = Pooling(
+        total.astype(pooled.dtype), (bias / steering.rho).clip(-most, most).astype(pooled.dtype)
+    )
     new = replace(
         state,
         blocks=blocks,
