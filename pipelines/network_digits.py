@@ -43,7 +43,7 @@ def main() -> None:
         kinds = [sb.read_measures(path, first=given.agents) for path in given.digits]
     except sb.StreambaryError as error:
         parser.error(str(error))
-    kinds = kinds or [[sb.Measure.from_grid(x) for x in sb.datasets.digits(given.agents, 28)]]
+    kinds = kinds or [[sb.Measure.from_grid(x) for x in sb.datasets.blobs(given.agents, 28)]]
     if any(
         m.grid is None or m.grid.shape != kind[0].grid.shape or m.dimension != 2
         for kind in kinds

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Bench, Failure, case, show
+from streambary import datasets
 
 SIZE, REG, TOL = 60, 0.002, 1e-4
 # POT's log-domain form is timed on this many iterations, which all cost the same.
@@ -79,3 +80,39 @@ def race(kind: str) -> dict[str, float]:
         "pot_iterations": count,
         "log": pace * count,
     }
+
+
+@case("fast-ibp")
+def momentum(bench: Bench) -> None:
+    """fast-ibp, with momentum and as printed, against ibp: ten digits, and the paper's Gaussian mixtures."""
+    digits = bench.stack("mnist-threes.npy", lambda: datasets.digits(10, 28))
+    for label, source, reg in (("digits", digits, 0.05), ("digits", digits, 0.5), ("mixtures", None, 1e-3)):
+        for name, side in bench.measure(three_ways, source, reg, warm_up=False).value.items():
+            show(f"{label}, reg {reg:g}: {name}", side)
+
+
+def three_ways(path: str | None, reg: float) -> dict[str, str]:
+    """Without a path: 20 measures of 50 points in 3-D, with `reg` as a share of the largest cost."""
+    import streambary as sb
+
+    random, found, plain = np.random.default_rng(0), {}, None
+    if path:
+        measures, support = np.load(path)[:10], "input"
+    else:
+        support, *clouds = random.choice([-20, -10, 0, 10, 20], (21, 50, 3)) + random.normal(
+            0, 5**0.5, (21, 50, 3)
+        )
+        measures = [sb.Measure(points, random.random(50)) for points in clouds]
+        reg *= max(((support[:, None] - points) ** 2).sum(axis=2).max() for points in clouds)
+    for name, method in {
+        "ibp": sb.IBP(reg),
+        "momentum": sb.FastIBP(reg),
+        "printed": sb.FastIBP(reg, printed=True),
+    }.items():
+        solve = partial(sb.barycenter, measures, support=support, method=method, tol=1e-5, workers=1)
+        solve(max_iter=2)
+        seconds, result = timed(solve, 1)
+        plain = plain or result
+        apart = np.abs(result.masses - plain.masses).sum()
+        found[name] = f"{result.iterations:,} iterations, {seconds:.2f} s CPU, {apart:.0e} from ibp's answer"
+    return found

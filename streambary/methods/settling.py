@@ -22,8 +22,8 @@ from streambary.runtime.refs import mapped_refs
 PAIR_SECONDS, LEAST_SECONDS = 5e-7, 0.02
 # It is tried if that comes to no more than this. The precise simplex follows it up to this many atoms.
 MOST_SECONDS, PRECISE_ATOMS = 60.0, 200
-# No gap is closer than its allowance for rounding.
-ROUNDING_GAP = 1e-12
+# A gap this close is mostly the allowance for rounding.
+ROUNDING_GAP = 1e-10
 # A list with this few arcs enters whole. Otherwise rows enter as pricing finds them.
 WHOLE_ARCS = 20_000
 # Up to three dimensions, boxes are quicker than a search of more tuples than this, to this share of the cost.

@@ -142,7 +142,7 @@ NAMED = {"sqeuclidean": SQUARED, "euclidean": Power(1), "cityblock": Power(1, no
 _COSTS = Rule(
     "The cost",
     lambda values: (values >= 0) & ((values < FORBIDDEN) | (values == np.inf)),
-    "Costs must be 0 or more and below 1e150, or inf to forbid an arc. Add a constant, or rescale them.",
+    "Costs must be finite, below 1e150 and not negative, or inf to forbid an arc. Shift or rescale them.",
     lambda values: np.minimum(values, FORBIDDEN, out=values),
 )
 

@@ -52,7 +52,7 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy):
     weights, f = shares(random.random(3) + 0.1), random.normal(0.1, 0.1, 15)
     box = np.concatenate([np.zeros(3), np.arange(3) < dimension])
     penalty, found = np.zeros(15), np.zeros((999, 4))
-    boxes.search(atoms, np.arange(0, 16, 5), weights, f, box, accuracy, 1e-3, penalty, found)
+    boxes.search(atoms, np.arange(0, 16, 5), weights, f, box, accuracy, 1e-3, 2e-14, penalty, found)
     tuples = np.array(list(itertools.product(range(5), range(5, 10), range(10, 15))))
     means = np.einsum("m,kmd->kd", weights, atoms[tuples])
     reduced = ((atoms[tuples] - means[:, None]) ** 2).sum(axis=2) @ weights - f[tuples].sum(axis=1)

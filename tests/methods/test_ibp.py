@@ -248,7 +248,7 @@ def test_bad_settings_are_refused(kind, settings, cause):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_momentum_reaches_the_same_barycenter_in_a_third_of_the_iterations(seed):
-    stack, weights = sb.datasets.digits(5, 12, seed=seed), np.arange(1, 6) ** seed
+    stack, weights = sb.datasets.blobs(5, 12, seed=seed), np.arange(1, 6) ** seed
     plain, fast = (
         sb.barycenter(stack, weights=weights, support="input", method=kind(0.3), tol=1e-7)
         for kind in (sb.IBP, sb.FastIBP)

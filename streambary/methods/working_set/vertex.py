@@ -83,7 +83,7 @@ class Sharpening(WorkingSet):
 
     def _refine(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """MAM's potentials are central, and close the gap of a degenerate LP where a vertex's do not."""
-        after = self._advanced(run, _inner(standing), replace(goal, tol=0.0))
+        after = self._advanced(run, upgraded(run, _inner(standing)), replace(goal, tol=0.0))
         corner = replace(
             standing.state, inner=after.state, waiting=bool(after.state.pooling or after.state.readings)
         )
