@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := tests/problem tests/formats tests/kernels/test_kernels.py tests/kernels/test_pattern.py \
+	tests/methods/test_against_highs.py tests/methods/test_allowances.py tests/methods/test_line.py \
+	tests/store/test_blocks.py tests/store/test_frozen.py tests/cli/test_usage.py tests/docs/test_reference.py
 
-.PHONY: demo test lint floors
+.PHONY: demo test quick lint floors
 
 demo: $(VENV)/.installed
 	$(BIN)/streambary demo
@@ -10,10 +13,15 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2
 
+# For the inner loop: the solver, its bounds, the readers and the store, without processes or clusters.
+quick: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -n 2 $(QUICK)
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy streambary
+	$(BIN)/lint-imports --no-cache
 
 # The tests with every dependency at the oldest version that pyproject.toml allows.
 floors: $(VENV)-floors/.installed

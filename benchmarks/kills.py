@@ -24,13 +24,13 @@ import numpy as np
 
 import streambary as sb
 from streambary.cli import app
-from streambary.methods.working_set import constants
+from streambary.engine.executor import Executor
+from streambary.methods import constants
 from streambary.methods.working_set.solver import WorkingSet
-from streambary.runtime import session
-from streambary.runtime.executor import Executor
-from streambary.runtime.job import Job
-from streambary.runtime.loop import Loop
-from streambary.runtime.workspace import Workspace
+from streambary.run import session
+from streambary.run.job import Job
+from streambary.run.loop import Loop
+from streambary.run.workspace import Workspace
 from streambary.store import RunStore
 
 PHASES = (

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from streambary.errors import InputError, ResourceError, StoreError, StreambaryError
+from streambary.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from streambary.api import barycenter, estimate, evaluate, open_run, resume
@@ -21,13 +22,11 @@ if TYPE_CHECKING:
     from streambary.problem.regions import Projection, Sparsity
     from streambary.result import Result
 
-__version__ = "0.1.0"
-
 # Names load on first use, so that `streambary --help` does not wait for numba.
 _HOMES = {
     "api": ("barycenter", "estimate", "evaluate", "open_run", "resume"),
     "comparison": ("compare",),
-    "formats": ("read_measures",),
+    "formats.read.measures": ("read_measures",),
     "interpolation": ("interpolate",),
     "methods.descent": ("MovingAtoms", "SmoothedDual"),
     "methods.bregman": ("IBP", "FastIBP"),

@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
+from streambary.engine import memory as limits
+from streambary.engine.solver import Method
 from streambary.errors import InputError
 from streambary.evaluation import evaluate as evaluate
+from streambary.formats.read.objects import as_inputs
 from streambary.methods import as_method, require_served
-from streambary.methods.base import Method
-from streambary.methods.unbalanced import gamma_limit
+from streambary.methods.certify.unbalanced import gamma_limit
 from streambary.methods.working_set import MAM
 from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
 from streambary.problem.checks import number, whole
 from streambary.problem.problem import COST, Problem
 from streambary.result import Result
-from streambary.runtime import memory as limits
-from streambary.runtime import session
-from streambary.runtime.checkpoint import Checkpoint
-from streambary.runtime.job import Job
-from streambary.runtime.report import Report
-from streambary.runtime.session import Settings
+from streambary.run import session
+from streambary.run.checkpoint import Checkpoint
+from streambary.run.job import Job
+from streambary.run.report import Report
+from streambary.run.session import Settings
 from streambary.store import DamagedBlock, RunStore
 
+T = TypeVar("T")
 Store = str | os.PathLike[str]
 Callback = Callable[[Report], Any]
 
@@ -81,36 +84,15 @@ def barycenter(
     progress: show a progress line on standard error; by default in a terminal or a notebook.
     callback: called with a `Report` after each step. Returning True stops the run.
     """
-    settings = Settings.checked(
-        tol=session.TOL if tol is None else tol,
-        max_iter=max_iter,
-        max_time=max_time,
-        checkpoint_every=checkpoint_every,
-        cap=memory,
-        workers=workers,
-        client=client,
-        progress=progress,
-        callback=callback,
-    )
-    job = _job(
-        measures,
-        weights=weights,
-        support=support,
-        method=method,
-        cost=cost,
-        gamma=gamma,
-        constraint=constraint,
-        vertex=vertex,
-        block_size=block_size,
-        seed=seed,
-    )
+    options = locals() | {"tol": session.TOL if tol is None else tol}
+    settings, job = _with_own(Settings.checked, options), _job(**_own(options))
     if job.vertex:
         settings = replace(settings, tol=min(settings.tol or 0.0, VERTEX_TOL))
     if job.seed and not job.method.random:
         warnings.warn(f'seed has no effect: "{job.method.name}" draws nothing at random here.', stacklevel=2)
     if store is None and settings.every not in (None, session.EVERY):
         warnings.warn("checkpoint_every has no effect without a store. Pass store=PATH.", stacklevel=2)
-    return session.solve(job, None if store is None else session.store_url(store), settings)
+    return session.solve(job, None if store is None else session.store_url(store), settings, Result)
 
 
 def resume(
@@ -130,18 +112,8 @@ def resume(
 
     `tol` and `checkpoint_every` default to the run's own. Limits and resources belong to one call.
     """
-    settings = Settings.checked(
-        tol=tol,
-        max_iter=max_iter,
-        max_time=max_time,
-        checkpoint_every=checkpoint_every,
-        cap=memory,
-        workers=workers,
-        client=client,
-        progress=progress,
-        callback=callback,
-    )
-    return session.go_on(session.store_url(store), settings)
+    settings = _with_own(Settings.checked, locals())
+    return session.go_on(session.store_url(store), settings, Result)
 
 
 def open_run(store: Store) -> Result:
@@ -209,17 +181,7 @@ def estimate(
     store: Store | None = None,
 ) -> Estimate:
     """What `barycenter` would need with these options, without solving."""
-    job = _job(
-        measures,
-        weights=weights,
-        support=support,
-        method=method,
-        cost=cost,
-        gamma=gamma,
-        constraint=constraint,
-        vertex=vertex,
-        block_size=block_size,
-    )
+    job = _job(**_own(locals()))
     problem, needs, first = job.problem, job.needs(number(tol, "tol", zero=True)), job.first_needs()
     cap, threads = limits.memory_cap(memory), session.thread_count(workers)
     listed, least = problem.on_exact_list(), limits.least_memory(first)
@@ -246,32 +208,30 @@ def fingerprint(measures: Any, **options: Any) -> str:
     return hashlib.sha256("".join(_job(measures, **options).digests.values()).encode()).hexdigest()
 
 
+def _with_own(target: Callable[..., T], options: dict[str, Any]) -> T:
+    """Call it with those of the options that it names."""
+    return target(**{name: options[name] for name in options.keys() & inspect.signature(target).parameters})
+
+
 def _job(
     measures: Any,
     *,
-    weights: Any = None,
-    support: Any = "free",
     method: str | Method = "mam",
-    cost: Any = "sqeuclidean",
-    gamma: float | None = None,
-    constraint: Any = None,
     vertex: bool = False,
     block_size: int | None = None,
     seed: int = 0,
+    **terms: Any,
 ) -> Job:
-    chosen = as_method(method)
-    problem = Problem.build(
-        measures, weights=weights, support=support, cost=cost, gamma=gamma, constraint=constraint
-    )
+    """`terms` are the options of `Problem.build`."""
+    chosen, problem = as_method(method), Problem.build(as_inputs(measures), **terms)
     require_served(chosen, problem)
-    if vertex and not isinstance(chosen, MAM):
-        raise InputError(f'The method "{chosen.name}" cannot finish at a vertex. Use one that can: mam.')
-    if vertex and problem.features - {COST}:
+    if vertex and isinstance(chosen, MAM) and problem.features - {COST}:
         raise InputError("No method combines vertex with gamma or a constraint. Leave one of them out.")
-    return Job(
-        problem,
-        chosen,
-        None if block_size is None else whole(block_size, "block_size"),
-        whole(seed, "seed", least=0),
-        bool(vertex),
-    )
+    size = None if block_size is None else whole(block_size, "block_size")
+    return Job(problem, chosen, size, whole(seed, "seed", least=0), bool(vertex))
+
+
+def _own(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that state the job."""
+    names = {*inspect.signature(_job).parameters, *inspect.signature(Problem.build).parameters}
+    return {name: options[name] for name in options.keys() & names}

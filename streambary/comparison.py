@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streambary import api
+from streambary.engine.solver import Method
 from streambary.errors import InputError
+from streambary.formats.read.objects import as_inputs
 from streambary.methods import as_method
-from streambary.methods.base import Method
-from streambary.problem.stacks import as_measures
 from streambary.units import parse_seconds
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def compare(
         raise InputError(f'methods must be a list, such as ["mam", "ibp"], not {methods!r}.')
     pairs = methods.items() if isinstance(methods, Mapping) else ((str(method), method) for method in methods)
     chosen = {label: as_method(method) for label, method in pairs}
-    inputs, budget = as_measures(measures), parse_seconds(max_time)
+    inputs, budget = as_inputs(measures), parse_seconds(max_time)
     options: dict[str, Any] = problem | {"memory": memory, "workers": workers}
     for method in chosen.values():  # Refuse before any work.
         api.estimate(inputs, method=method, **options)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError, StreambaryError
-from streambary.methods.rough import exact_plan
-from streambary.methods.transport import DENSE
+from streambary.formats.read.objects import as_inputs
+from streambary.methods.transport.exact import DENSE, exact_plan
 from streambary.methods.working_set import MAM
+from streambary.problem.atoms import unit
 from streambary.problem.checks import number
 from streambary.problem.levels import has_levels
 from streambary.problem.measure import Measure
-from streambary.problem.problem import Problem, unit
+from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
-from streambary.problem.stacks import as_measures
 from streambary.problem.support import Support
 from streambary.result import Result
-from streambary.runtime import session
-from streambary.runtime.job import Job
+from streambary.run import session
+from streambary.run.job import Job
 
 # The network simplex takes about ten seconds for this many arcs, and grows faster than they do.
 EXACT_ARCS = 30_000_000
@@ -56,7 +56,7 @@ def evaluated(
     """The cost, and its gap, which is 0 if it is exact."""
     if not isinstance(measure, Measure | Result):
         raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
-    inputs, used, tol = as_measures(measures), np.flatnonzero(measure.masses), number(tol, "tol", zero=True)
+    inputs, used, tol = as_inputs(measures), np.flatnonzero(measure.masses), number(tol, "tol", zero=True)
     if measure.points.shape[1] != inputs[0].dimension:
         raise InputError(
             f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
@@ -86,18 +86,9 @@ def pinned_run(
     if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
         support, masses = Support(grid), np.bincount(cells, masses, grid.size)
     pinned = Problem(problem.inputs, problem.given_weights, support, region=Pinned(masses))
-    settings = session.Settings.checked(
-        tol=tol,
-        max_iter=None,
-        max_time=None,
-        checkpoint_every=None,
-        cap=None,
-        workers=None,
-        client=None,
-        progress=progress,
-        callback=None,
+    result = session.solve(
+        Job(pinned, MAM()), None, session.Settings.checked(tol=tol, progress=progress), Result
     )
-    result = session.solve(Job(pinned, MAM()), None, settings)
     if result.status == "interrupted":
         raise StreambaryError("Interrupted before the transport was found.")
     return result

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from streambary.api import barycenter
-from streambary.axes import given_names
 from streambary.errors import InputError, StreambaryError
 from streambary.evaluation import pinned_run, too_large
-from streambary.methods.transport import transport
+from streambary.formats.read.objects import as_inputs
+from streambary.methods.transport.exact import transport
+from streambary.problem.atoms import unit
+from streambary.problem.axes import given_names
 from streambary.problem.checks import number, whole
 from streambary.problem.measure import Measure
-from streambary.problem.problem import Problem, unit
-from streambary.problem.stacks import as_measures
+from streambary.problem.problem import Problem
 from streambary.problem.support import as_support, common_grid
 
 FRAMES_A_PAIR = 20
@@ -40,7 +41,7 @@ def interpolate(
         the gap `tol` between large measures. With "input" or points, each frame is solved to `tol`.
     progress: show the progress of large solves; by default in a terminal or a notebook.
     """
-    inputs, tol = as_measures(measures), number(tol, "tol", zero=True)
+    inputs, tol = as_inputs(measures), number(tol, "tol", zero=True)
     if len(inputs) < 2:
         raise InputError("A morph needs two or more measures, and there is one. Give another.")
     count = FRAMES_A_PAIR * (len(inputs) - 1) + 1 if frames is None else whole(frames, "frames")

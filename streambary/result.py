@@ -7,19 +7,21 @@ import operator
 import os
 import textwrap
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streambary.axes import axis_names, spread
 from streambary.errors import InputError, StoreError
-from streambary.methods.base import Variables
-from streambary.methods.transport import transport
-from streambary.methods.unbalanced import gamma_limit
-from streambary.problem.problem import unit
-from streambary.runtime.checkpoint import Checkpoint
-from streambary.runtime.job import Job
+from streambary.formats.write.barycenter import write_result
+from streambary.formats.write.labelled import as_dataset
+from streambary.methods.certify.unbalanced import gamma_limit
+from streambary.methods.transport.exact import transport
+from streambary.problem.atoms import unit
+from streambary.problem.axes import axis_names
+from streambary.problem.outcome import Outcome, Variables
+from streambary.run.checkpoint import Checkpoint
+from streambary.run.job import Job
 from streambary.store import DamagedBlock
 from streambary.units import format_seconds
 
@@ -185,20 +187,29 @@ class Result:
 
     def to_grid(self) -> np.ndarray:
         """The masses on the inputs' grid. An atom between cells is shared linearly among them."""
-        if self.grid is None:
-            raise InputError("The measures share no grid. Use points and masses, or to_xarray().")
-        if self.on_grid:
-            return self.masses.reshape(self.grid.shape).copy()
-        return spread(self.grid, self._standing.answer.points, self._standing.answer.masses)
+        return self.outcome.to_grid()
 
     def variables(self) -> Variables:
-        return {"points": (("point", "axis"), self.points), "masses": (("point",), self.masses)}
+        return self.outcome.variables()
+
+    @property
+    def outcome(self) -> Outcome:
+        """What pictures and files are made from."""
+        more = partial(getattr, self, "_outputs")
+        return Outcome(
+            self.points,
+            self.masses,
+            self.measures,
+            self.summary(),
+            self.grid,
+            self.on_grid,
+            self.smooth,
+            more,
+        )
 
     def to_xarray(self) -> xarray.Dataset:
         """`points` and `masses`, and with a grid `barycenter` on it, under the inputs' names and units."""
-        from streambary.formats.labelled import as_dataset
-
-        return as_dataset(self, self.variables() | self._outputs)
+        return as_dataset(self.outcome)
 
     def summary(self) -> dict[str, Any]:
         figures = {
@@ -213,15 +224,13 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the barycenter in the format that the extension names."""
-        from streambary.formats import write_result
-
-        write_result(self, path)
+        write_result(self.outcome, path)
 
     def plot(self) -> Figure:
         """The inputs beside the barycenter, and the bounds and the gap against time."""
-        from streambary.plot import plot_overview
+        from streambary.plot.overview import draw_overview
 
-        return plot_overview(self)
+        return draw_overview(self.outcome, self.weights, self.history, self.tol)
 
     def __repr__(self) -> str:
         gap = "no bound" if self.gap is None else f"gap {self.gap:.1e}"

@@ -9,7 +9,7 @@ from formats.results import ChosenResult, cloud_result
 from streambary.api import _job
 from streambary.plot import plot_result
 from streambary.problem.measure import Grid
-from streambary.runtime.session import outset
+from streambary.run.session import outset
 
 GRID = Grid.of([np.arange(60.0), np.arange(40.0)])
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import streambary as sb
-from streambary.progress import COMPILING, Display, describe
-from streambary.runtime.report import Report
+from streambary.run.progress import COMPILING, Display, describe
+from streambary.run.report import Report
 
 REPORT = Report(1200, 65.0, 96.0, 95.0, 0.0104, "solving", 3.0)
 

@@ -93,7 +93,7 @@ def watch_scheduler() -> list[int]:
     from distributed import Client
 
     import streambary as sb
-    from streambary.runtime import cluster as runtime
+    from streambary.engine import cluster as runtime
 
     runtime.SHORT_FOLD, sizes = 0, {}
     with local_cluster(2) as cluster, Client(cluster) as client:

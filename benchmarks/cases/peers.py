@@ -142,8 +142,8 @@ def time_store(path: str, store: str, options: dict[str, float]) -> tuple[float,
     import time
 
     from streambary import barycenter
-    from streambary.runtime.job import Job
-    from streambary.runtime.workspace import Workspace
+    from streambary.run.job import Job
+    from streambary.run.workspace import Workspace
     from streambary.store import RunStore
 
     spent = []

@@ -61,7 +61,7 @@ def run_capped(path: str) -> int:
 def time_sweep(path: str, workers: int | None, streamed: bool = False) -> float:
     """The mean seconds of an iteration, between reports that have no certification between them."""
     from streambary import barycenter
-    from streambary.runtime.executor import Executor
+    from streambary.engine.executor import Executor
 
     if streamed:  # These blocks would fit under any cap that leaves room for two tasks.
         Executor._shortfall = lambda self: 1

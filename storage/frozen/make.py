@@ -4,12 +4,14 @@ Later versions must go on resuming these, so a store that exists is never made a
 """
 
 import json
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import streambary as sb
-from streambary.methods.working_set import constants
+from streambary.methods import constants
 from streambary.store import FORMAT_VERSION
 
 
@@ -27,16 +29,19 @@ def main() -> None:
         "coarse-grid": {"measures": images, "support": "input", "max_iter": 5},
     }
     for name, options in runs.items():
-        store = folder / f"{name}.zarr"
-        if store.exists():
-            print(f"{store} is frozen already")
+        archive = folder / f"{name}.zip"
+        if archive.exists():
+            print(f"{archive} is frozen already")
             continue
         if name == "coarse-grid":
             vars(constants).update(coarse)
-        result = sb.barycenter(weights=[1, 2, 3], store=store, **{"tol": 1e-8, "max_iter": 25} | options)
-        record = result.summary() | {"store": store.name, "masses": result.masses.tolist()}
-        store.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")
-        print(store, result)
+        with tempfile.TemporaryDirectory() as scratch:
+            store = Path(scratch) / f"{name}.zarr"
+            result = sb.barycenter(weights=[1, 2, 3], store=store, **{"tol": 1e-8, "max_iter": 25} | options)
+            record = result.summary() | {"store": store.name, "masses": result.masses.tolist()}
+            shutil.make_archive(str(folder / name), "zip", store)
+        archive.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")
+        print(archive, result)
 
 
 if __name__ == "__main__":

@@ -15,8 +15,7 @@ from pathlib import Path
 import typer
 
 from streambary.batch.script import FAULT_PAUSE, Plan, quote, recounted
-from streambary.cli.failures import FAILED, STOPPED_EARLY, SUPERVISED, TRY_LATER, guarded
-from streambary.cli.printing import note
+from streambary.terminal import FAILED, STOPPED_EARLY, SUPERVISED, TRY_LATER, guarded, note
 
 POLL = 0.2
 # The rest of the job's memory is for this process and the page cache, which batch systems count too.

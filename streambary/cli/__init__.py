@@ -10,9 +10,9 @@ import typer
 
 import streambary
 from streambary.cli import comparing, drawing, inspecting, solving, submitting
-from streambary.cli.failures import guarded
 from streambary.cli.groups import PanelCommand, flattened
 from streambary.cli.jobs import JobCommand
+from streambary.terminal import guarded
 
 app = typer.Typer(
     name="streambary",

@@ -5,10 +5,11 @@ from typing import Annotated, Any
 from typer import Option
 
 import streambary as sb
-from streambary.cli import options, parsing
-from streambary.cli.printing import describe_measures, note, print_json
+from streambary.cli import options, parsing, places
+from streambary.cli.printing import describe_measures, print_json
 from streambary.cli.problem import ProblemFlags, Tuning, paths
 from streambary.errors import InputError
+from streambary.terminal import note
 from streambary.units import parse_bytes, parse_seconds
 
 Methods = Annotated[str, Option("--methods", metavar="NAME,NAME", help="The methods to run, one by one.")]
@@ -37,9 +38,9 @@ def compare(
     Example:
       streambary compare images.npy --support input --methods mam,ibp,debiased --max-time 5s
     """
-    from streambary.formats.figures import check_figure, write_figure
+    from streambary.formats.write.figures import check_figure, write_figure
 
-    parsing.check_not_read(output, [*problem.paths(), *paths(tuning)])
+    places.check_not_read(output, [*problem.paths(), *paths(tuning)])
     check_figure(output)
     chosen = _configured(methods.replace(",", " ").split(), tuning)
     measures = problem.reading.measures()

@@ -5,9 +5,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import streambary as sb
-from streambary.cli import options, parsing
-from streambary.cli.printing import describe_measures, note, print_json
+from streambary.cli import options, parsing, places
+from streambary.cli.printing import describe_measures, print_json
 from streambary.cli.problem import Reading, paths
+from streambary.terminal import note
 
 Chart = Annotated[str, Argument(metavar="OUT", help="A .png, .svg or .pdf to write.")]
 Morph = Annotated[
@@ -29,9 +30,9 @@ def plot(store: options.Run, output: Chart, as_json: options.Json = False) -> No
       streambary plot run.zarr run.png
       streambary plot run.zarr run.pdf
     """
-    from streambary.formats.figures import check_figure, write_figure
+    from streambary.formats.write.figures import check_figure, write_figure
 
-    parsing.check_outside_store(output, store)
+    places.check_outside_store(output, store)
     check_figure(output)
     result = sb.open_run(store)
     write_figure(result.plot(), output)
@@ -56,11 +57,11 @@ def interpolate(
       streambary interpolate first.png second.png -o morph.gif
       streambary interpolate clouds.csv -o frames --frames 60
     """
-    from streambary.formats.frames import check_frames_output, write_frames
-    from streambary.progress import compile_notice
+    from streambary.formats.write.frames import check_frames_output, write_frames
+    from streambary.run.progress import compile_notice
 
-    parsing.check_not_read(
-        output, [*paths(reading), *([support] if parsing.is_path("support", support) else [])]
+    places.check_not_read(
+        output, [*paths(reading), *([support] if places.is_path("support", support) else [])]
     )
     check_frames_output(output)
     rows, measures = parsing.support(support), reading.measures()

@@ -2,24 +2,24 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import streambary as sb
-from streambary.cli import options, parsing
-from streambary.cli.failures import FAILED
+from streambary.cli import options, parsing, places
 from streambary.cli.printing import (
     describe_measures,
     format_gamma_limit,
-    note,
     print_json,
     print_summary,
     print_table,
 )
 from streambary.cli.problem import MethodFlags, ProblemFlags, Reading
 from streambary.errors import InputError, StreambaryError
+from streambary.terminal import FAILED, note
 from streambary.units import format_bytes, parse_bytes
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def verify(store: options.Run, as_json: options.Json = False) -> None:
     Example:
       streambary verify run.zarr
     """
-    from streambary.runtime.session import store_url
+    from streambary.run.session import store_url
     from streambary.store import RunStore
 
     reader = RunStore.reader(store_url(store))
@@ -112,10 +112,11 @@ def export(
     """
     from streambary import formats
 
-    parsing.check_outside_store(output, store)
+    places.check_outside_store(output, store)
     if theta and plans:
         raise InputError("--theta and --plans each write a file of their own. Export them one at a time.")
-    check, write = formats.check_output, formats.write_result
+    check = formats.check_output
+    write: Callable[..., None] = sb.Result.save
     if theta:
         check, write = formats.check_theta_output, formats.write_theta
     elif plans:
@@ -197,8 +198,8 @@ def evaluate(
     from streambary.evaluation import evaluated
     from streambary.formats import read_barycenter
 
-    if cost is not None and cost not in parsing.NAMED_COSTS and not cost.startswith(parsing.POWER):
-        raise InputError(f"--cost: evaluate takes {', '.join(parsing.NAMED_COSTS)} or power:P, not {cost!r}.")
+    if cost is not None and cost not in places.NAMED_COSTS and not cost.startswith(places.POWER):
+        raise InputError(f"--cost: evaluate takes {', '.join(places.NAMED_COSTS)} or power:P, not {cost!r}.")
     ground = parsing.flag("--cost", [cost or "sqeuclidean"], parsing.cost)
     measures = reading.measures()
     note(f"Read {describe_measures(measures)}.")

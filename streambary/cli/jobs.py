@@ -9,12 +9,11 @@ import tomllib
 from pathlib import Path
 from typing import Any, get_args
 
-from streambary.cli import parsing
-from streambary.cli.failures import guarded
+from streambary.cli import places
 from streambary.cli.groups import PanelCommand
-from streambary.cli.printing import note
 from streambary.cli.projections import projection_file
 from streambary.errors import InputError
+from streambary.terminal import guarded, note
 
 LARGEST = 16_000_000
 # Flags that are text on the command line, for which TOML's own numbers will do too.
@@ -72,7 +71,7 @@ class JobCommand(PanelCommand):
 
 
 def read_job(path: str) -> dict[str, Any]:
-    from streambary.formats.text import marked_encoding
+    from streambary.formats.read.tables.text import marked_encoding
 
     try:
         with Path(os.path.expanduser(path)).open("rb") as stream:
@@ -147,7 +146,7 @@ def _rebased(name: str, text: str, folder: str) -> str:
     if name == "projection":
         file = projection_file(text, folder)
         return text if file is None else f"{file}:{text.rpartition(':')[2]}"
-    if not parsing.is_path(name, text):
+    if not places.is_path(name, text):
         return text
     text = os.path.expanduser(text)
     if name == "inputs" and set(text) & set("*?[") and not os.path.exists(os.path.join(folder, text)):

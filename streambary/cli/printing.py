@@ -4,21 +4,13 @@ from __future__ import annotations
 
 import json
 import math
-import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from streambary.units import format_seconds
 
 if TYPE_CHECKING:
     from streambary.problem.measure import Measure
-
-
-def note(text: str) -> None:
-    # A lost terminal must not keep a finished result from being saved.
-    with suppress(OSError):
-        print(text, file=sys.stderr, flush=True)
 
 
 def print_json(fields: Mapping[str, Any]) -> None:

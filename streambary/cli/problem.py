@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import streambary as sb
-from streambary.cli import options, parsing
+from streambary.cli import options, parsing, places
 from streambary.cli.projections import load_projection, projection_file
 from streambary.errors import InputError
 
@@ -38,14 +38,14 @@ class Reading:
         return parsing.flag("--spacing", self.spacing, parsing.numbers)
 
     def measures(self) -> "list[Measure]":
-        from streambary.formats.generated import generate
-        from streambary.formats.read import finish
-        from streambary.formats.reader import Reader
-        from streambary.formats.tables import TableOptions
+        from streambary.formats.read.generated import generate
+        from streambary.formats.read.measures import finish
+        from streambary.formats.read.reader import Reader
+        from streambary.formats.read.tables.atoms import TableOptions
 
         given: dict[str, Any] = asdict(self) | {"spacing": self.step()}
         del given["inputs"]
-        generated = [text for text in self.inputs if text.startswith(parsing.GENERATED)]
+        generated = [text for text in self.inputs if text.startswith(places.GENERATED)]
         if not generated:
             return sb.read_measures(self.inputs, **given)
         if len(generated) < len(self.inputs):
@@ -55,7 +55,7 @@ class Reading:
         reader.note("generated")
         measures: list[Measure] = []
         for text in generated:
-            measures += generate(text.removeprefix(parsing.GENERATED), reader)
+            measures += generate(text.removeprefix(places.GENERATED), reader)
             reader.count = len(measures)
         return finish(measures, reader, table, generated[0])
 
@@ -96,7 +96,7 @@ class Constraints:
     def build(self) -> list[Any]:
         import numpy as np
 
-        from streambary.formats.matrices import read_linear, read_mask, read_matrices
+        from streambary.formats.read.matrices import read_linear, read_mask, read_matrices
 
         if self.convex and self.projection is None:
             raise InputError("--convex describes a --projection. Give one, or leave --convex out.")
@@ -200,5 +200,5 @@ def paths(group: Any) -> list[str]:
         text
         for name, value in asdict(group).items()
         for text in (value if isinstance(value, list | tuple) else [value])
-        if isinstance(text, str) and parsing.is_path(name, text)
+        if isinstance(text, str) and places.is_path(name, text)
     ]

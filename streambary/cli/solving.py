@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import typer
 
 import streambary as sb
-from streambary.cli import options, parsing
-from streambary.cli.failures import FAILED, STOPPED_EARLY
-from streambary.cli.printing import describe_measures, note, print_summary
+from streambary.cli import options, parsing, places
+from streambary.cli.printing import describe_measures, print_summary
 from streambary.cli.problem import MethodFlags, ProblemFlags, paths
 from streambary.cli.projections import projection_digest
+from streambary.terminal import FAILED, STOPPED_EARLY, note
 from streambary.units import parse_bytes, parse_seconds
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def solve(
     """
     resources, inputs = limits.arguments(), problem.reading.inputs
     reads = [*problem.paths(), *paths(solver.tuning), *paths(limits), *([job] if job else [])]
-    parsing.check_output(output, store=store, reads=reads)
+    places.check_output(output, store=store, reads=reads)
     method = solver.arguments()
     measures, projection = problem.reading.measures(), problem.constraints.projection
     arguments: dict[str, Any] = problem.arguments(measures) | method | {"seed": seed}
@@ -81,7 +81,7 @@ def solve(
         from streambary.api import fingerprint
 
         code = None if projection is None else projection_digest(projection)
-        store = parsing.default_store(inputs, fingerprint(measures, **arguments), code)
+        store = places.default_store(inputs, fingerprint(measures, **arguments), code)
         if progress:
             note(f"Checkpoints go to {store}")
     result = sb.barycenter(
@@ -107,7 +107,7 @@ def resume(
       streambary resume run.zarr --tol 1e-5 -o barycenter.csv
     """
     resources = limits.arguments()
-    parsing.check_output(output, store=store, reads=paths(limits))
+    places.check_output(output, store=store, reads=paths(limits))
     sb.formats.check_fits(output, lambda: sb.open_run(store).measures)
     result = sb.resume(store, tol=tol, progress=progress, **resources)
     _finish(result, output, _resume_command(store, output, limits), as_json=as_json, progress=progress)
@@ -132,7 +132,7 @@ def demo(
     from streambary.datasets import nested_ellipses
 
     limits = Limits(max_time=max_time, memory=memory, workers=workers).arguments()
-    parsing.check_output(output, store=None)
+    places.check_output(output, store=None)
     measures = [sb.Measure.from_grid(image) for image in nested_ellipses(seed=seed)]
     if progress:
         note(f"Generated nested ellipses: {describe_measures(measures)}.")

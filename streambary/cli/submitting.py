@@ -10,11 +10,12 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from streambary.cli import options, parsing
+from streambary.cli import options, parsing, places
 from streambary.cli.groups import gather
-from streambary.cli.printing import note, print_json
+from streambary.cli.printing import print_json
 from streambary.cli.problem import ProblemFlags, Tuning, paths
 from streambary.errors import InputError
+from streambary.terminal import note
 from streambary.units import parse_bytes, parse_seconds
 
 # Whatever submit does not know is solve's.
@@ -110,12 +111,12 @@ def _check_files(given: dict[str, Any]) -> None:
         local = os.path.expanduser(source)
         if not os.path.exists(local) and not glob.glob(local):
             raise InputError(f"There is no input {source!r}. Check the path, then submit again.")
-    parsing.check_output(given.get("output"), store=given.get("store"), reads=inputs)
+    places.check_output(given.get("output"), store=given.get("store"), reads=inputs)
 
 
 def _save(script: str) -> Path:
     data = os.fsencode(script)
-    path = Path(parsing.RUNS, f"job-{hashlib.sha256(data).hexdigest()[:10]}.sh")
+    path = Path(places.RUNS, f"job-{hashlib.sha256(data).hexdigest()[:10]}.sh")
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(data)
     return path

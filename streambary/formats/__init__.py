@@ -1,10 +1,10 @@
 """Readers and writers of users' files. The extension picks the format."""
 
-from streambary.formats.frames import write_frames
-from streambary.formats.plans import check_plans_output, write_plans
-from streambary.formats.read import read_barycenter, read_measures, read_support
-from streambary.formats.theta import check_theta_output, write_theta
-from streambary.formats.write import check_fits, check_output, write_result
+from streambary.formats.read.measures import read_barycenter, read_measures, read_support
+from streambary.formats.write.barycenter import check_fits, check_output, write_result
+from streambary.formats.write.frames import write_frames
+from streambary.formats.write.plans import check_plans_output, write_plans
+from streambary.formats.write.theta import check_theta_output, write_theta
 
 __all__ = [
     "check_fits",

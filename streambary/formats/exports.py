@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.problem.measure import Grid
 
 MARK = "streambary_export"
 # A folder of frames is no zarr group, so it lists its entries in a file of this name.
@@ -61,3 +62,12 @@ def load_export(folder: Path) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(arrays[0][...]), np.asarray(arrays[1][...])
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"{folder} is damaged ({error}). Export it again.") from None
+
+
+GRID_MARK = "streambary_grid"
+
+
+def describe_grid(grid: Grid) -> str:
+    """The image description by which a saved barycenter gets its coordinates back."""
+    axes = [axis.tolist() for axis in grid.axes]
+    return json.dumps({GRID_MARK: {"axes": axes, "dims": grid.dims, "units": grid.units}})

@@ -7,24 +7,24 @@ from streambary.kernels.jit import kernel
 
 @kernel
 def slide(
-    z: np.ndarray, u: np.ndarray, give: np.ndarray, lower: np.ndarray, upper: np.ndarray, target: float
+    z: np.ndarray, u: np.ndarray, metric: np.ndarray, lower: np.ndarray, upper: np.ndarray, target: float
 ) -> None:
-    """Move z along give·u until u·clip(z) = target: Newton's method within a shrinking bracket."""
+    """Move z along metric·u until u·clip(z) = target: Newton's method within a shrinking bracket."""
     t, low, high = 0.0, -np.inf, np.inf
     for _ in range(200):
         miss, size, slope = -target, abs(target), 0.0
         for r in range(len(z)):
-            x = z[r] + t * give[r] * u[r]
+            x = z[r] + t * metric[r] * u[r]
             term = u[r] * min(max(x, lower[r]), upper[r])
             miss, size = miss + term, size + abs(term)
-            slope += give[r] * u[r] * u[r] if lower[r] < x < upper[r] else 0.0
+            slope += metric[r] * u[r] * u[r] if lower[r] < x < upper[r] else 0.0
         if abs(miss) <= 1e-15 * size:
             break
         low, high, sign = (t, high, 1.0) if miss < 0 else (low, t, -1.0)
         reach = abs(miss) / slope
         if slope == 0:  # Every entry is at a bound, so go to where the first comes free.
             for r in range(len(z)):
-                speed, x = sign * give[r] * u[r], z[r] + t * give[r] * u[r]
+                speed, x = sign * metric[r] * u[r], z[r] + t * metric[r] * u[r]
                 if lower[r] < upper[r] and (x <= lower[r] if speed > 0 else speed < 0 and x >= upper[r]):
                     way = (lower[r] if speed > 0 else upper[r]) - x
                     reach = min(reach, way / speed + abs(miss / (speed * u[r])))
@@ -35,4 +35,4 @@ def slide(
             break
         t = after
     for r in range(len(z)):
-        z[r] += t * give[r] * u[r]
+        z[r] += t * metric[r] * u[r]

@@ -59,7 +59,7 @@ def search(
 
     A measure with one atom left in a box is *decided*: its paraboloid joins a sum that the parts inherit.
     """
-    count, solid, size = len(weights), box[5] > 0, len(atoms)
+    count, is_volume, size = len(weights), box[5] > 0, len(atoms)
     # A box's live atoms follow its parent's. `cuts` parts them among the measures that are open at a depth.
     live, slack = np.empty(4 * size + 64, np.uint32), np.empty(size)
     open_, cuts = np.empty((DEPTH + 2, count), np.uint32), np.empty((DEPTH + 2, count + 1), np.uint64)
@@ -112,7 +112,7 @@ def search(
                 winner, low = (s, value) if value < low else (winner, low)
                 a, b, c = sx * dx + sy * dy, sx * dx - sy * dy, value + sz * dz
                 c0, c1, c2, c3 = min(c0, c + a), min(c1, c - a), min(c2, c + b), min(c3, c - b)
-                if solid:
+                if is_volume:
                     c = value - sz * dz
                     c4, c5, c6, c7 = min(c4, c + a), min(c5, c - a), min(c6, c + b), min(c7, c - b)
             terms, costs = terms + abs(low) + 2 * abs(potential[winner]), costs + abs(low + potential[winner])

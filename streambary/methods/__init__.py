@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from streambary.engine.solver import Method
 from streambary.errors import InputError
-from streambary.methods.base import Method
 from streambary.methods.bregman import IBP, FastIBP
 from streambary.methods.descent import MovingAtoms, SmoothedDual
 from streambary.methods.network import Network

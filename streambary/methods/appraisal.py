@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from streambary.methods import gibbs, gridded, rounding
-from streambary.methods.base import Answer, offer
-from streambary.methods.coarse import GROUPS, coarse_plan
-from streambary.methods.duals import whole_bound
-from streambary.methods.rough import exact_plan, rough_bytes
-from streambary.methods.transport import DENSE
-from streambary.problem.block import Block, Span, split
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.solver import Answer, offer
+from streambary.methods.certify import answers, gridded, paths
+from streambary.methods.certify.duals import whole_bound
+from streambary.methods.start.rough import rough_bytes
+from streambary.methods.transport import gibbs
+from streambary.methods.transport.coarse import GROUPS, coarse_plan
+from streambary.methods.transport.exact import DENSE, exact_plan
+from streambary.problem.block import Block
 from streambary.problem.costs import Power
+from streambary.problem.division import Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 # Up to this many arcs a measure, its plan is the optimal one.
 EXACT_ARCS = 100_000
@@ -28,7 +30,7 @@ OFFERED_FROM = 2000
 def appraisal_bytes(problem: Problem, measures: int, exact: bool = False) -> int:
     """What a task needs for a block of this many measures."""
     size, atoms = problem.rows.size, int(problem.sizes.max())
-    repair = rounding.CELL_BYTES * (max(size, min(measures * size, rounding.CELLS)) + atoms)
+    repair = paths.CELL_BYTES * (max(size, min(measures * size, paths.CELLS)) + atoms)
     optimal = 70 * min(size * atoms, DENSE if exact else EXACT_ARCS)
     tabled = not isinstance(problem.cost, Power)
     optimal = max(
@@ -56,7 +58,7 @@ def appraise(
     If they are those of entropic plans at `reg`, grids get their plans far sooner, at a slightly higher
     cost. With `exact` the plans are optimal at any size, and with `tight` they are never coarse ones.
     """
-    problem, (used, p) = run.problem, rounding.carried(masses, thin=False)
+    problem, (used, p) = run.problem, answers.carried(masses, thin=False)
     rows, grids = problem.rows.subset(used), gibbs.separable(problem)
     side = min(rows.size, problem.sizes.max())
     # Coordinates may say nothing about a user's matrices, so there a coarse plan is never the last word.
@@ -65,7 +67,7 @@ def appraise(
     def answer(exact: bool, coarse: bool) -> Answer:
         items = split(problem, bounds, f)
         plans, sums = run.fold(_plans, items, rows, p, reg if grids else None, exact, coarse)
-        found = rounding.assemble(problem, rows, p, bounds, plans, sums)
+        found = answers.assemble(problem, rows, p, bounds, plans, sums)
         offer(found)
         return found
 
@@ -76,7 +78,7 @@ def appraise(
 
 
 def _plans(
-    site: Site,
+    context: Context,
     item: tuple[Span, np.ndarray],
     rows: Support,
     p: np.ndarray,
@@ -84,27 +86,27 @@ def _plans(
     exact: bool,
     coarse: bool,
 ) -> tuple[Ref, Sums]:
-    block, f = Block(site.problem, item[0]), item[1]
+    block, f = Block(context.problem, item[0]), item[1]
     costs, parts = block.costs(rows), []
     exact = (
         exact
         or rows.size * block.sizes.max() <= EXACT_ARCS
-        or (site.problem.squared and site.problem.dimension == 1)
+        or (context.problem.squared and context.problem.dimension == 1)
     )
     if not exact and reg is None and not coarse:
-        return rounding.plan_task(site, costs, rounding.feasible_plans(site, costs, p, f, None), p)
+        return answers.plan_task(context, costs, paths.feasible_plans(context, costs, p, f, None), p)
     for one, own in block.parts(1):
-        site.check()
-        entries: rounding.Entries | None = None
+        context.check()
+        entries: answers.Entries | None = None
         if exact:
-            plan = exact_plan(site.problem, one.span[0], rows, p)
+            plan = exact_plan(context.problem, one.span[0], rows, p)
             entries = plan.row, plan.column, plan.mass
         elif reg:
             assert rows.numbers is not None
             entries = gridded.glued_plan(one, rows.numbers, p, f[own], reg)
         if entries is None and coarse and len(one.masses) >= OFFERED_FROM:
             entries = coarse_plan(one, rows, p)
-        row, atom, mass = entries or rounding.feasible_plans(site, one.costs(rows), p, f[own], None)
+        row, atom, mass = entries or paths.feasible_plans(context, one.costs(rows), p, f[own], None)
         parts.append((row, atom + own.start, mass))
     row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
-    return rounding.plan_task(site, costs, (row, atom, mass), p)
+    return answers.plan_task(context, costs, (row, atom, mass), p)

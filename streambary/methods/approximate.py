@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods.base import Answer, Goal, Solver, Standing
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor
+from streambary.engine.executor import Executor
+from streambary.engine.records import record
+from streambary.engine.solver import Answer, Goal, Solver, Standing
 
 
 @record("approximate")

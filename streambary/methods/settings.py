@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streambary.engine.solver import Method
 from streambary.errors import InputError
-from streambary.methods.base import Method
 from streambary.problem.checks import number
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from streambary.axes import spread
 from streambary.plot.view import Page, View
+from streambary.problem.axes import spread
 from streambary.problem.measure import Measure
 from streambary.problem.support import common_grid
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from streambary.axes import axis_names, axis_units, spread
+from streambary.problem.axes import axis_names, axis_units, spread
 from streambary.problem.measure import Grid, Measure
 
 INK = "#14284b"

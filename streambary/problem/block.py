@@ -5,100 +5,20 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from streambary.kernels import envelope, nearest, planes, tabulated
+from streambary.kernels import nearest, planes, tabulated
 from streambary.kernels.trees import tree_order
 from streambary.problem.costs import FORBIDDEN, Power
+from streambary.problem.division import Portion, Span, portion_of
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
+from streambary.problem.separable import Side, transform
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
-
-Span = tuple[int, int]
-# Which part of a measure, of how many, and whether they are tiles of space and not ranges of the given order.
-Portion = tuple[int, int, bool]
-# A part's task costs about as much as this many atoms do.
-LEAST_PART = 256
-# A pass over a grid costs about a tenth as much for each cell as a search does for each point.
-SPARSEST_GRID = 10
-
-
-def cut_blocks(work: np.ndarray, target: float, sizes: np.ndarray, most_atoms: int | None) -> list[int]:
-    """Where blocks start, for about `target` work each. Workers and memory play no part, so that they
-    never change the arithmetic."""
-    count = 2 ** int(max(0, np.ceil(np.log2(work.sum() / target))))
-    middles = (np.cumsum(work) - work / 2) / work.sum()
-    cuts = (
-        set(np.searchsorted(middles, np.arange(1, count) / count).tolist()) if count < 2 * len(work) else None
-    )
-    bounds, atoms = [0], 0
-    for m, size in enumerate(sizes):
-        if m and (cuts is None or m in cuts or (most_atoms and atoms + size > most_atoms)):
-            bounds.append(m)
-            atoms = 0
-        atoms += size
-    return [*bounds, len(sizes)]
-
-
-class Division(NamedTuple):
-    """Block i holds the measures bounds[i] to bounds[i + 1]. If that is one, it may be in parts[i] parts."""
-
-    bounds: list[int]
-    parts: list[int]
-
-    @classmethod
-    def whole(cls, bounds: Sequence[int]) -> Division:
-        return cls(list(bounds), [1] * (len(bounds) - 1))
-
-    @classmethod
-    def of(cls, bounds: Sequence[int], sizes: np.ndarray, most: float) -> Division:
-        """With each measure of over `most` atoms alone in its block, and in parts."""
-        large = [m for m in np.flatnonzero(sizes > most).tolist() if part_count(sizes[m], most) > 1]
-        bounds = sorted({*bounds, *large, *(m + 1 for m in large)})
-        return cls(bounds, [part_count(sizes[m], most) for m in bounds[:-1]])
-
-    def portions(self, compact: bool = True) -> list[list[Portion | None]]:
-        return [[None] if n == 1 else [(j, n, compact) for j in range(n)] for n in self.parts]
-
-
-def part_count(atoms: int, most: float) -> int:
-    """A power of two, so that parts are subtrees of the atoms' k-d tree."""
-    count = 1
-    while atoms > most * count and atoms >= 2 * count * LEAST_PART:
-        count *= 2
-    return count
-
-
-def _share(size: int, portion: Portion) -> slice:
-    return slice(size * portion[0] // portion[1], size * (portion[0] + 1) // portion[1])
-
-
-def row_chunk(rows: Support, portion: Portion | None) -> tuple[slice, Support]:
-    """As large a share of the rows as the portion is of a measure."""
-    if portion is None:
-        return slice(0, rows.size), rows
-    own = _share(rows.size, portion)
-    return own, rows.subset(np.arange(own.start, own.stop))
-
-
-def spans(bounds: Sequence[int]) -> list[Span]:
-    return list(itertools.pairwise(bounds))
-
-
-def split(problem: Problem, bounds: Sequence[int], values: np.ndarray) -> list[tuple[Span, np.ndarray]]:
-    """Each block with its part of a vector over the atoms."""
-    return [((a, b), values[problem.starts[a] : problem.starts[b]]) for a, b in spans(bounds)]
-
-
-def locate(problem: Problem, bounds: Sequence[int], m: int) -> tuple[int, slice]:
-    """The block that holds measure m, and the place of its atoms there."""
-    index = int(np.searchsorted(bounds, m, side="right")) - 1
-    offset = problem.starts[bounds[index]]
-    return index, slice(int(problem.starts[m] - offset), int(problem.starts[m + 1] - offset))
 
 
 class Block:
@@ -114,7 +34,7 @@ class Block:
         base, end = int(problem.starts[first]), int(problem.starts[stop])
         self.starts, self.sizes = problem.starts[first : stop + 1] - base, problem.sizes[first:stop]
         self.weights, self.totals = problem.weights[first:stop], problem.totals[first:stop]
-        own = _share(end - base, portion) if portion else slice(0, end - base)
+        own = portion_of(end - base, portion) if portion else slice(0, end - base)
         self.within: Any = own
         self.columns: Any = slice(base + own.start, base + own.stop)
         # The atoms of a grid or of a coarse level come in an order of space already.
@@ -175,6 +95,10 @@ class Block:
         first, stop, width = self.columns.start, self.columns.stop, slab_width(self.problem.rows.size)
         for a, b in itertools.pairwise([first, *range(first - first % width + width, stop, width), stop]):
             yield slice(a - first, b - first), slice(a, b)
+
+
+# A pass over a grid costs about a tenth as much for each cell as a search does for each point.
+SPARSEST_GRID = 10
 
 
 class Costs:
@@ -286,7 +210,7 @@ class Separable(Costs):
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         rows_side = self._rows()
         for m, own, side in self._measures():
-            _transform(side, f[own], rows_side, self.block.weights[m], values[m], atoms[m])
+            transform(side, f[own], rows_side, self.block.weights[m], values[m], atoms[m])
             if m:
                 np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
         return values, atoms
@@ -296,7 +220,7 @@ class Separable(Costs):
         values, rows = np.empty(shape), np.empty(shape, np.int32)
         rows_side = self._rows()
         for m, own, side in self._measures():
-            _transform(rows_side, v[m], side, self.block.weights[m], values[own], rows[own])
+            transform(rows_side, v[m], side, self.block.weights[m], values[own], rows[own])
         return values, rows
 
     def _rows(self) -> Side:
@@ -314,72 +238,6 @@ class Separable(Costs):
 
     def _atoms(self, own: slice) -> np.ndarray:
         return self.block.atoms[own]
-
-
-# Only runners-up need the points.
-NO_POINTS = np.empty((0, 0))
-# A grid, some of its cells, and how to get their points.
-Side = tuple[Grid, np.ndarray, Callable[[], np.ndarray]]
-# On smaller grids, finding which lines matter takes longer than a pass over all.
-CROP_CELLS = 50_000
-
-
-def _transform(
-    source: Side, potential: np.ndarray, target: Side, weight: float, values: np.ndarray, partners: np.ndarray
-) -> None:
-    (grid, cells, sources), (to, places, targets) = source, target
-    cells, places = cells.astype(grid.index_type, copy=False), places.astype(to.index_type, copy=False)
-    potential, ranks, kept = np.ascontiguousarray(potential), values.shape[1] > 1, None
-    stride = to.size // to.shape[0]
-    first, last = (int(end) // stride for end in (places.min(), places.max()))
-    if to.size >= CROP_CELLS and last - first < 0.75 * to.shape[0]:
-        to, places = Grid.of([to.axes[0][first : last + 1], *to.axes[1:]]), places - first * stride
-        grid, cells, kept = _facing(grid, cells, potential, to, weight)
-        potential, sources = potential[kept], functools.partial(grid.points, cells)
-    heights, members = envelope.laid_out(cells, potential, grid.size)
-    heights, labels = _swept(heights, members, grid.axes, to.axes, weight)
-    envelope.ranked(
-        heights.ravel(), labels.ravel(), places, targets() if ranks else NO_POINTS,
-        sources() if ranks else NO_POINTS, potential, weight, cells, members, _neighbours(grid.shape),
-        values, partners,
-    )  # fmt: skip
-    if kept is not None:
-        partners[...] = np.append(kept, -1)[partners]
-
-
-def _swept(
-    heights: np.ndarray,
-    labels: np.ndarray,
-    axes: Sequence[np.ndarray],
-    to: Sequence[np.ndarray],
-    weight: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    for start, end in zip(axes[::-1], to[::-1], strict=True):
-        shape = -1, len(start)
-        heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)
-    return heights, labels
-
-
-def _facing(
-    grid: Grid, cells: np.ndarray, potential: np.ndarray, to: Grid, weight: float
-) -> tuple[Grid, np.ndarray, np.ndarray]:
-    """The lines of `grid` that hold a best partner for each cell of `to`, their cells, and which those were.
-
-    Along the first axis the best partner's line is monotone, so the two ends of `to` bound it.
-    """
-    stride = grid.size // grid.shape[0]
-    found = envelope.facing(cells, potential, grid.axes[0], stride, to.axes[0][[0, -1]], weight)
-    lines = _swept(*found, grid.axes[1:], to.axes[1:], weight)[1]
-    first, stop = max(int(lines.min()) - 1, 0), int(lines.max()) + 2  # One more for the runners-up.
-    kept = np.flatnonzero((first * stride <= cells) & (cells < stop * stride)).astype(np.int32)
-    return Grid.of([grid.axes[0][first:stop], *grid.axes[1:]]), cells[kept] - first * stride, kept
-
-
-@functools.lru_cache(maxsize=64)
-def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
-    """What to add to a cell's number to reach those that touch it."""
-    steps = np.array(list(itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in shape))))
-    return np.setdiff1d(steps @ np.cumprod((1, *shape[:0:-1]))[::-1], 0)
 
 
 class Tabulated(Costs):

@@ -7,17 +7,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.problem.atoms import Atoms
 from streambary.problem.checks import real_array, require_finite
 from streambary.problem.regions import SLACK, Polytope, Region
 from streambary.problem.tables import Rule, Tables, slab_width
-
-if TYPE_CHECKING:
-    from streambary.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,7 @@ _LINEAR = Bounds | Linear | Mean
 _ON_PLANS = PlanCapacity | ForbiddenArcs
 
 
-def as_constraints(constraint: Any, problem: Problem) -> tuple[Region | None, Caps | None]:
+def as_constraints(constraint: Any, problem: Atoms) -> tuple[Region | None, Caps | None]:
     given = list(constraint) if isinstance(constraint, list | tuple) else [constraint]
     for each in given:
         if not isinstance(each, _LINEAR | _ON_PLANS | Region):
@@ -114,7 +112,7 @@ def _infeasible(cause: str) -> InputError:
     return InputError(f"The constraint is infeasible: {cause}. Loosen it, or use a larger support.")
 
 
-def _over_rows(values: Any, what: str, problem: Problem) -> np.ndarray:
+def _over_rows(values: Any, what: str, problem: Atoms) -> np.ndarray:
     array, rows = real_array(values, what), problem.rows
     if array.shape not in ((), (rows.size,), rows.grid and rows.grid.shape):
         raise InputError(
@@ -126,7 +124,7 @@ def _over_rows(values: Any, what: str, problem: Problem) -> np.ndarray:
     return array.ravel()
 
 
-def _polytope(given: Sequence[Any], problem: Problem) -> Polytope:
+def _polytope(given: Sequence[Any], problem: Atoms) -> Polytope:
     size = problem.rows.size
     lower, upper, equalities = np.zeros(size), np.ones(size), [(np.zeros((0, size)), np.zeros(0))]
     for each in given:
@@ -150,7 +148,7 @@ def _polytope(given: Sequence[Any], problem: Problem) -> Polytope:
     return region
 
 
-def _equalities(each: Linear | Mean, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _equalities(each: Linear | Mean, problem: Atoms) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(each, Mean):
         matrix, values = problem.rows.points.T, np.atleast_1d(real_array(each.point, "The mean"))
     else:
@@ -187,7 +185,7 @@ def _orthonormal(matrix: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np
     return np.array(basis)[:, :-1].copy(), np.array(basis)[:, -1].copy()
 
 
-def _caps(given: Sequence[Any], problem: Problem, region: Polytope | None) -> Caps:
+def _caps(given: Sequence[Any], problem: Atoms, region: Polytope | None) -> Caps:
     limit, tables = math.inf, []
     for each in given:
         if isinstance(each, ForbiddenArcs):
@@ -203,7 +201,7 @@ def _caps(given: Sequence[Any], problem: Problem, region: Polytope | None) -> Ca
     return caps
 
 
-def _require_room(caps: Caps, problem: Problem, region: Polytope | None) -> None:
+def _require_room(caps: Caps, problem: Atoms, region: Polytope | None) -> None:
     """Every atom must be able to send its mass, and the rows to take all of it from every measure."""
     size = problem.rows.size
     most, width = region.upper if region else np.ones(size), slab_width(size)

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from streambary import attempt
 from streambary.errors import InputError
 from streambary.kernels import tabulated
+from streambary.problem.atoms import Atoms
 from streambary.problem.checks import number
 from streambary.problem.support import Support
 from streambary.problem.tables import Rule, Tables, slab_width
-from streambary.runtime import attempt
-
-if TYPE_CHECKING:
-    from streambary.problem.problem import Problem
 
 # What an infinite cost is kept as. Its square is still a float.
 FORBIDDEN = 1e150
@@ -51,17 +49,17 @@ class Power:
             return np.einsum("...d,...d->...", x - y, x - y)  # type: ignore[no-any-return]
         return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)  # type: ignore[no-any-return]
 
-    def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+    def table(self, problem: Atoms, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()
         return tabulated.powers(rows.tiles[0], problem.atoms[atoms], self.p / self.norm, self.norm == 2)
 
-    def ceiling(self, problem: Problem) -> float:
+    def ceiling(self, problem: Atoms) -> float:
         """At least the largest cost."""
         points = np.concatenate([problem.atoms, problem.rows.corners])
         with np.errstate(over="ignore"):
             return float(self.between(points.min(axis=0), points.max(axis=0)))
 
-    def length(self, problem: Problem) -> float:
+    def length(self, problem: Atoms) -> float:
         """‖c‖ over all arcs, weights included."""
         weights, total = problem.weights[problem.owner] ** 2, 0.0
         if self == SQUARED:  # A cost is a dot product of lifted points, so their second moments suffice.
@@ -95,7 +93,7 @@ class Matrices:
     cap: float = field(default=np.inf, metadata={"stored": False})
 
     @classmethod
-    def read(cls, given: Any, problem: Problem) -> Matrices:
+    def read(cls, given: Any, problem: Atoms) -> Matrices:
         weights, single = problem.weights[problem.owner], np.zeros(problem.rows.size)
         octaves, extremes = np.zeros(2 * _BIAS, np.int64), [0.0, 0.0]
 
@@ -124,16 +122,16 @@ class Matrices:
             tables, int(single.argmin()), float(single.min()), extremes[0], norm, least, reach, ordinary
         )
 
-    def table(self, problem: Problem, atoms: slice, rows: Support) -> np.ndarray:
+    def table(self, problem: Atoms, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()
         values = self.tables.take(atoms)
         values = values if rows.numbers is None else values.take(rows.numbers, axis=1)
         return values.clip(max=self.cap) if self.cap < np.inf else values
 
-    def ceiling(self, problem: Problem) -> float:
+    def ceiling(self, problem: Atoms) -> float:
         return self.largest
 
-    def length(self, problem: Problem) -> float:
+    def length(self, problem: Atoms) -> float:
         return self.norm
 
 
@@ -156,7 +154,7 @@ def _reach(octaves: np.ndarray, lines: int) -> float:
     return float(np.ldexp(ABOVE_ORDINARY, held[gaps.argmax()] - _BIAS)) if gaps.any() else np.inf
 
 
-def _require_an_arc(problem: Problem, lines: np.ndarray, barred: np.ndarray) -> None:
+def _require_an_arc(problem: Atoms, lines: np.ndarray, barred: np.ndarray) -> None:
     if len(barred):
         m = problem.owner[atom := int((lines == barred[0]).argmax())]
         given = np.flatnonzero(problem.inputs[problem.kept[m]].masses)[atom - problem.starts[m]]
@@ -166,7 +164,7 @@ def _require_an_arc(problem: Problem, lines: np.ndarray, barred: np.ndarray) -> 
         )
 
 
-def as_cost(cost: Any, problem: Problem) -> Power | Matrices:
+def as_cost(cost: Any, problem: Atoms) -> Power | Matrices:
     if isinstance(cost, str) and cost not in NAMED:
         raise InputError(f"There is no cost {cost!r}. Choose {', '.join(NAMED)}, Power(p) or matrices.")
     cost = NAMED[cost] if isinstance(cost, str) else cost

@@ -44,27 +44,27 @@ class Polytope(Region):
     values: np.ndarray
     convex = True
 
-    def project(self, y: np.ndarray, give: np.ndarray | None = None) -> np.ndarray:
-        """Minimize Σ (p − y)²/give, by Newton's method on the multipliers of the equalities."""
+    def project(self, y: np.ndarray, metric: np.ndarray | None = None) -> np.ndarray:
+        """Minimize Σ (p − y)²/metric, by Newton's method on the multipliers of the equalities."""
         z, matrix = np.array(y, np.float64), self.matrix
-        give = np.ones(len(z)) if give is None else np.asarray(give, np.float64)
-        slide(z, matrix[0], give, self.lower, self.upper, self.values[0])
+        metric = np.ones(len(z)) if metric is None else np.asarray(metric, np.float64)
+        slide(z, matrix[0], metric, self.lower, self.upper, self.values[0])
         for _ in range(60 if len(matrix) > 1 else 0):
             miss = self._miss(z.clip(self.lower, self.upper))
             if np.abs(miss).max() <= 1e-14 * (1 + np.abs(z).max()) * self.values[0]:
                 break
             curvature = np.einsum(
-                "ir,jr->ij", matrix * (give * ((self.lower < z) & (z < self.upper))), matrix
+                "ir,jr->ij", matrix * (metric * ((self.lower < z) & (z < self.upper))), matrix
             )
             ridge = 1e-12 * (np.trace(curvature) or 1.0)
             way = np.linalg.solve(curvature + ridge * np.eye(len(matrix)), miss)
-            slide(z, np.einsum("i,ir->r", way, matrix), give, self.lower, self.upper, way @ self.values)
+            slide(z, np.einsum("i,ir->r", way, matrix), metric, self.lower, self.upper, way @ self.values)
         return z.clip(self.lower, self.upper)
 
     def feasible(self, y: np.ndarray) -> np.ndarray:
         """Masses change in proportion, so that empty rows stay so where they can."""
-        for give in (y.clip(0), y.clip(0) + 1e-7 / len(y), None):
-            p = self.project(y, give)
+        for metric in (y.clip(0), y.clip(0) + 1e-7 / len(y), None):
+            p = self.project(y, metric)
             if np.abs(self._miss(p)).max() <= SLACK * self.values[0]:
                 return p
         return self.cheapest(-y).x.clip(self.lower, self.upper)  # type: ignore[no-any-return]

@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -16,11 +15,7 @@ SLAB_BYTES = 32_000_000
 
 
 def as_measures(measures: Any) -> list[Measure]:
-    """A sequence of measures, a pandas table of atoms, or a NumPy, Dask, zarr or xarray stack of grids."""
-    if is_frame(measures):
-        from streambary.formats import read_measures
-
-        return read_measures(measures)
+    """A sequence of measures, or a NumPy, Dask, zarr or xarray stack of grids."""
     if hasattr(measures, "shape") and hasattr(measures, "dtype"):
         found = list(_unstack(measures))
     elif isinstance(measures, str | os.PathLike):
@@ -45,11 +40,6 @@ def as_measures(measures: Any) -> list[Measure]:
                 f"{found[0].name or 'measure 0'} is {found[0].dimension}-D. Give measures of one dimension."
             )
     return found
-
-
-def is_frame(value: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
 def _unstack(stack: Any) -> Iterator[Measure]:

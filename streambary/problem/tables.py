@@ -5,17 +5,15 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.problem.atoms import Atoms
 from streambary.problem.checks import real_array
 from streambary.problem.support import Support
-from streambary.runtime.refs import Arrays, Ref
-
-if TYPE_CHECKING:
-    from streambary.problem.problem import Problem
+from streambary.store.refs import Arrays, Ref
 
 SLAB_ENTRIES = 1_000_000
 # A matrix, the columns to read from it, and what to call it.
@@ -76,7 +74,7 @@ class Tables:
     def read(
         cls,
         given: Any,
-        problem: Problem,
+        problem: Atoms,
         rule: Rule,
         visit: Callable[[np.ndarray, slice, np.ndarray], None] | None = None,
     ) -> Tables:
@@ -136,7 +134,7 @@ def _shaped(matrix: Any, name: str) -> Any:
     return matrix if hasattr(matrix, "shape") else real_array(matrix, name)
 
 
-def _parts(given: Any, problem: Problem, name: str) -> tuple[list[Part], np.ndarray]:
+def _parts(given: Any, problem: Atoms, name: str) -> tuple[list[Part], np.ndarray]:
     each = _matrices(given, name)
     if each is None:
         matrix = _shaped(given, name)
@@ -156,7 +154,7 @@ def _parts(given: Any, problem: Problem, name: str) -> tuple[list[Part], np.ndar
     return parts, np.arange(len(problem.masses))
 
 
-def _columns(matrix: Any, problem: Problem, m: int, name: str) -> np.ndarray:
+def _columns(matrix: Any, problem: Atoms, m: int, name: str) -> np.ndarray:
     """The columns of measure m's atoms with mass. A matrix may also cover the empty cells of a grid."""
     measure, rows, shape = problem.inputs[m], problem.rows.size, tuple(matrix.shape)
     if shape == (rows, len(measure.masses)):

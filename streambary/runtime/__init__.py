@@ -1,1 +1,1 @@
-"""The one loop that every method runs under: graphs, memory, stopping and checkpoints."""
+"""Earlier import paths of `streambary.engine`, kept for released programs."""

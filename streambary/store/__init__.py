@@ -2,7 +2,7 @@
 
 from streambary.store.blocks import Arrays, BlockStore, DamagedBlock, Stored
 from streambary.store.documents import Document, blocks_in
-from streambary.store.layout import FORMAT_VERSION
+from streambary.store.marker import FORMAT_VERSION
 from streambary.store.run import RunStore
 
 __all__ = [

@@ -9,7 +9,8 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.store.arrays import Damage, array_metadata, check_array, group_keys, write_array
-from streambary.store.backend import Backend, partial_key
+from streambary.store.backend import Backend
+from streambary.store.base import partial_key
 from streambary.store.blocks import Stored
 from streambary.store.documents import read_document, seal
 from streambary.store.layout import RESULT, metadata_key

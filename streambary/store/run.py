@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from streambary.errors import StoreError
-from streambary.store import layout
+from streambary.store import layout, marker
 from streambary.store.arrays import Damage, group_keys
 from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.blocks import BlockStore, DamagedBlock, Stored, block_key, check_block
@@ -49,7 +49,7 @@ class RunStore:
         backend = open_backend(url)
         if not create:
             layout.require_store(backend)
-        elif not layout.is_marked(backend):
+        elif not marker.is_marked(backend):
             layout.mark(backend)
         backend.make_folder(WRITER)
         with backend.claim(metadata_key(WRITER), EMPTY_GROUP):

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from streambary.errors import StoreWriteError
-from streambary.store.backend import BaseBackend, Buffer
+from streambary.store.base import BaseBackend, Buffer
 from streambary.store.bucket import Bucket
-from streambary.store.layout import is_marked
 from streambary.store.lease import Lease, live_holder
+from streambary.store.marker import is_marked
 from streambary.store.metadata import METADATA
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import streambary as sb
 from references import fixed_optimum
-from streambary.runtime import budget
+from streambary.run import budget
 
 
 def test_errors_are_proven_and_show_what_blur_costs(cli, monkeypatch):

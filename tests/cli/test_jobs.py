@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from streambary import datasets
-from streambary.formats.generated import generate
+from streambary.formats.read.generated import generate
 
 
 def job(text, name="job.toml", encoding="utf-8"):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import zarr
 
-from streambary.formats.matrices import read_matrices
+from streambary.formats.read.matrices import read_matrices
 
 LINE = ("ends.npy", "--support", "input", "--tol", "1e-5")
 SQUARES = np.subtract.outer(np.arange(3.0), np.arange(3.0)) ** 2

@@ -107,7 +107,7 @@ def test_a_job_that_lacks_memory_is_not_requeued(cli, spool, in_every_job):
 
 
 def test_a_job_requeues_at_its_time_limit_up_to_the_cap(cli, spool, in_every_job):
-    in_every_job("from streambary.runtime import budget\nbudget.OVERRUN = 1e6")  # One step, however slow.
+    in_every_job("from streambary.run import budget\nbudget.OVERRUN = 1e6")  # One step, however slow.
     done = cli("submit", *SLOW, "--max-time", "0", "--max-resubmits", "1", "--json")
     assert Path(json.loads(done.stdout)["script"]).read_text() == spool.read(1, "script")
     assert spool.codes() == [0, 3]
@@ -262,7 +262,7 @@ def test_a_passing_fault_of_the_store_requeues_the_job(cli, spool, in_every_job)
         "import os\n"
         "from streambary.batch import script\n"
         "from streambary.errors import PassingWriteFault\n"
-        "from streambary.runtime.job import Job\n"
+        "from streambary.run.job import Job\n"
         "def fail(*_):\n"
         "    open('failed', 'w').close()\n"
         "    raise PassingWriteFault('The service is down.')\n"

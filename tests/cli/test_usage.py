@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 import typer
 
-from streambary.cli.failures import guarded
-from streambary.cli.parsing import default_store
+from streambary.cli.places import default_store
 from streambary.cli.printing import print_json
 from streambary.errors import InputError, StoreError, StoreWriteError, StreambaryError
+from streambary.terminal import guarded
 
 
 def test_help_loads_nothing_heavy():

@@ -7,7 +7,8 @@ import typer
 
 import streambary as sb
 from manual import NOTEBOOKS, PAGES, ROOT, label, prose, read
-from streambary.cli import app, failures
+from streambary import terminal
+from streambary.cli import app
 from streambary.methods import METHODS
 
 API = ROOT / "docs" / "api.md"
@@ -58,7 +59,7 @@ def test_every_command_and_flag_is_documented():
 
 
 def test_every_exit_status_is_documented():
-    statuses = {0, failures.FAILED, failures.BAD_INPUT, failures.STOPPED_EARLY}
+    statuses = {0, terminal.FAILED, terminal.BAD_INPUT, terminal.STOPPED_EARLY}
     assert set(map(int, re.findall(r"(?m)^\| (\d+) \|", read(API)))) == statuses
 
 

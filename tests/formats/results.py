@@ -5,12 +5,12 @@ import numpy as np
 import xarray as xr
 
 from streambary.problem.measure import Measure
+from streambary.problem.outcome import Outcome
 
 
 class ChosenResult:
     status = "converged"
     gap = 1e-5
-    objective = 1.0
     smooth = False
 
     def __init__(self, points, masses, *, grid=None, on_grid=False):
@@ -19,11 +19,13 @@ class ChosenResult:
         self.measures = [Measure(self.points), Measure(self.points[:2] + 1)]
 
     def summary(self):
-        return {"status": self.status, "gap": self.gap, "store": None}
+        return {"status": self.status, "objective": 1.0, "gap": self.gap, "store": None}
 
-    def to_xarray(self):
-        arrays = {"points": (("point", "axis"), self.points), "masses": ("point", self.masses)}
-        return xr.Dataset(arrays, attrs=self.summary())
+    @property
+    def outcome(self):
+        return Outcome(
+            self.points, self.masses, self.measures, self.summary(), self.grid, self.on_grid, self.smooth
+        )
 
     def theta(self, m):
         rows, atoms = len(self.points), len(self.measures[m].points)

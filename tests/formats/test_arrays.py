@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 from streambary import read_measures
 from streambary.errors import InputError
-from streambary.formats import reader
+from streambary.formats.read import reader
 from streambary.problem.stacks import as_measures
 
 STACK = np.arange(1.0, 211).reshape(5, 6, 7)

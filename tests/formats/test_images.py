@@ -9,7 +9,7 @@ from PIL import Image, ImageOps
 
 from streambary import read_measures
 from streambary.errors import InputError
-from streambary.formats.tiffs import describe_grid
+from streambary.formats.exports import describe_grid
 from streambary.problem.measure import Grid
 
 INK = np.zeros((6, 7), np.uint8)

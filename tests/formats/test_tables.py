@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streambary.errors import InputError
-from streambary.formats.edges import read_edges
-from streambary.formats.numeric import read_numbers
-from streambary.formats.tables import TableOptions, frame_table, read_table
-from streambary.formats.weights import read_weights
+from streambary.formats.read.edges import read_edges
+from streambary.formats.read.tables.atoms import TableOptions, frame_table, read_table
+from streambary.formats.read.tables.matrix import read_numbers
+from streambary.formats.read.weights import read_weights
 
 CLEAN = "measure,x,y,mass\né,-1.5,1234.5,0.25\nb,2,3,1\né,4,5.5,0.75\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

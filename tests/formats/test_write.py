@@ -10,7 +10,8 @@ from PIL import Image
 
 from formats.results import cloud_result
 from streambary.errors import InputError
-from streambary.formats import check_output, read_barycenter, read_support, write, write_result, write_theta
+from streambary.formats import check_output, read_barycenter, read_support, write_result, write_theta
+from streambary.formats.write import barycenter
 from streambary.problem.measure import Grid
 
 
@@ -70,7 +71,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     (tmp_path / "out.csv").write_text("old")
-    monkeypatch.setitem(write.WRITERS, ".csv", full_disk)
+    monkeypatch.setitem(barycenter.WRITERS, ".csv", full_disk)
     with pytest.raises(OSError, match=r"No space.*out\.csv"):
         write_result(cloud_result(), tmp_path / "out.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from references import shares, squared
 from streambary.kernels import boxes, flow, nearest, planes
 from streambary.kernels.trees import tree_order
-from streambary.methods import transport
+from streambary.methods.transport import exact
 
 SEEDS = st.integers(0, 10**6)
 
@@ -66,12 +66,12 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy):
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([(2500, 10**6), (0, 10**6), (0, 0)]))
 def test_every_route_to_exact_transport_matches_pot(monkeypatch, seed, dimension, limits):
-    monkeypatch.setattr(transport, "SMALL", limits[0])
-    monkeypatch.setattr(transport, "DENSE", limits[1])
+    monkeypatch.setattr(exact, "SMALL", limits[0])
+    monkeypatch.setattr(exact, "DENSE", limits[1])
     random = np.random.default_rng(seed)
     x, y = (1e-5 * random.normal(size=(n, dimension)) for n in random.integers(1, 50, 2))
     a, b, cost = shares(random.random(len(x))), shares(random.random(len(y))), squared(x, y)
-    plan, optimum = transport.transport(x, a, y, b), 1e-10 * ot.emd2(a, b, 1e10 * cost)
+    plan, optimum = exact.transport(x, a, y, b), 1e-10 * ot.emd2(a, b, 1e10 * cost)
     np.testing.assert_allclose(plan.cost, optimum, rtol=1e-9)
     np.testing.assert_allclose(
         a @ (cost - plan.potential).min(axis=1) + b @ plan.potential, optimum, rtol=1e-8

@@ -79,7 +79,7 @@ def test_many_dimensions_give_an_honest_gap(monkeypatch):
     measures = [sb.Measure(random.normal(size=(12, 6)), random.random(12)) for _ in range(4)]
     monkeypatch.setattr("streambary.problem.support.MOST_TUPLES", 0)
     assert sb.barycenter(measures).status == "converged"
-    monkeypatch.setattr("streambary.methods.settling.MOST_SECONDS", 0)
+    monkeypatch.setattr("streambary.methods.lp.handover.MOST_SECONDS", 0)
     result, optimum = sb.barycenter(measures), free_optimum(measures)
     assert result.status == "stalled" and 1e-4 < result.gap < 0.1
     assert result.objective < optimum * 1.01

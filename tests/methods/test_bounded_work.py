@@ -10,9 +10,13 @@ from hypothesis import strategies as st
 
 import streambary as sb
 from references import assert_proof, shares, squared
-from streambary.methods import appraisal, coarse, direct, rough, rounding
+from streambary.engine.executor import Executor
+from streambary.methods import appraisal
+from streambary.methods.certify import pairwise, paths
+from streambary.methods.direct import free
+from streambary.methods.start import rough
+from streambary.methods.transport import coarse
 from streambary.problem.problem import Problem
-from streambary.runtime.executor import Executor
 
 IMAGES = sb.datasets.blobs(3, 20) + 1e-4
 CELLS = np.indices((20, 20)).reshape(2, -1).T.astype(float)
@@ -28,10 +32,10 @@ def clouds(seed, sizes):
     ]
 
 
-def pairwise(problem, **options):
+def pairwise_of(problem, **options):
     run = Executor(problem, None, 1 << 40, 1)
     try:
-        return direct.pairwise_bound(run, **options)
+        return pairwise.pairwise_bound(run, **options)
     finally:
         run.close()
 
@@ -44,27 +48,27 @@ def test_every_budget_of_the_pairwise_bound_is_a_proof_and_more_is_better(seed):
         exact += a * b * ot.emd2(shares(x.masses), shares(y.masses), squared(x.points, y.points))
         means += a * b * ((shares(x.masses) @ x.points - shares(y.masses) @ y.points) ** 2).sum()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(direct, "CALL_ARCS", 1)
-        patch.setattr(direct, "SORT_ARCS", 0)
+        patch.setattr(pairwise, "CALL_ARCS", 1)
+        patch.setattr(pairwise, "SORT_ARCS", 0)
         found = []
         for arcs, searched in ((0, 0), (10_000, 0), (10_000, 20), (10**6, 0)):
-            patch.setattr(direct, "QUICK_ARCS", arcs)
-            patch.setattr(direct, "SEARCHED_ARCS", searched)
-            found.append(pairwise(problem))
+            patch.setattr(pairwise, "QUICK_ARCS", arcs)
+            patch.setattr(pairwise, "SEARCHED_ARCS", searched)
+            found.append(pairwise_of(problem))
     assert found[0] == pytest.approx(means) and found[0] < found[1] <= found[2] < found[3] <= exact
-    assert found[3] == pytest.approx(exact) == pairwise(problem, thorough=True)
+    assert found[3] == pytest.approx(exact) == pairwise_of(problem, thorough=True)
 
 
 def test_the_pairwise_bound_solves_no_large_transport(monkeypatch):
-    arcs, real = [], direct.transport
+    arcs, real = [], free.transport
 
     def counted(x, a, y, b):
         arcs.append(len(x) * len(y) * (x.shape[1] > 1))
-        assert sum(arcs) <= direct.QUICK_ARCS
+        assert sum(arcs) <= pairwise.QUICK_ARCS
         return real(x, a, y, b)
 
-    monkeypatch.setattr(direct, "transport", counted)
-    assert pairwise(Problem.build(clouds(0, (20, 3000, 30_000)))) > 0
+    monkeypatch.setattr(pairwise, "transport", counted)
+    assert pairwise_of(Problem.build(clouds(0, (20, 3000, 30_000)))) > 0
 
 
 @pytest.mark.parametrize("method", ["ibp", "smoothed-dual"])
@@ -73,7 +77,7 @@ def test_coarse_plans_are_feasible_and_nearly_optimal(monkeypatch, method, p):
     monkeypatch.setattr(coarse, "GROUPS", 100)
     for name in ("COARSE_FROM", "OFFERED_FROM"):
         monkeypatch.setattr(appraisal, name, 100)
-    monkeypatch.delattr(rounding, "feasible_plans")
+    monkeypatch.delattr(paths, "feasible_plans")
     result = sb.barycenter(IMAGES, support=CELLS, cost=sb.Power(p), method=method, max_iter=3)
     assert_proof(result, result.measures, costs=[squared(CELLS, CELLS) ** (p / 2)] * 3)
     assert result.objective < sb.evaluate(result, result.measures, cost=sb.Power(p)) + 2**p

@@ -70,7 +70,7 @@ def test_zarr_matrices_stream_and_outlive_their_files(tmp_path, monkeypatch, met
     options = {"weights": weights, "support": support, "method": method, "tol": 0}
     sb.barycenter(measures, cost=matrices, max_iter=2, store=tmp_path / "held", **options)
     held = sb.barycenter(measures, cost=matrices, max_iter=4, store=tmp_path / "held", **options)
-    monkeypatch.setattr("streambary.runtime.executor.Executor._shortfall", lambda self: 1)
+    monkeypatch.setattr("streambary.engine.executor.Executor._shortfall", lambda self: 1)
     first = sb.barycenter(measures, cost=lazy, max_iter=2, store=tmp_path / "run", **options)
     assert sb.barycenter(measures, cost=lazy, max_iter=2, **options).objective == first.objective
     for array in lazy:

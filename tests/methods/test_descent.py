@@ -22,9 +22,9 @@ from references import (
     shares,
     squared,
 )
+from streambary.engine.executor import Executor
 from streambary.methods.descent import masses as descent
 from streambary.problem.problem import Problem
-from streambary.runtime.executor import Executor
 
 
 def true_cost(points, masses, measures, weights=None):

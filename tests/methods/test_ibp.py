@@ -8,8 +8,9 @@ from scipy.special import logsumexp
 
 import streambary as sb
 from references import assert_proof, fixed_lp, fixed_optimum, highs, random_problem, shares
-from streambary.methods import appraisal, duals, gridded, rounding
-from streambary.runtime.executor import Executor
+from streambary.engine.executor import Executor
+from streambary.methods import appraisal
+from streambary.methods.certify import duals, gridded, paths
 
 BOTH = pytest.mark.parametrize("kind", [sb.IBP, sb.FastIBP])
 
@@ -197,7 +198,7 @@ def test_bounds_on_grids_are_proofs_and_tight(shape, support, cost, reg, iterati
         plain = solve(stack, sb.IBP(reg), **options)
     monkeypatch.setattr(appraisal, "EXACT_ARCS", 0)
     if iterations > 2:
-        monkeypatch.delattr(rounding, "feasible_plans")
+        monkeypatch.delattr(paths, "feasible_plans")
     result = solve(stack, sb.IBP(reg), **options)
     assert_proof(
         result, result.measures, costs=[cdist(result.points, m.points, cost) for m in result.measures]

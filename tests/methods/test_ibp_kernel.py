@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from streambary.methods import gibbs
+from streambary.methods.transport import gibbs
 from streambary.problem import block, tables
 from streambary.problem.problem import Problem
 

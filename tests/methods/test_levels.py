@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares, squared
-from streambary.methods.working_set import constants
+from streambary.methods import constants
 from streambary.problem.levels import levels
 from streambary.problem.problem import Problem
 

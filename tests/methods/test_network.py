@@ -6,9 +6,9 @@ import pytest
 
 import streambary as sb
 from clusters import local_client
+from streambary.engine.executor import Executor
 from streambary.methods.network import iteration
-from streambary.runtime.executor import Executor
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 X = np.linspace(0, 1, 7)[:, None]
 COST, REG = (X - X.T) ** 2, 0.05
@@ -61,9 +61,9 @@ def test_news_travels_one_hop_an_iteration(steps):
 def test_a_block_reads_only_its_neighbours_messages(monkeypatch):
     loaded, read, load, exchange = [], {}, Ref.load, iteration._exchange
 
-    def watched(site, item, *shared):
+    def watched(context, item, *shared):
         loaded.clear()
-        after = exchange(site, item, *shared)
+        after = exchange(context, item, *shared)
         own = [item[1].links, *item[1].moving]
         senders = {id(ref): span[0] for span, ref in item[2]}
         read[item[0][0]] = {senders[id(ref)] for ref in loaded if ref not in own}
@@ -135,7 +135,7 @@ def test_streaming_and_resuming_change_nothing(graph, tmp_path, monkeypatch):
 def test_workers_exchange_messages_without_the_driver(monkeypatch):
     q, seen, load = histograms(6), set(), Ref.load
     whole = solve(q, max_iter=3, block_size=14)
-    monkeypatch.setattr("streambary.runtime.cluster.SHORT_FOLD", 0)
+    monkeypatch.setattr("streambary.engine.cluster.SHORT_FOLD", 0)
     monkeypatch.setattr(Ref, "load", lambda ref: seen.update(load(ref)) or load(ref))
     with local_client(2) as client:
         spread = solve(q, max_iter=3, block_size=14, client=client)

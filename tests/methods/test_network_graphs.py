@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 
 import streambary as sb
 from streambary.cli import app
-from streambary.cli.parsing import NAMED_GRAPHS
+from streambary.cli.places import NAMED_GRAPHS
 from streambary.formats import read_barycenter
-from streambary.formats.edges import read_edges
+from streambary.formats.read.edges import read_edges
 from streambary.methods.network.graphs import NAMES, adjacency, as_graph
 
 STACK = np.random.default_rng(0).random((4, 6))

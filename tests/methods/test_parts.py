@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures, squared
 from streambary.formats import write_plans
-from streambary.methods.working_set import constants
+from streambary.methods import constants
 from streambary.methods.working_set.blocks import Divided
 from streambary.problem import paged
 from streambary.problem.block import Block
@@ -18,8 +18,8 @@ from streambary.problem.problem import Problem
 
 @pytest.fixture
 def tiny_parts(monkeypatch):
-    monkeypatch.setattr("streambary.problem.block.LEAST_PART", 2)
-    monkeypatch.setattr("streambary.problem.block.CROP_CELLS", 0)
+    monkeypatch.setattr("streambary.problem.division.LEAST_PART", 2)
+    monkeypatch.setattr("streambary.problem.separable.CROP_CELLS", 0)
     for name in ("START_ATOMS", "FULL_PATTERN"):
         monkeypatch.setattr(constants, name, 0)
 
@@ -39,7 +39,7 @@ def test_a_part_has_the_same_cheapest_rows_on_the_lines_that_face_it(seed):
     part = Block(problem, (0, 1), (int(random.integers(2)), 2, True) if problem.sizes[0] > 1 else None)
     v = 30 * random.random((1, problem.rows.size))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("streambary.problem.block.CROP_CELLS", 0)
+        patch.setattr("streambary.problem.separable.CROP_CELLS", 0)
         values, rows = part.costs(problem.rows).near_rows(v, 2)
     table = squared(part.atoms, problem.rows.points) - v
     np.testing.assert_allclose(values[:, 0], table.min(axis=1), atol=1e-11)
@@ -77,7 +77,7 @@ def test_parts_take_the_steps_of_the_whole_measure(tiny_parts, monkeypatch):
     """The coarse levels are the same for both, and so is the first pattern on the finest."""
     monkeypatch.setattr(constants, "START_ATOMS", 10**6)
     monkeypatch.setattr(constants, "MARGIN_SPACINGS", 0.01)  # Otherwise it follows the repair's cost.
-    monkeypatch.setattr("streambary.problem.block.CROP_CELLS", np.inf)
+    monkeypatch.setattr("streambary.problem.separable.CROP_CELLS", np.inf)
     stack, thetas = 0.1 + sb.datasets.textures(3, 10), []
     for block_size in (100, 30):
         result = sb.barycenter(stack, support="input", block_size=block_size, max_iter=20)
@@ -97,7 +97,7 @@ def test_threads_memory_and_stops_do_not_change_the_answer(tiny_parts, monkeypat
         "max_iter": 130 if method == "mam" else 25,
     }
     plain = sb.barycenter(stack, workers=1, **options)
-    monkeypatch.setattr("streambary.runtime.executor.THREAD_BYTES", 1)
+    monkeypatch.setattr("streambary.engine.executor.THREAD_BYTES", 1)
     threaded = sb.barycenter(stack, workers=2, **options)
     while (
         resumed := sb.barycenter(stack, store=tmp_path / "run", callback=lambda _: True, **options)
@@ -107,7 +107,7 @@ def test_threads_memory_and_stops_do_not_change_the_answer(tiny_parts, monkeypat
         assert (other.objective, other.lower_bound) == (plain.objective, plain.lower_bound)
         assert other.masses.tobytes() == plain.masses.tobytes()
     held = sb.barycenter(stack, **options | {"max_iter": 3})
-    monkeypatch.setattr("streambary.runtime.executor.Executor._shortfall", lambda self: 1)
+    monkeypatch.setattr("streambary.engine.executor.Executor._shortfall", lambda self: 1)
     assert sb.barycenter(stack, **options | {"max_iter": 3}).masses.tobytes() == held.masses.tobytes()
 
 

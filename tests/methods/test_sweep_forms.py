@@ -33,7 +33,9 @@ def assert_thetas(result, thetas):
 def touched(monkeypatch):
     spans, iterate = [], columns.iterate
     monkeypatch.setattr(
-        columns, "iterate", lambda site, old, *rest: (spans.append(old.span), iterate(site, old, *rest))[1]
+        columns,
+        "iterate",
+        lambda context, old, *rest: (spans.append(old.span), iterate(context, old, *rest))[1],
     )
     return spans
 

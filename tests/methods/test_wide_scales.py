@@ -14,7 +14,7 @@ import pytest
 import streambary as sb
 from exact import Case, wide_case
 from references import assert_proof, constrained_optimum
-from streambary.runtime.job import Job
+from streambary.run.job import Job
 
 PROBLEMS, BATCH = int(os.environ.get("STREAMBARY_PROBLEMS", 100)), 20
 LISTED = ["mam-full", "mam-r", "mam-h", "ibp", "fast-ibp", "debiased", "smoothed-dual", "network"]

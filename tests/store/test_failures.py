@@ -14,7 +14,7 @@ import pytest
 
 from streambary.errors import StoreWriteError
 from streambary.store import RunStore
-from streambary.store.backend import LocalBackend
+from streambary.store.local import LocalBackend
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +14,21 @@ from references import assert_proof, fixed_optimum, free_optimum
 from streambary.store import FORMAT_VERSION, RunStore
 
 FROZEN = Path(__file__).parents[2] / "storage" / "frozen"
-STORES = [f"v{v}/{method}.zarr" for v in range(1, FORMAT_VERSION + 1) for method in ("mam", "mam-full")]
-ALL = sorted(path.relative_to(FROZEN).as_posix() for path in FROZEN.glob("v*/*.zarr"))
+STORES = [f"v{v}/{method}.zip" for v in range(1, FORMAT_VERSION + 1) for method in ("mam", "mam-full")]
+ALL = sorted(path.relative_to(FROZEN).as_posix() for path in FROZEN.glob("v*/*.zip"))
 
 pytestmark = pytest.mark.filterwarnings("error:The store at")
 
 
+def thawed(name, folder):
+    with zipfile.ZipFile(FROZEN / name) as archive:
+        archive.extractall(folder / "run.zarr")
+    return folder / "run.zarr"
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_a_frozen_store_opens_whole_and_goes_on(tmp_path, name):
-    store = shutil.copytree(FROZEN / name, tmp_path / "run.zarr")
+    store = thawed(name, tmp_path)
     record = json.loads((FROZEN / name).with_suffix(".json").read_text())
     assert RunStore.reader(store).verify() == []
     half = sb.open_run(store)
@@ -38,7 +44,7 @@ def test_a_frozen_store_opens_whole_and_goes_on(tmp_path, name):
 
 @pytest.mark.parametrize("name", STORES)
 def test_a_frozen_store_resumes_to_the_optimum(tmp_path, name):
-    store = shutil.copytree(FROZEN / name, tmp_path / "run.zarr")
+    store = thawed(name, tmp_path)
     half = sb.open_run(store)
     assert half.gap > 1e-4 and half.history.iteration[-1] == half.iterations
     measures, weights = half.measures, half.weights
@@ -54,7 +60,7 @@ def test_a_frozen_store_resumes_to_the_optimum(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_a_frozen_store_is_small_and_names_no_path(name):
-    files = [path for path in (FROZEN / name).rglob("*") if path.is_file()]
+def test_a_frozen_store_is_small_and_names_no_path(tmp_path, name):
+    files = [path for path in thawed(name, tmp_path).rglob("*") if path.is_file()]
     assert 0 < sum(path.stat().st_size for path in files) < 100_000
     assert not [path for path in files if path.suffix == ".json" and re.search(r'"/\w', path.read_text())]

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from streambary.engine.records import later, record
+from streambary.engine.solver import Method, Solver
 from streambary.errors import InputError
-from streambary.methods.base import Method, Solver
 from streambary.methods.bregman.accelerated import Accelerated, Guaranteed
 from streambary.methods.bregman.momentum import Momentum
 from streambary.methods.bregman.solver import Projections
-from streambary.methods.gibbs import default_reg
 from streambary.methods.settings import check_numbers, check_switches
+from streambary.methods.transport.gibbs import default_reg
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import COST, Problem
-from streambary.runtime.documents import later, record
 
 # Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
 SHARPEST = 1e13

@@ -7,15 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from streambary.methods.base import Goal, Standing, dot
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.solver import Goal, Standing
+from streambary.kernels.sums import dot
 from streambary.methods.bregman.projection import Rule, distance, exp, fit, log_total, weighted
 from streambary.methods.bregman.solver import Iterate, Projections
-from streambary.methods.gibbs import Gibbs
-from streambary.methods.transport import DENSE
-from streambary.problem.block import Block, Span, spans
+from streambary.methods.transport.exact import DENSE
+from streambary.methods.transport.gibbs import Gibbs
+from streambary.problem.block import Block
+from streambary.problem.division import Span, spans
 from streambary.problem.problem import Problem
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 
 class Accelerated(Projections):
@@ -92,49 +94,49 @@ def _phi(block: Block, log_marginals: np.ndarray, b: np.ndarray, rule: Rule) -> 
     return dot(block.weights, log_total(log_marginals)) - _gain(block, b, rule)
 
 
-def _lead(site: Site, item: tuple[Span, Ref], log_p: np.ndarray | None, rule: Rule) -> tuple[Ref, Sums]:
+def _lead(context: Context, item: tuple[Span, Ref], log_p: np.ndarray | None, rule: Rule) -> tuple[Ref, Sums]:
     """x̃ = x̌ at the start. Without p, a is zero."""
-    block, held = Block(site.problem, item[0]), item[1].load()
+    block, held = Block(context.problem, item[0]), item[1].load()
     a = np.zeros_like(held["sums"]) if log_p is None else log_p - held["sums"]
-    return site.put(a=a, b=held["b"]), (_phi(block, a + held["sums"], held["b"], rule),)
+    return context.put(a=a, b=held["b"]), (_phi(block, a + held["sums"], held["b"], rule),)
 
 
 def _slope(
-    site: Site, item: tuple[Span, Ref, Ref], log_p: np.ndarray, theta: float, rule: Rule
+    context: Context, item: tuple[Span, Ref, Ref], log_p: np.ndarray, theta: float, rule: Rule
 ) -> tuple[Ref, Sums]:
     """Step 1, and the plans' marginals there."""
-    block, held, lead = Block(site.problem, item[0]), item[1].load(), item[2].load()
+    block, held, lead = Block(context.problem, item[0]), item[1].load(), item[2].load()
     a = (1 - theta) * (log_p - held["sums"]) + theta * lead["a"]
     b = (1 - theta) * held["b"] + theta * lead["b"]
     kernel = Gibbs(block, rule.reg)
     logs = a + kernel.to_rows(b)
     totals = log_total(logs)
     rows, atoms = exp(logs - totals[:, None]), exp(b + kernel.to_atoms(a) - totals[block.owner])
-    return site.put(a=a, b=b, rows=rows, atoms=atoms), (weighted(block, rows),)
+    return context.put(a=a, b=b, rows=rows, atoms=atoms), (weighted(block, rows),)
 
 
 def _trial(
-    site: Site, item: tuple[Span, Ref, Ref], mean: np.ndarray, theta: float, rule: Rule
+    context: Context, item: tuple[Span, Ref, Ref], mean: np.ndarray, theta: float, rule: Rule
 ) -> tuple[tuple[Ref, Ref], Sums]:
     """Steps 2 and 3. Sums: the candidate's Σ α sums, and its φ."""
-    block, slope, lead = Block(site.problem, item[0]), item[1].load(), item[2].load()
+    block, slope, lead = Block(context.problem, item[0]), item[1].load(), item[2].load()
     da, db = (slope["rows"] - mean) / 4, (slope["atoms"] - rule.masses(block)) / 4
     b = slope["b"] - db
     sums = Gibbs(block, rule.reg).to_rows(b)
-    kept = site.put(b=b, sums=sums), site.put(a=lead["a"] - da / theta, b=lead["b"] - db / theta)
+    kept = context.put(b=b, sums=sums), context.put(a=lead["a"] - da / theta, b=lead["b"] - db / theta)
     return kept, (weighted(block, sums), _phi(block, slope["a"] - da + sums, b, rule))
 
 
 def _project(
-    site: Site, item: tuple[Span, Ref], log_p: np.ndarray, rule: Rule
+    context: Context, item: tuple[Span, Ref], log_p: np.ndarray, rule: Rule
 ) -> tuple[tuple[Ref, Ref], Sums]:
     """Steps 5 and 6. The first sum is step 7."""
-    block = Block(site.problem, item[0])
+    block = Block(context.problem, item[0])
     a, b, sums = fit(block, item[1], log_p, rule)
     rows = exp(a + sums)
-    kept = site.put(b=b, sums=sums), site.put(rows=rows)
+    kept = context.put(b=b, sums=sums), context.put(rows=rows)
     return kept, (weighted(block, sums), weighted(block, rows), _gain(block, b, rule))
 
 
-def _residual(site: Site, item: tuple[Span, Ref], mean: np.ndarray) -> tuple[None, Sums]:
-    return None, (distance(Block(site.problem, item[0]), item[1].load()["rows"], mean),)
+def _residual(context: Context, item: tuple[Span, Ref], mean: np.ndarray) -> tuple[None, Sums]:
+    return None, (distance(Block(context.problem, item[0]), item[1].load()["rows"], mean),)

@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from streambary.methods.base import dot
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.kernels.sums import dot
 from streambary.methods.bregman.projection import Rule, distance, exp, log_total, weighted
 from streambary.methods.bregman.solver import Iterate, Projections
-from streambary.methods.gibbs import Gibbs
-from streambary.problem.block import Block, Span, spans
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.methods.transport.gibbs import Gibbs
+from streambary.problem.block import Block
+from streambary.problem.division import Span, spans
+from streambary.store.refs import Ref
 
 # φ must rise by this share of its terms before that counts as more than rounding.
 NOISE = 1e-13
@@ -58,9 +59,11 @@ def _advance(
     )
 
 
-def _step(site: Site, item: tuple[Span, Ref], log_p: np.ndarray, pace: float, rule: Rule) -> tuple[Ref, Sums]:
+def _step(
+    context: Context, item: tuple[Span, Ref], log_p: np.ndarray, pace: float, rule: Rule
+) -> tuple[Ref, Sums]:
     """Sums: Σ α sums; the columns' error before the step; φ's slope along the move; and Σ α q·b."""
-    block, held = Block(site.problem, item[0]), item[1].load()
+    block, held = Block(context.problem, item[0]), item[1].load()
     kernel, masses = Gibbs(block, rule.reg), rule.masses(block)
     a = log_p - log_total(log_p) - held["sums"]
     plain, shares = np.log(masses) - kernel.to_atoms(a), block.weights[block.owner] * masses
@@ -68,16 +71,16 @@ def _step(site: Site, item: tuple[Span, Ref], log_p: np.ndarray, pace: float, ru
     move = plain - held.get("plain", held["b"])
     b = plain + pace * move
     sums = kernel.to_rows(b)
-    kept = site.put(b=b, sums=sums, plain=plain, a=a)
+    kept = context.put(b=b, sums=sums, plain=plain, a=a)
     return kept, (weighted(block, sums), float(np.abs(excess).sum()), dot(excess, move), dot(shares, b))
 
 
-def _withdrawn(site: Site, item: tuple[Span, Ref], rule: Rule) -> tuple[Ref, Sums]:
+def _withdrawn(context: Context, item: tuple[Span, Ref], rule: Rule) -> tuple[Ref, Sums]:
     """The last step without its momentum, which never raises φ."""
-    block, held = Block(site.problem, item[0]), item[1].load()
+    block, held = Block(context.problem, item[0]), item[1].load()
     sums = Gibbs(block, rule.reg).to_rows(held["plain"])
     gain = dot(block.weights[block.owner] * rule.masses(block), held["plain"])
-    return site.put(b=held["plain"], sums=sums, a=held["a"]), (weighted(block, sums), gain)
+    return context.put(b=held["plain"], sums=sums, a=held["a"]), (weighted(block, sums), gain)
 
 
 def _checked(run: Executor, items: list[tuple[Span, Ref]]) -> tuple[float, np.ndarray]:
@@ -86,7 +89,7 @@ def _checked(run: Executor, items: list[tuple[Span, Ref]]) -> tuple[float, np.nd
     return run.fold(_marginals, items, mean)[1][0], mean
 
 
-def _marginals(site: Site, item: tuple[Span, Ref], mean: np.ndarray | None) -> tuple[None, Sums]:
-    block, held = Block(site.problem, item[0]), item[1].load()
+def _marginals(context: Context, item: tuple[Span, Ref], mean: np.ndarray | None) -> tuple[None, Sums]:
+    block, held = Block(context.problem, item[0]), item[1].load()
     rows = exp(held["a"] + held["sums"])
     return None, (weighted(block, rows) if mean is None else distance(block, rows, mean),)

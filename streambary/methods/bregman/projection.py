@@ -10,10 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.methods.gibbs import Gibbs
-from streambary.problem.block import Block, Span
-from streambary.runtime.executor import Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.engine.executor import Context, Sums
+from streambary.methods.transport.gibbs import Gibbs
+from streambary.problem.block import Block
+from streambary.problem.division import Span
+from streambary.store.refs import Ref
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,15 @@ def distance(block: Block, marginals: np.ndarray, p: np.ndarray) -> float:
     return float(weighted(block, np.abs(marginals - p).sum(axis=1)))
 
 
-def begin(site: Site, item: tuple[Span, Ref | None], rule: Rule) -> tuple[Ref, Sums]:
+def begin(context: Context, item: tuple[Span, Ref | None], rule: Rule) -> tuple[Ref, Sums]:
     """From zero, or from the same potentials at twice this reg. Sums: Σ α sums."""
-    block = Block(site.problem, item[0])
+    block = Block(context.problem, item[0])
     b = np.zeros(len(block.masses))
     if item[1] is not None:
         # Only the part of b that is a price scales with 1/reg. The rest is the atom's mass.
         b = 2 * item[1].load()["b"] - np.log(rule.masses(block))
     sums = Gibbs(block, rule.reg).to_rows(b)
-    return site.put(b=b, sums=sums), (weighted(block, sums),)
+    return context.put(b=b, sums=sums), (weighted(block, sums),)
 
 
 def fit(block: Block, ref: Ref, log_p: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -70,14 +71,14 @@ def fit(block: Block, ref: Ref, log_p: np.ndarray, rule: Rule) -> tuple[np.ndarr
 
 
 def project(
-    site: Site, item: tuple[Span, Ref], log_p: np.ndarray, rule: Rule, check: bool
+    context: Context, item: tuple[Span, Ref], log_p: np.ndarray, rule: Rule, check: bool
 ) -> tuple[Ref, Sums]:
     """One iteration. Sums: Σ α sums, and the residual if it is to be checked."""
-    block = Block(site.problem, item[0])
+    block = Block(context.problem, item[0])
     a, b, sums = fit(block, item[1], log_p, rule)
     residual = distance(block, exp(a + sums), exp(log_p)) if check else np.inf
-    return site.put(b=b, sums=sums), (weighted(block, sums), residual)
+    return context.put(b=b, sums=sums), (weighted(block, sums), residual)
 
 
-def atom_logs(site: Site, ref: Ref) -> np.ndarray:
+def atom_logs(context: Context, ref: Ref) -> np.ndarray:
     return ref.load()["b"]

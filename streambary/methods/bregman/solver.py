@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import gibbs
+from streambary.engine.executor import Executor
+from streambary.engine.memory import Needs
+from streambary.engine.records import record
+from streambary.engine.solver import Answer, Goal, Standing
 from streambary.methods.appraisal import appraisal_bytes, appraise
 from streambary.methods.approximate import Approximate, Course
-from streambary.methods.base import Answer, Goal, Standing
 from streambary.methods.bregman import projection
 from streambary.methods.bregman.projection import Rule, exp
-from streambary.problem.block import cut_blocks, spans
+from streambary.methods.transport import gibbs
+from streambary.problem.division import cut_blocks, spans
 from streambary.problem.problem import Problem
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor
-from streambary.runtime.memory import Needs
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 # Nanoseconds: of one product on a block, and of the products of a step.
 BLOCK_WORK = 1e7

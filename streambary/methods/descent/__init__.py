@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from streambary.engine.records import record
+from streambary.engine.solver import Method, Solver
 from streambary.errors import InputError
-from streambary.methods.base import Method, Solver
 from streambary.methods.descent.atoms import Moving
 from streambary.methods.descent.masses import ExactDescent, SmoothDescent
 from streambary.methods.descent.simplex import Allowed
-from streambary.methods.gibbs import default_reg
 from streambary.methods.settings import check_numbers, check_switches
+from streambary.methods.transport.gibbs import default_reg
 from streambary.problem.checks import point_array, whole
 from streambary.problem.problem import COST, Problem
-from streambary.runtime.documents import record
 
 DEFAULT_ATOMS = 100
 

@@ -6,22 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import direct, rounding
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.memory import Needs
+from streambary.engine.records import record
+from streambary.engine.solver import Answer, Goal, Standing, offer
+from streambary.kernels.sums import dot
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import Answer, Goal, Standing, dot, offer
-from streambary.methods.descent.exact import Coupling, Potentials, couple, coupling_bytes
+from streambary.methods.certify import answers, pairwise
+from streambary.methods.certify.pricing import price_space
+from streambary.methods.descent.coupling import Coupling, couple, coupling_bytes
 from streambary.methods.descent.seeding import shifts, spread_points
 from streambary.methods.descent.simplex import normalized, spread
-from streambary.methods.transport import DENSE
-from streambary.methods.working_set.pricing import price_space
+from streambary.methods.transport.exact import DENSE, Potentials
 from streambary.problem import precision
-from streambary.problem.block import Block, Span, cut_blocks, spans
-from streambary.problem.problem import Problem, unit
+from streambary.problem.atoms import unit
+from streambary.problem.block import Block
+from streambary.problem.division import Span, cut_blocks, spans
+from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.memory import Needs
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 # Steps of Algorithm 1 in one iteration, and the most that the first may change the masses' logarithms by.
 MASS_STEPS, REACH = 8, 0.3
@@ -148,7 +151,7 @@ class Moving(Approximate):
         problem, used = self.problem, np.flatnonzero(atoms.masses)
         items = list(zip(spans(self.bounds), atoms.blocks, strict=True))
         plans, (cost,) = run.fold(
-            _keep, items, Support(atoms.points[used]), rounding.places(used, self.size), atoms.masses[used]
+            _keep, items, Support(atoms.points[used]), answers.places(used, self.size), atoms.masses[used]
         )
         return Answer(
             atoms.points[used],
@@ -170,7 +173,7 @@ class Moving(Approximate):
             lower = price_space(run, f, accuracy, answer.objective**0.5).lower or 0.0
         pairs = problem.count * (problem.count - 1) / 2 * (problem.sizes.mean() ** 2 + 30_000)
         if lower < answer.objective / 2 and pairs <= PAIR_ARCS:
-            lower = max(lower, direct.pairwise_bound(run, thorough=True))
+            lower = max(lower, pairwise.pairwise_bound(run, thorough=True))
         return answer, lower
 
 
@@ -179,20 +182,20 @@ def _floored(masses: np.ndarray) -> np.ndarray:
 
 
 def _couple(
-    site: Site, item: tuple[Span, Ref | None], rows: Support, p: np.ndarray | None
+    context: Context, item: tuple[Span, Ref | None], rows: Support, p: np.ndarray | None
 ) -> tuple[Ref, Sums]:
     """Without masses p, each atom goes to its nearest row."""
-    block, plans = Block(site.problem, item[0]), []
+    block, plans = Block(context.problem, item[0]), []
     warm = _carried(block, rows, item[1]) if item[1] and p is not None else None
     for m, (measure, own) in enumerate(block.parts(1)):
-        site.check()
+        context.check()
         costs = measure.costs(rows)
         if p is None:
             v, q = np.zeros(rows.size), measure.masses
             f, row = (found.ravel() for found in costs.best_rows(v[None]))
             plan = Coupling(row, np.arange(len(q)), q, dot(q, f), v, f)
         else:
-            plan = couple(site, costs, p, warm and (warm[0][m], warm[1][own]))
+            plan = couple(context, costs, p, warm and (warm[0][m], warm[1][own]))
         plans.append(replace(plan, atom=plan.atom + own.start))
     row, atom = (
         np.concatenate([getattr(x, name) for x in plans], dtype=np.int32) for name in ("row", "atom")
@@ -202,7 +205,7 @@ def _couple(
     steps = block.atoms[atom] - rows.points[row]
     pull = np.stack([np.bincount(row, share * step, rows.size) for step in steps.T], axis=1)
     sums = sum(x.cost for x in plans), pull, np.bincount(row, share, rows.size), v.sum(axis=0)
-    return site.put(row=row, atom=atom, mass=mass, f=f), sums
+    return context.put(row=row, atom=atom, mass=mass, f=f), sums
 
 
 def _carried(block: Block, rows: Support, last: Ref) -> Potentials:
@@ -214,16 +217,16 @@ def _carried(block: Block, rows: Support, last: Ref) -> Potentials:
     return (v / np.where(held > 0, held, 1)).reshape(block.count, -1), f
 
 
-def _nearest(site: Site, span: Span, rows: Support) -> tuple[None, Sums]:
+def _nearest(context: Context, span: Span, rows: Support) -> tuple[None, Sums]:
     """The mass nearest to each row. Shifting a measure changes no plan, so all are centred first."""
-    block = Block(site.problem, span)
+    block = Block(context.problem, span)
     row = rows.nearest(block.atoms + shifts(block)[block.owner])
     return None, (np.bincount(row, block.weights[block.owner] * block.masses, rows.size),)
 
 
 def _keep(
-    site: Site, item: tuple[Span, Ref], rows: Support, place: np.ndarray, p: np.ndarray
+    context: Context, item: tuple[Span, Ref], rows: Support, place: np.ndarray, p: np.ndarray
 ) -> tuple[Ref, Sums]:
-    plan, costs = item[1].load(), Block(site.problem, item[0]).costs(rows)
-    kept, sums = rounding.plan_task(site, costs, (place[plan["row"]], plan["atom"], plan["mass"]), p)
+    plan, costs = item[1].load(), Block(context.problem, item[0]).costs(rows)
+    kept, sums = answers.plan_task(context, costs, (place[plan["row"]], plan["atom"], plan["mass"]), p)
     return kept, sums[:1]

@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.memory import Needs
+from streambary.engine.records import record
+from streambary.engine.solver import Answer, Standing
+from streambary.kernels.sums import dot
 from streambary.methods.appraisal import appraisal_bytes, appraise
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import Answer, Standing, dot
-from streambary.methods.descent.exact import couple, coupling_bytes
+from streambary.methods.certify.duals import price_floor
+from streambary.methods.descent.coupling import couple, coupling_bytes
 from streambary.methods.descent.simplex import Allowed, normalized, spread
-from streambary.methods.duals import price_floor
-from streambary.methods.gibbs import Gibbs, gibbs_bytes, product_work
+from streambary.methods.transport.gibbs import Gibbs, gibbs_bytes, product_work
 from streambary.problem import precision
-from streambary.problem.block import Block, Span, cut_blocks, split
+from streambary.problem.block import Block
+from streambary.problem.division import Span, cut_blocks, split
 from streambary.problem.problem import Problem
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.memory import Needs
 
 # Sinkhorn's iteration stops at this share of the last step's length, or after this many rounds.
 INNER_SHARE, INNER_ROUNDS = 0.3, 20
@@ -162,13 +164,13 @@ class SmoothDescent(_Listed):
 
 
 def _sinkhorn(
-    site: Site, item: tuple[Span, np.ndarray], point: np.ndarray, reg: float, within: float
+    context: Context, item: tuple[Span, np.ndarray], point: np.ndarray, reg: float, within: float
 ) -> tuple[np.ndarray, Sums]:
-    block, log_v = Block(site.problem, item[0]), item[1]
+    block, log_v = Block(context.problem, item[0]), item[1]
     kernel, log_q = Gibbs(block, reg), np.log(block.masses)
     shares = block.weights[block.owner] * block.masses
     for _ in range(INNER_ROUNDS):
-        site.check()
+        context.check()
         log_u = point - kernel.to_rows(log_v)
         before, log_v = log_v, log_q - kernel.to_atoms(log_u)
         error = dot(shares, np.abs(np.expm1(np.minimum(before - log_v, 700))))
@@ -229,14 +231,14 @@ def _weight(age: int) -> float:
     return age * (age + 3) / 4
 
 
-def _duals(site: Site, item: tuple[Span, np.ndarray], p: np.ndarray) -> tuple[np.ndarray, Sums]:
-    rows, used = site.problem.rows, np.flatnonzero(p > LIGHTEST)
+def _duals(context: Context, item: tuple[Span, np.ndarray], p: np.ndarray) -> tuple[np.ndarray, Sums]:
+    rows, used = context.problem.rows, np.flatnonzero(p > LIGHTEST)
     heavy, masses = rows if len(used) == len(p) else rows.subset(used), p[used] / p[used].sum()
     f, cost, gradient = item[1].copy(), 0.0, np.zeros(len(p))
-    for measure, own in Block(site.problem, item[0]).parts(1):
-        site.check()
+    for measure, own in Block(context.problem, item[0]).parts(1):
+        context.check()
         costs = measure.costs(heavy)
-        found = couple(site, costs, masses, (costs.best_atoms(f[own])[0].ravel(), f[own]))
+        found = couple(context, costs, masses, (costs.best_atoms(f[own])[0].ravel(), f[own]))
         f[own], cost = found.f - dot(measure.masses, found.f), cost + found.cost
         gradient += measure.costs(rows).best_atoms(f[own])[0].ravel()
     return f, (cost, gradient)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streambary.engine.executor import Context
 from streambary.problem.block import Block
-from streambary.runtime.executor import Site
 
 POOL = 20_000
 
@@ -14,15 +14,15 @@ def shifts(block: Block) -> np.ndarray:
     return np.add.reduceat(offsets, block.starts[:-1])
 
 
-def spread_points(site: Site, count: int, seed: int) -> np.ndarray:
+def spread_points(context: Context, count: int, seed: int) -> np.ndarray:
     """k-means++ on the centred measures: draw by mass times the squared distance to earlier draws."""
-    block, random = Block(site.problem, (0, site.problem.count)), np.random.default_rng(seed)
+    block, random = Block(context.problem, (0, context.problem.count)), np.random.default_rng(seed)
     pool, shares = block.atoms + shifts(block)[block.owner], block.weights[block.owner] * block.masses
     if len(pool) > (most := max(POOL, 4 * count)):
         pool, shares = pool[random.choice(len(pool), most, p=shares / shares.sum())], np.ones(most)
     odds, apart, chosen = shares, np.full(len(pool), np.inf), []
     for _ in range(count):
-        site.check()
+        context.check()
         chosen.append(random.choice(len(pool), p=odds / odds.sum()))
         apart = np.minimum(apart, ((pool - pool[chosen[-1]]) ** 2).sum(axis=1))
         odds = shares * apart if (shares * apart).any() else shares

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.methods.base import dot
+from streambary.kernels.sums import dot
 
 
 def log_total(logs: np.ndarray) -> float:

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from streambary.engine.records import later, record
+from streambary.engine.solver import Method, Solver
 from streambary.errors import InputError
-from streambary.methods.base import Method, Solver
-from streambary.methods.gibbs import default_reg
 from streambary.methods.network.graphs import RANDOM, adjacency, as_graph
 from streambary.methods.network.solver import Agents
 from streambary.methods.settings import check_numbers, check_switches
+from streambary.methods.transport.gibbs import default_reg
 from streambary.problem.problem import COST, Problem
-from streambary.runtime.documents import later, record
 
 
 @record("network")

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.records import record
 from streambary.kernels import gossip
-from streambary.methods.gibbs import Gibbs
-from streambary.problem.block import Block, Span, spans
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.methods.transport.gibbs import Gibbs
+from streambary.problem.block import Block
+from streambary.problem.division import Span, spans
+from streambary.store.refs import Ref
 
 # An adaptive step takes a point's mass for its curvature, but no less than this share of the mean mass. Less
 # lets the prices of empty points run away.
@@ -55,11 +56,13 @@ class State:
     residual: float
 
 
-def begin(site: Site, item: tuple[Span, dict[str, np.ndarray], list[int]], reg: float) -> Group:
+def begin(context: Context, item: tuple[Span, dict[str, np.ndarray], list[int]], reg: float) -> Group:
     span, links, sources = item
-    zero = np.zeros((span[1] - span[0], site.problem.rows.size))
-    p = _respond(Block(site.problem, span), zero, reg)
-    return Group(site.put(**links), sources, site.put(w=zero, z=zero), site.put(p=p), site.put(p=p))
+    zero = np.zeros((span[1] - span[0], context.problem.rows.size))
+    p = _respond(Block(context.problem, span), zero, reg)
+    return Group(
+        context.put(**links), sources, context.put(w=zero, z=zero), context.put(p=p), context.put(p=p)
+    )
 
 
 def rounds(run: Executor, state: State, count: int, reg: float, adaptive: bool) -> State:
@@ -76,17 +79,19 @@ def rounds(run: Executor, state: State, count: int, reg: float, adaptive: bool) 
 
 
 def _exchange(
-    site: Site, item: tuple[Span, Group, list[tuple[Span, Ref]]], k: int, reg: float, adaptive: bool
+    context: Context, item: tuple[Span, Group, list[tuple[Span, Ref]]], k: int, reg: float, adaptive: bool
 ) -> Group:
     """Lines 8, 9 and 12 of iteration k, then lines 5 and 6 of the next."""
     from scipy.sparse import csr_array
 
     span, group, inbox = item
-    block, links, duals = Block(site.problem, span), group.links.load(), group.duals.load()
-    laplacian = csr_array((links["value"], links["agent"], links["ptr"]), (block.count, site.problem.count))
+    block, links, duals = Block(context.problem, span), group.links.load(), group.duals.load()
+    laplacian = csr_array(
+        (links["value"], links["agent"], links["ptr"]), (block.count, context.problem.count)
+    )
     slope, own = np.zeros_like(duals["w"]), group.message.load()["p"]
     for (first, stop), message in inbox:
-        part = laplacian if stop - first == site.problem.count else laplacian[:, first:stop]
+        part = laplacian if stop - first == context.problem.count else laplacian[:, first:stop]
         sent = own if (first, stop) == span else message.load()["p"]
         if adaptive:
             floor = LEAST_CURVATURE / own.shape[1]
@@ -98,7 +103,9 @@ def _exchange(
     share = 2 * (k + 2) / ((k + 1) * (k + 4))
     estimate = (1 - share) * group.estimate.load()["p"] + share * own
     p = _respond(block, _coupled({"w": w, "z": z}, k + 1), reg)
-    return replace(group, duals=site.put(w=w, z=z), estimate=site.put(p=estimate), message=site.put(p=p))
+    return replace(
+        group, duals=context.put(w=w, z=z), estimate=context.put(p=estimate), message=context.put(p=p)
+    )
 
 
 def _coupled(duals: dict[str, np.ndarray], k: int) -> np.ndarray:
@@ -113,8 +120,8 @@ def _respond(block: Block, y: np.ndarray, reg: float) -> np.ndarray:
     return p / p.sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
 
 
-def atom_potentials(site: Site, item: tuple[Span, Group], reg: float) -> np.ndarray:
-    block = Block(site.problem, item[0])
+def atom_potentials(context: Context, item: tuple[Span, Group], reg: float) -> np.ndarray:
+    block = Block(context.problem, item[0])
     log_b = np.log(block.masses) - Gibbs(block, reg).to_atoms(item[1].duals.load()["w"])
     return reg * block.weights[block.owner] * log_b  # type: ignore[no-any-return]
 
@@ -131,10 +138,10 @@ def observe(run: Executor, bounds: list[int], groups: list[Group], taken: int) -
     return State(bounds, groups, taken, mean, float(apart[0]), float(apart.max()))
 
 
-def _weighted(site: Site, item: tuple[Span, Group]) -> tuple[None, Sums]:
-    weights = site.problem.weights[slice(*item[0]), None]
+def _weighted(context: Context, item: tuple[Span, Group]) -> tuple[None, Sums]:
+    weights = context.problem.weights[slice(*item[0]), None]
     return None, ((weights * item[1].estimate.load()["p"]).sum(axis=0),)
 
 
-def _apart(site: Site, item: tuple[Span, Group], mean: np.ndarray) -> list[float]:
+def _apart(context: Context, item: tuple[Span, Group], mean: np.ndarray) -> list[float]:
     return [np.abs(ref.load()["p"] - mean).sum(axis=1).max() for ref in (item[1].estimate, item[1].message)]

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from streambary.engine.executor import Executor
+from streambary.engine.memory import Needs
+from streambary.engine.solver import Answer, Goal, Standing
 from streambary.methods.appraisal import appraisal_bytes, appraise
 from streambary.methods.approximate import Approximate
-from streambary.methods.base import Answer, Goal, Standing, Variables
-from streambary.methods.gibbs import gibbs_bytes
 from streambary.methods.network import iteration
 from streambary.methods.network.graphs import relayed
 from streambary.methods.network.iteration import State
-from streambary.problem.block import cut_blocks, spans
+from streambary.methods.transport.gibbs import gibbs_bytes
+from streambary.problem.division import cut_blocks, spans
+from streambary.problem.outcome import Variables
 from streambary.problem.problem import Problem
-from streambary.runtime.executor import Executor
-from streambary.runtime.memory import Needs
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from streambary.engine.records import record
+from streambary.engine.solver import Method, Solver
 from streambary.errors import InputError
-from streambary.methods.base import Method, Solver
 from streambary.methods.sweep.solver import Options, Sweep
 from streambary.methods.sweep.starts import Warm
 from streambary.problem.checks import number, whole
 from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
-from streambary.runtime.documents import record
 
 # The λ that "mam-h" starts from.
 BOOST = 40.0

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streambary.methods.linear import Arcs
-from streambary.methods.rounding import Entries
+from streambary.engine.executor import Context
+from streambary.methods.certify.answers import Entries
+from streambary.methods.lp.linear import Arcs
 from streambary.problem import precision
-from streambary.problem.block import Block, Span
-from streambary.runtime.executor import Site
+from streambary.problem.block import Block
+from streambary.problem.division import Span
 
 
 def _slabs(block: Block, v: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
@@ -46,8 +47,8 @@ def fill(block: Block, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return f - precision.relative_error(block.problem) * np.abs(level), level
 
 
-def transform(site: Site, item: tuple[Span, np.ndarray]) -> np.ndarray:
-    return fill(Block(site.problem, item[0]), item[1])[0]
+def transform(context: Context, item: tuple[Span, np.ndarray]) -> np.ndarray:
+    return fill(Block(context.problem, item[0]), item[1])[0]
 
 
 def candidates(block: Block, v: np.ndarray, used: Entries, extra: int) -> Arcs:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.records import record
 from streambary.kernels import sweep
-from streambary.methods import rounding
-from streambary.methods.base import dot
-from streambary.problem.block import Block, Portion, Span
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Arrays, Ref
+from streambary.kernels.sums import dot
+from streambary.methods.certify import answers
+from streambary.problem.block import Block
+from streambary.problem.division import Portion, Span
+from streambary.store.refs import Arrays, Ref
 
 # Entries of π̂ in one piece, unless a single column has more.
 PIECE = 1_000_000
@@ -58,14 +59,14 @@ class Columns:
 
     def column_sums(self, columns: slice | None = None) -> np.ndarray:
         sums = (
-            np.bincount(rounding.atoms_of(a["ptr"]), a["plan"], len(a["ptr"]) - 1)
+            np.bincount(answers.atoms_of(a["ptr"]), a["plan"], len(a["ptr"]) - 1)
             for _, a in self.each(columns)
         )
         return np.concatenate(list(sums))
 
-    def entries(self, columns: slice | None = None) -> rounding.Entries:
+    def entries(self, columns: slice | None = None) -> answers.Entries:
         parts = [
-            (a["row"], rounding.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in self.each(columns)
+            (a["row"], answers.atoms_of(a["ptr"]) + own.start, a["plan"]) for own, a in self.each(columns)
         ]
         row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
         return row, atom, mass
@@ -78,18 +79,20 @@ def less_levels(sums: np.ndarray, block: Block, e: np.ndarray) -> np.ndarray:
     return sums
 
 
-def marginals(site: Site, columns: Columns) -> tuple[None, Sums]:
+def marginals(context: Context, columns: Columns) -> tuple[None, Sums]:
     """Sums: Σ p^(m)/S and Σ ‖p^(m)‖²/S."""
-    block, rows = Block(site.problem, columns.span), site.problem.rows.size
+    block, rows = Block(context.problem, columns.span), context.problem.rows.size
     d, e = columns.shifts(rows)
     return None, sweep.pool(less_levels(columns.row_sums(block, rows), block, e), block.sizes, d)
 
 
-def stretched(site: Site, columns: Columns, factor: float) -> Columns:
+def stretched(context: Context, columns: Columns, factor: float) -> Columns:
     """Multiply the shifts, so as to keep the potentials when ρ or λ changes."""
     if columns.shift is None:
         return columns
-    return replace(columns, shift=site.put(**{name: factor * a for name, a in columns.shift.load().items()}))
+    return replace(
+        columns, shift=context.put(**{name: factor * a for name, a in columns.shift.load().items()})
+    )
 
 
 @dataclass(frozen=True)
@@ -118,12 +121,12 @@ class Totals(NamedTuple):
     apart: float  # Σ ‖π̂1 − p‖²/S
 
 
-def iterate(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> tuple[tuple[Columns, float], Sums]:
+def iterate(context: Context, old: Columns, p: np.ndarray, rule: Rule) -> tuple[tuple[Columns, float], Sums]:
     """Lines 7 to 14 of Algorithm 1, or 6 to 14 of MAM-R, for one block. Also keeps ‖Δθ‖∞ if asked."""
-    block = Block(site.problem, old.span)
+    block = Block(context.problem, old.span)
     shifted = _shifted(block, old, p, rule)
-    new, sums = _project(site, block, old, shifted.pop("gain"), shifted["levels"], rule)
-    return _concluded(site, old, new, sums, shifted, p, rule)
+    new, sums = _project(context, block, old, shifted.pop("gain"), shifted["levels"], rule)
+    return _concluded(context, old, new, sums, shifted, p, rule)
 
 
 def iterate_in_parts(
@@ -145,24 +148,28 @@ def iterate_in_parts(
     return done
 
 
-def _kept_shifts(site: Site, old: Columns, p: np.ndarray, rule: Rule) -> Ref:
-    return site.put(**_shifted(Block(site.problem, old.span), old, p, rule))
+def _kept_shifts(context: Context, old: Columns, p: np.ndarray, rule: Rule) -> Ref:
+    return context.put(**_shifted(Block(context.problem, old.span), old, p, rule))
 
 
-def _projected(site: Site, item: tuple[Columns, Portion | None, Ref], rule: Rule) -> tuple[Columns, Ref]:
-    part, shifted = Block(site.problem, item[0].span, item[1]), item[2].load()
-    new, sums = _project(site, part, item[0], shifted["gain"], shifted["levels"][part.within], rule)
-    return new, site.put(sums=sums)
+def _projected(
+    context: Context, item: tuple[Columns, Portion | None, Ref], rule: Rule
+) -> tuple[Columns, Ref]:
+    part, shifted = Block(context.problem, item[0].span, item[1]), item[2].load()
+    new, sums = _project(context, part, item[0], shifted["gain"], shifted["levels"][part.within], rule)
+    return new, context.put(sums=sums)
 
 
 def _joined(
-    site: Site, item: tuple[Columns, Ref, list[tuple[Columns, Ref]]], p: np.ndarray, rule: Rule
+    context: Context, item: tuple[Columns, Ref, list[tuple[Columns, Ref]]], p: np.ndarray, rule: Rule
 ) -> tuple[tuple[Columns, float], Sums]:
     cuts, pieces = [0], [piece for part, _ in item[2] for piece in part.pieces]
     for part, _ in item[2]:
         cuts += [cuts[-1] + cut for cut in part.cuts[1:]]
     sums: Any = sum(own.load()["sums"] for _, own in item[2])
-    return _concluded(site, item[0], Columns(item[0].span, cuts, pieces, None), sums, item[1].load(), p, rule)
+    return _concluded(
+        context, item[0], Columns(item[0].span, cuts, pieces, None), sums, item[1].load(), p, rule
+    )
 
 
 def _shifted(block: Block, old: Columns, p: np.ndarray, rule: Rule) -> Arrays:
@@ -182,10 +189,10 @@ def _shifted(block: Block, old: Columns, p: np.ndarray, rule: Rule) -> Arrays:
 
 
 def _concluded(
-    site: Site, old: Columns, new: Columns, sums: np.ndarray, shifted: Arrays, p: np.ndarray, rule: Rule
+    context: Context, old: Columns, new: Columns, sums: np.ndarray, shifted: Arrays, p: np.ndarray, rule: Rule
 ) -> tuple[tuple[Columns, float], Sums]:
-    block, d, e = Block(site.problem, old.span), shifted["d"], shifted["e"]
-    new = replace(new, shift=site.put(d=d, e=e) if rule.boost else site.put(d=d))
+    block, d, e = Block(context.problem, old.span), shifted["d"], shifted["e"]
+    new = replace(new, shift=context.put(d=d, e=e) if rule.boost else context.put(d=d))
     mass, away, apart = sums.sum() if rule.boost else 0.0, NONE, 0.0
     if rule.stop == "dist_B":
         even = (sums - p) / block.sizes[:, None]
@@ -209,10 +216,10 @@ def _tables(block: Block) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
 
 
 def _project(
-    site: Site, block: Block, old: Columns, gain: np.ndarray, levels: np.ndarray, rule: Rule
+    context: Context, block: Block, old: Columns, gain: np.ndarray, levels: np.ndarray, rule: Rule
 ) -> tuple[Columns, np.ndarray]:
     """The new π̂ and its row sums."""
-    problem, rho, size = site.problem, rule.rho / (rule.boost or 1.0), gain.shape[1]
+    problem, rho, size = context.problem, rule.rho / (rule.boost or 1.0), gain.shape[1]
     (coordinates, boxes), limit = problem.rows.tiles, problem.caps.limit if problem.caps else np.inf
     sums, scales = np.zeros_like(gain), block.weights[block.owner] / rho
     tops = sweep.summarize(
@@ -224,7 +231,7 @@ def _project(
     for columns, piece in old.each(block.within):
         at = columns.start
         while at < columns.stop:
-            site.check()
+            context.check()
             if at == own.stop:
                 own, table, caps = next(tables)
             stop = min(columns.stop, own.stop, cuts[-1] + (rule.width or count))
@@ -237,7 +244,9 @@ def _project(
             if at < stop or at in (count, cuts[-1] + (rule.width or count)):
                 used = slice(ptr[at])
                 pieces.append(
-                    site.put(ptr=ptr[cuts[-1] : at + 1].copy(), row=row[used].copy(), plan=plan[used].copy())
+                    context.put(
+                        ptr=ptr[cuts[-1] : at + 1].copy(), row=row[used].copy(), plan=plan[used].copy()
+                    )
                 )
                 cuts.append(at)
                 ptr[at] = 0

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from streambary.methods.base import dot
+from streambary.engine.executor import Executor
+from streambary.engine.records import record
+from streambary.kernels.sums import dot
 from streambary.methods.sweep import columns
 from streambary.methods.sweep.columns import Rule, Totals
-from streambary.problem.block import Division
+from streambary.problem.division import Division
 from streambary.problem.problem import Problem
 from streambary.problem.regions import onto_simplex
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor
-from streambary.runtime.refs import refs_in
+from streambary.store.refs import refs_in
 
 # MAM-H has diverged once π̂ holds this many times the measures' mass.
 BLOWN_UP = 30

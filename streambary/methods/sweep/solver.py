@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import linear, rounding, tuning, unbalanced
-from streambary.methods.base import Answer, Goal, Solver, Standing, Theta, dot
-from streambary.methods.duals import proven
-from streambary.methods.rough import rough_barycenter, rough_bytes
+from streambary.engine.executor import Executor
+from streambary.engine.memory import Needs
+from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
+from streambary.kernels.sums import dot
+from streambary.methods.certify import answers, paths, unbalanced
+from streambary.methods.certify.duals import proven
+from streambary.methods.lp import linear
+from streambary.methods.start import tuning
+from streambary.methods.start.rough import rough_barycenter, rough_bytes
 from streambary.methods.sweep import capped, columns, iteration, starts, survey
 from streambary.methods.sweep.columns import Columns, Rule
 from streambary.methods.sweep.iteration import State
 from streambary.methods.sweep.starts import Warm
-from streambary.problem.block import Division, cut_blocks, locate, part_count, spans
+from streambary.problem.division import Division, cut_blocks, locate, part_count, spans
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Projection, Sparsity
-from streambary.runtime.executor import Executor
-from streambary.runtime.memory import Needs
 
 BLOCK_ARCS = 5_000_000
 # A measure with more arcs is divided. A part's task passes over all rows too, so it must be far larger.
@@ -70,8 +73,8 @@ class Sweep(Solver):
         problem, size = self.problem, self.size
         cells, atoms = int(np.diff(self.bounds).max()) * size, len(problem.masses)
         entries = min(max(columns.PIECE, size), size * atoms)
-        points = min(size, rounding.MOST_POINTS)
-        repair = rounding.CELL_BYTES * (max(points, min(cells, rounding.CELLS)) + int(problem.sizes.max()))
+        points = min(size, answers.MOST_POINTS)
+        repair = paths.CELL_BYTES * (max(points, min(cells, paths.CELLS)) + int(problem.sizes.max()))
         task = max(40 * cells + 12 * size + 24 * entries, repair + 8 * size, rough_bytes(problem))
         driver = 8 * size * (2 * problem.dimension + 3 + len(self.bounds).bit_length()) + 100 * atoms
         # π̂ is taken to have as many entries as the shifts, and four for each atom.
@@ -191,7 +194,7 @@ class Sweep(Solver):
         if problem.gamma is not None:
             found.append(unbalanced.answer(run, state.bounds, state.blocks, _positive_entries))
         if masses is not None and masses.max() > 0 and problem.equal_masses:
-            used, p = rounding.carried(masses, thin=problem.region is None)
+            used, p = answers.carried(masses, thin=problem.region is None)
             found.append(survey.rounded(run, state.blocks, self._division(state), f, used, p))
         return min(found, key=lambda answer: answer.objective, default=None)
 
@@ -287,6 +290,6 @@ class Reading:
     marks: np.ndarray
 
 
-def _positive_entries(block: Columns) -> rounding.Entries:
+def _positive_entries(block: Columns) -> answers.Entries:
     row, atom, mass = block.entries()
     return row[mass > 0], atom[mass > 0], mass[mass > 0]

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor
+from streambary.engine.records import record
+from streambary.engine.solver import Solver, Standing
 from streambary.errors import InputError
-from streambary.methods.base import Solver, Standing
-from streambary.methods.duals import row_potentials, total_price
-from streambary.methods.rough import Rough, rough_barycenter, rough_size
+from streambary.methods.certify.duals import row_potentials, total_price
+from streambary.methods.start.rough import Rough, rough_barycenter, rough_size
 from streambary.methods.sweep.columns import PIECE, Columns
-from streambary.problem.block import Block, Span, spans, split
+from streambary.problem.atoms import unit
+from streambary.problem.block import Block
 from streambary.problem.checks import real_array, require_finite
-from streambary.problem.problem import Problem, unit
+from streambary.problem.division import Span, spans, split
+from streambary.problem.problem import Problem
 from streambary.problem.tables import slab_width
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 
 @record("warm-start")
@@ -67,12 +69,15 @@ def _slabs(theta: Any, m: int) -> Iterator[tuple[slice, np.ndarray]]:
         yield own, values
 
 
-def empty(site: Site, span: Span, spread: bool) -> Columns:
+def empty(context: Context, span: Span, spread: bool) -> Columns:
     """θ = 0, or with `spread` MAM-R's own start: each atom's mass in equal parts."""
-    masses = Block(site.problem, span).masses
-    piece = site.put(ptr=np.zeros(len(masses) + 1, np.int64), row=np.empty(0, np.uint32), plan=np.empty(0))
+    masses = Block(context.problem, span).masses
+    piece = context.put(ptr=np.zeros(len(masses) + 1, np.int64), row=np.empty(0, np.uint32), plan=np.empty(0))
     return Columns(
-        span, [0, len(masses)], [piece], site.put(e=-masses / site.problem.rows.size) if spread else None
+        span,
+        [0, len(masses)],
+        [piece],
+        context.put(e=-masses / context.problem.rows.size) if spread else None,
     )
 
 
@@ -85,7 +90,7 @@ def from_rough(run: Executor, bounds: list[int], rough: Rough, rho: float, level
 
 
 def _from_plans(
-    site: Site,
+    context: Context,
     item: tuple[tuple[Span, np.ndarray], Ref],
     rows: np.ndarray,
     total: np.ndarray | None,
@@ -94,9 +99,9 @@ def _from_plans(
 ) -> Columns:
     (span, f), plan, shift = item[0], item[1].load(), None
     if total is not None:
-        d = row_potentials(Block(site.problem, span).costs(site.problem.rows), f, total) / rho
-        shift = site.put(d=d, e=f / rho) if levels else site.put(d=d)
-    piece = site.put(ptr=plan["ptr"], row=rows[plan["row"]].astype(np.uint32), plan=plan["plan"])
+        d = row_potentials(Block(context.problem, span).costs(context.problem.rows), f, total) / rho
+        shift = context.put(d=d, e=f / rho) if levels else context.put(d=d)
+    piece = context.put(ptr=plan["ptr"], row=rows[plan["row"]].astype(np.uint32), plan=plan["plan"])
     return Columns(span, [0, len(f)], [piece], shift)
 
 

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.solver import Answer
 from streambary.kernels import sweep
-from streambary.methods import rounding, shares
-from streambary.methods.base import Answer, dot
-from streambary.methods.linear import Arcs
+from streambary.kernels.sums import dot
+from streambary.methods.certify import answers, paths, shares
+from streambary.methods.lp.linear import Arcs
 from streambary.methods.sweep import capped
 from streambary.methods.sweep.columns import PIECE, Columns, Rule, less_levels
 from streambary.problem import precision
-from streambary.problem.block import Block, Division, Portion
+from streambary.problem.block import Block
+from streambary.problem.division import Division, Portion
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 SKETCH = 256
 
@@ -52,19 +54,19 @@ def duals(
     return kept, (drift, square, paid, marks)
 
 
-def _duals(site: Site, item: tuple[Columns, int], p: np.ndarray, rule: Rule) -> tuple[Any, Sums]:
+def _duals(context: Context, item: tuple[Columns, int], p: np.ndarray, rule: Rule) -> tuple[Any, Sums]:
     """Keeps f, or for a divided measure v."""
     columns = item[0]
-    block, marks = Block(site.problem, columns.span), np.zeros(SKETCH)
+    block, marks = Block(context.problem, columns.span), np.zeros(SKETCH)
     v = row_potentials(block, columns, p, rule)
     sweep.sketch_rows(v, block.sizes, block.span[0], marks)
-    kept, paid = (site.put(v=v), 0.0) if item[1] > 1 else _priced(block, columns, v)
+    kept, paid = (context.put(v=v), 0.0) if item[1] > 1 else _priced(block, columns, v)
     paid += dot(v, columns.row_sums(block, len(p)))
     return kept, (v.sum(axis=0), dot(np.einsum("mr,mr->m", v, v), block.sizes), paid, marks)
 
 
-def _transform(site: Site, item: tuple[Columns, Portion, Ref]) -> tuple[np.ndarray, Sums]:
-    f, paid = _priced(Block(site.problem, item[0].span, item[1]), item[0], item[2].load()["v"])
+def _transform(context: Context, item: tuple[Columns, Portion, Ref]) -> tuple[np.ndarray, Sums]:
+    f, paid = _priced(Block(context.problem, item[0].span, item[1]), item[0], item[2].load()["v"])
     return f, (paid,)
 
 
@@ -76,14 +78,14 @@ def _priced(block: Block, columns: Columns, v: np.ndarray) -> tuple[np.ndarray, 
     return f, dot(level, columns.column_sums(block.within) - block.masses)
 
 
-def plans(site: Site, columns: Columns) -> tuple[None, Sums]:
+def plans(context: Context, columns: Columns) -> tuple[None, Sums]:
     """Sums: Σ (row sums of π̂)/S, Σ ‖row sums‖²/S, ⟨c, π̂⟩, and a sketch of π̂."""
-    block, marks, cost = Block(site.problem, columns.span), np.zeros(SKETCH), 0.0
-    costs = block.costs(site.problem.rows)
+    block, marks, cost = Block(context.problem, columns.span), np.zeros(SKETCH), 0.0
+    costs = block.costs(context.problem.rows)
     for own, piece in columns.each():
         sweep.sketch(piece["ptr"], piece["row"], piece["plan"], block.columns.start + own.start, marks)
-        cost += dot(piece["plan"], costs.at(piece["row"], rounding.atoms_of(piece["ptr"]) + own.start))
-    sums = columns.row_sums(block, site.problem.rows.size)
+        cost += dot(piece["plan"], costs.at(piece["row"], answers.atoms_of(piece["ptr"]) + own.start))
+    sums = columns.row_sums(block, context.problem.rows.size)
     even = sums / block.sizes[:, None]
     return None, (even.sum(axis=0), dot(even, sums), cost, marks)
 
@@ -98,7 +100,7 @@ def rounded(
 ) -> Answer:
     """Feasible plans for the masses p on the rows `used`."""
     problem, portions = run.problem, division.portions(compact=False)
-    rows, place = problem.rows.subset(used), rounding.places(used, problem.rows.size)
+    rows, place = problem.rows.subset(used), answers.places(used, problem.rows.size)
     items = [
         [(block, part, own[Block(problem, block.span, part).within]) for part in parts]
         for block, own, parts in zip(blocks, f, portions, strict=True)
@@ -114,21 +116,23 @@ def rounded(
         for item, own in zip(parts, shared.get(i, [None]), strict=True)
     ]
     plans, sums = run.fold(_round_plans, tasks, rows, place, p)
-    return rounding.assemble(
+    return answers.assemble(
         problem, rows, p, division.bounds, plans, sums, division.parts if divided else None
     )
 
 
-def _claim(site: Site, item: tuple[Columns, Portion, np.ndarray], rows: Support, place: np.ndarray) -> Ref:
-    part, held = Block(site.problem, item[0].span, item[1]), np.zeros(len(place))
+def _claim(
+    context: Context, item: tuple[Columns, Portion, np.ndarray], rows: Support, place: np.ndarray
+) -> Ref:
+    part, held = Block(context.problem, item[0].span, item[1]), np.zeros(len(place))
     for _, piece in item[0].each(part.within):
         held += np.bincount(piece["row"], piece["plan"], len(place))
     row = np.flatnonzero(held > 0)
-    return shares.claim(site, part, rows, place[row], held[row], item[2])
+    return shares.claim(context, part, rows, place[row], held[row], item[2])
 
 
 def _round_plans(
-    site: Site,
+    context: Context,
     item: tuple[Columns, Portion | None, np.ndarray, Ref | None],
     rows: Support,
     place: np.ndarray,
@@ -136,20 +140,20 @@ def _round_plans(
 ) -> tuple[Ref, Sums]:
     """From π̂ where that is small enough to help."""
     columns, portion, f, share = *item[:3], item[3].load() if item[3] else None
-    block, hint, own = Block(site.problem, columns.span, portion), None, rows
+    block, hint, own = Block(context.problem, columns.span, portion), None, rows
     if share:
         own, p = rows.subset(share["row"]), share["mass"] / share["mass"].sum()
-        place = np.append(rounding.places(share["row"], rows.size), -1)[place]
+        place = np.append(answers.places(share["row"], rows.size), -1)[place]
     if sum(piece.nbytes for piece in columns.pieces) <= 6 * PIECE * (portion[1] if portion else 1):
         row, atom, mass = columns.entries(block.within)
         used = (place[row] >= 0) & (mass > 0)
         hint = (place[row[used]], atom[used], mass[used])
-    row, atom, mass = rounding.feasible_plans(site, block.costs(own), p, f, hint)
-    return rounding.plan_task(
-        site, block.costs(rows), (share["row"][row] if share else row, atom, mass), None if share else p
+    row, atom, mass = paths.feasible_plans(context, block.costs(own), p, f, hint)
+    return answers.plan_task(
+        context, block.costs(rows), (share["row"][row] if share else row, atom, mass), None if share else p
     )
 
 
-def candidate_arcs(site: Site, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> Arcs:
-    block = Block(site.problem, columns.span)
+def candidate_arcs(context: Context, columns: Columns, p: np.ndarray, rule: Rule, extra: int) -> Arcs:
+    block = Block(context.problem, columns.span)
     return capped.candidates(block, row_potentials(block, columns, p, rule), columns.entries(), extra)

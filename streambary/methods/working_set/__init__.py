@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from streambary.methods import direct, line
-from streambary.methods.base import Method, Solver
+from streambary.engine.records import record
+from streambary.engine.solver import Method, Solver
+from streambary.methods.direct import free, line
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set.solver import WorkingSet
 from streambary.methods.working_set.vertex import Sharpening
 from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Pinned, Polytope
-from streambary.runtime.documents import record
 
 
 @record("mam")
@@ -43,8 +43,8 @@ class MAM(Method):
             return line.Line(problem, lambda: kind(problem, block_size), block_size)
         if problem.features:
             return kind(problem.listed(self.name), block_size)
-        if direct.applies(problem):
-            return direct.Direct(problem, block_size)
+        if free.applies(problem):
+            return free.Direct(problem, block_size)
         if problem.dimension > 3:  # Boxes explode here, but a few tuples can simply be listed.
             listed = problem.on_exact_list()
             problem = listed if listed and listed.rows.size <= 1e6 else problem

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Sums, merge
+from streambary.engine.records import record
 from streambary.problem import paged
-from streambary.problem.block import Block, Portion, Span
+from streambary.problem.block import Block
+from streambary.problem.division import Portion, Span
 from streambary.problem.problem import Problem
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Sums, merge
-from streambary.runtime.refs import Arrays, Ref
+from streambary.store.refs import Arrays, Ref
 
 Fold = Callable[[list[Any]], tuple[list[Any], Sums]]
 

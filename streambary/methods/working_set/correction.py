@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor
 from streambary.kernels import arcs, poisson
-from streambary.methods.working_set import constants as K
+from streambary.methods import constants as K
 from streambary.methods.working_set.blocks import measures
 from streambary.problem.block import Block
 from streambary.problem.levels import Level, levels
-from streambary.runtime.executor import Executor, Site
 
 
 @dataclass(frozen=True)
@@ -50,27 +50,30 @@ def smooth_correction(run: Executor, state: Any, gain: float) -> Correction | No
         lack.reshape(flat),
         run.problem.region is None,
         K.CG_ACCURACY,
-        20 * max(shape),
+        K.CG_PASSES * max(shape),
     )
     return Correction(axes, gain * _blurred(nodes.reshape(-1, *shape)), state.points)
 
 
 def _axes(level: Level, points: np.ndarray, masses: np.ndarray) -> list[np.ndarray] | None:
-    sample, step = slice(None, None, 1 + len(points) // 20_000), K.NODE_STEP[points.shape[1]]
+    sample, step = slice(None, None, 1 + len(points) // K.SAMPLED_ROWS), K.NODE_STEP[points.shape[1]]
     points, masses = points[sample], masses[sample]
-    extent = np.array([np.ptp(_quantiles(x, masses, np.array([0.02, 0.98]))) for x in points.T])
+    extent = np.array([np.ptp(_quantiles(x, masses, np.array([K.TAIL, 1 - K.TAIL]))) for x in points.T])
     counts = np.maximum(extent / (step * level.spacing**0.5), 1) if level.spacing else np.ones(1)
     wide = int(np.count_nonzero(counts > 1))
-    most = min(K.MOST_NODES, 4 * level.problem.sizes.mean() / step**wide)
+    most = min(K.MOST_NODES, K.NODE_SURPLUS * level.problem.sizes.mean() / step**wide)
     counts = np.maximum(counts * min(1.0, float(most / counts.prod())) ** (1 / max(wide, 1)), 1)
     if counts.max() < K.LEAST_NODES:
         return None
     axes = [np.zeros(1)] * 3
     for k in np.flatnonzero(counts > 1):
         # Halfway between even steps and even masses, so that neither tails nor outliers take the nodes.
-        x, inner = points[:, k], _quantiles(points[:, k], masses, np.linspace(0.02, 0.98, int(counts[k]) + 1))
+        x, inner = (
+            points[:, k],
+            _quantiles(points[:, k], masses, np.linspace(K.TAIL, 1 - K.TAIL, int(counts[k]) + 1)),
+        )
         inner = (inner + np.linspace(inner[0], inner[-1], len(inner))) / 2
-        beyond = np.ptp(inner) / (len(inner) - 1) * np.cumsum(1.3 ** np.arange(12))
+        beyond = np.ptp(inner) / (len(inner) - 1) * np.cumsum(K.TAIL_GROWTH ** np.arange(K.TAIL_NODES))
         low, high = inner[0] - beyond, inner[-1] + beyond
         axes[k] = np.concatenate(
             [low[low > x.min() - beyond[0] / 2][::-1], inner, high[high < x.max() + beyond[0] / 2]]
@@ -93,7 +96,7 @@ def _places(axes: list[np.ndarray], points: np.ndarray) -> np.ndarray:
 
 
 def _survey(
-    site: Site,
+    context: Context,
     settled: Any,
     depth: int,
     points: np.ndarray,
@@ -102,15 +105,16 @@ def _survey(
     axes: list[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each measure, p − p^m at the nodes, and their conductance to the next along each axis."""
-    level, above = levels(site.problem)[depth : depth + 2]
+    level, above = levels(context.problem)[depth : depth + 2]
     block, shape = Block(level.problem, settled.span), tuple(map(len, axes))
     lack, mass = np.zeros((block.count, *shape)), np.zeros((block.count, 3, *shape))
+    blur = level.spacing / 12  # The variance within a cell.
     for m, parts in enumerate(measures(level.problem, settled)):
         sums = np.zeros((1, len(p)))
         for part, own in parts:
             plan, cluster = (own["ptr"], own["row"], own["plan"]), above.parent[level.parent[part.columns]]
             arcs.row_sums(*plan, part.owner, sums)
-            poisson.conductivity(*plan, part.atoms, cluster, points, places, level.spacing / 12, mass[m])
+            poisson.conductivity(*plan, part.atoms, cluster, points, places, blur, mass[m])
         poisson.deposit(places, p * (sums.sum() / p.sum()) - sums[0], lack[m])
     mass, conductance = _blurred(mass), np.zeros_like(mass)
     mass += K.FLOOR / np.prod(shape)

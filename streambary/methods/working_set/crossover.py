@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from streambary.methods import linear
-from streambary.methods.base import Answer
-from streambary.methods.linear import Arcs
-from streambary.methods.rounding import atoms_of
-from streambary.methods.working_set import constants as K
+from streambary.engine.executor import Context, Executor
+from streambary.engine.solver import Answer
+from streambary.methods import constants as K
+from streambary.methods.certify.answers import atoms_of
+from streambary.methods.lp import linear
+from streambary.methods.lp.linear import Arcs
 from streambary.methods.working_set import repair
 from streambary.methods.working_set.blocks import Settled
 from streambary.methods.working_set.state import State
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, Site
 
 
 def due(run: Executor, state: State, iterations: int) -> bool:
@@ -36,8 +36,8 @@ def solved(run: Executor, state: State, objective: float) -> tuple[Answer, np.nd
     return (linear.answer(run, state.bounds, rows, arcs, found), found.f) if found else None
 
 
-def _arcs(site: Site, settled: Settled, rows: Support) -> Arcs:
-    block, pattern = settled.block(site.problem), settled.arcs.load()
+def _arcs(context: Context, settled: Settled, rows: Support) -> Arcs:
+    block, pattern = settled.block(context.problem), settled.arcs.load()
     row, atom = pattern["row"].astype(np.int64), atoms_of(pattern["ptr"])
     cost = block.costs(rows).paid(row, atom)
     allowed = cost < np.inf

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor
+from streambary.engine.records import record
+from streambary.engine.solver import Standing
 from streambary.methods.working_set.blocks import Settled, Undivided
-from streambary.methods.working_set.pattern import Pooling
 from streambary.methods.working_set.state import State
 from streambary.methods.working_set.steering import Steering
-from streambary.problem.block import Span
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site
-from streambary.runtime.refs import Arrays, Ref
+from streambary.methods.working_set.stepping import Pooling
+from streambary.problem.division import Span
+from streambary.store.refs import Arrays, Ref
 
 
 @record("steering")
@@ -67,7 +68,7 @@ class OldState:
     done: int = 0
     length: int = 0
 
-    depth, readings = 0, None
+    depth = 0
 
     def upgraded(self, run: Executor, iterations: int) -> State:
         """Between rounds, on the finest level. ρ is rescaled for columns that now have weights."""
@@ -78,5 +79,13 @@ class OldState:
         return State(self.bounds, blocks, self.points, self.rows, average, steering, entering=self.entering)
 
 
-def _settled(site: Site, block: OldMoving | Settled) -> Settled:
-    return block if isinstance(block, Settled) else Settled(block.span, site.put(**block.columns("anchor")))
+def upgraded(run: Executor, standing: Standing) -> Standing:
+    if isinstance(standing.state, OldState):
+        return replace(standing, state=standing.state.upgraded(run, standing.iterations))
+    return standing
+
+
+def _settled(context: Context, block: OldMoving | Settled) -> Settled:
+    return (
+        block if isinstance(block, Settled) else Settled(block.span, context.put(**block.columns("anchor")))
+    )

@@ -13,22 +13,24 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, InTask, Sums
+from streambary.engine.solver import Answer
 from streambary.kernels import arcs, flow, refine
-from streambary.methods import rounding
-from streambary.methods.base import Answer
-from streambary.methods.duals import listed_bound
-from streambary.methods.working_set import constants as K
-from streambary.methods.working_set import pricing, refinement, repair
+from streambary.methods import constants as K
+from streambary.methods.certify import answers, pricing
+from streambary.methods.certify.duals import listed_bound
+from streambary.methods.working_set import refinement, repair
 from streambary.methods.working_set.blocks import Settled, measures
 from streambary.methods.working_set.repair import Cuts
 from streambary.methods.working_set.state import State
 from streambary.problem import precision
-from streambary.problem.block import Block, Division, part_count
+from streambary.problem.atoms import CHUNK_ATOMS
+from streambary.problem.block import Block
+from streambary.problem.division import Division, part_count
 from streambary.problem.levels import at_depth, levels, restricted
-from streambary.problem.problem import CHUNK_ATOMS, Problem
+from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.runtime.executor import Executor, InTask, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 
 def by_tiles(problem: Problem) -> bool:
@@ -38,7 +40,7 @@ def by_tiles(problem: Problem) -> bool:
 
 def answer(run: Executor, state: State) -> Answer:
     problem, level = run.problem, run.viewing(partial(at_depth, state.depth))
-    used, p = rounding.carried(state.average, thin=False)
+    used, p = answers.carried(state.average, thin=False)
     target = repair.Target.of(state, used, p, by_cuts=True)
     cuts = target.cuts or Cuts.of(target.rows.points, p)
     leaves, edges = used[cuts.order], cuts.tiles(len(used) * K.TILE_ATOMS / len(problem.masses))
@@ -82,24 +84,24 @@ def answer(run: Executor, state: State) -> Answer:
 def _cut_into_tiles(
     order: np.ndarray,
     edges: list[int],
-    site: Site,
+    context: Context,
     part: Settled,
     v: np.ndarray,
-    plans: rounding.Entries,
+    plans: answers.Entries,
     target: repair.Target,
 ) -> tuple[list[Ref], Sums]:
     """Feasible plans and potentials, tile by tile. Atoms are numbered across the level."""
-    leaf, mass = rounding.places(order, len(order))[plans[0]], plans[2]
-    atom = part.block(site.problem).places(plans[1]) + site.problem.starts[part.span[0]]
+    leaf, mass = answers.places(order, len(order))[plans[0]], plans[2]
+    atom = part.block(context.problem).places(plans[1]) + context.problem.starts[part.span[0]]
     starts, by_tile = flow.group((np.searchsorted(edges, leaf, "right") - 1).astype(np.int32), len(edges) - 1)
     v, pieces = v[:0] if part.portion and part.portion[0] else v, []  # A measure's first part brings them.
     for index, (first, stop) in enumerate(itertools.pairwise(edges)):
         own, rows = by_tile[starts[index] : starts[index + 1]], target.used[order[first:stop]]
-        pieces.append(site.put(row=leaf[own] - first, atom=atom[own], mass=mass[own], v=v[:, rows]))
+        pieces.append(context.put(row=leaf[own] - first, atom=atom[own], mass=mass[own], v=v[:, rows]))
     return pieces, ()
 
 
-def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
+def _lifted_tile(context: Context, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
     """Keeps the number of the tile's rows, those rows, and its plans. Sum: their cost."""
     pieces = [piece.load() for piece in tile.blocks[0]]
     row, atom, mass, v = (
@@ -108,8 +110,8 @@ def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
     atoms, place = np.unique(atom, return_inverse=True)
     total = tile.average.sum()
     # Scaled to mass 1, it is a problem like any other.
-    problem, members = restricted(site.problem, tile.depth, atoms, np.bincount(place, mass) / total)
-    run, count = InTask(site, problem), problem.count
+    problem, members = restricted(context.problem, tile.depth, atoms, np.bincount(place, mass) / total)
+    run, count = InTask(context, problem), problem.count
     ptr, order = flow.group(place.astype(np.int32), len(atoms))
     f = Block(at_depth(tile.depth, problem), (0, count)).costs(tile.support).best_rows(v)[0][:, 0].copy()
     whole = Settled(
@@ -122,8 +124,8 @@ def _lifted_tile(site: Site, tile: State) -> tuple[tuple[int, Ref, Ref], Sums]:
         )
     found = repair.repaired(run, state, by_cuts=True)
     plan, numbers = found.plans[0].load(), {} if found.rows is None else {"rows": found.rows}
-    rows = site.put(points=found.points, masses=total * found.masses, **numbers)
-    plans = site.put(row=plan["row"], atom=members[plan["atom"]], mass=total * plan["mass"])
+    rows = context.put(points=found.points, masses=total * found.masses, **numbers)
+    plans = context.put(row=plan["row"], atom=members[plan["atom"]], mass=total * plan["mass"])
     return (len(found.masses), rows, plans), (total * found.objective,)
 
 
@@ -138,9 +140,9 @@ def lower_bound(run: Executor, state: State, resolution: float) -> float | None:
     return listed_bound(run, division, [f for own in potentials for f in own])[0]
 
 
-def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance: float) -> list[Ref]:
+def _blended(context: Context, settled: Settled, depth: int, rows: Support, allowance: float) -> list[Ref]:
     """f on the finest level, for each of a block's measures."""
-    problem, hierarchy, v, found = site.problem, levels(site.problem), settled.v.load()["v"], []
+    problem, hierarchy, v, found = context.problem, levels(context.problem), settled.v.load()["v"], []
     for m, parts in enumerate(measures(hierarchy[depth].problem, settled)):
         one = Block(hierarchy[depth].problem, (settled.span[0] + m, settled.span[0] + m + 1))
         coarse, means = np.empty(len(one.masses)), np.empty(one.atoms.shape)
@@ -156,7 +158,7 @@ def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance:
         columns = problem.span(one.span[0])
         f = np.empty(columns.stop - columns.start)
         for first in range(0, len(f), CHUNK_ATOMS):
-            site.check()
+            context.check()
             chunk = slice(columns.start + first, min(columns.start + first + CHUNK_ATOMS, columns.stop))
             parent: Any = chunk
             for level in hierarchy[:depth]:
@@ -171,5 +173,5 @@ def _blended(site: Site, settled: Settled, depth: int, rows: Support, allowance:
                 K.SHARPNESS,
             )
         f -= allowance * pricing.lightness(problem, one.span[0])
-        found.append(site.put(f=f))
+        found.append(context.put(f=f))
     return found

@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import arcs as arc_kernels
-from streambary.methods.working_set import pattern
+from streambary.methods.working_set import pattern, stepping
 from streambary.methods.working_set.blocks import Divided, Moving, Settled, flattened, regrouped
-from streambary.methods.working_set.pattern import Renewal, Scales
-from streambary.problem.block import Block, row_chunk
-from streambary.runtime.executor import Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.methods.working_set.pattern import Margins, Renewal
+from streambary.problem.block import Block
+from streambary.problem.division import row_chunk
+from streambary.store.refs import Ref
 
 
 def rebuild(run: Executor, blocks: list[Divided], renewal: Renewal) -> tuple[list[Divided], Sums, np.ndarray]:
@@ -48,25 +49,25 @@ def rebuild(run: Executor, blocks: list[Divided], renewal: Renewal) -> tuple[lis
     return found, sums, np.concatenate([seams for _, seams in linked])
 
 
-def _carried(site: Site, block: Divided, renewal: Renewal) -> Ref:
-    return site.put(v=pattern.carried(site.problem, block, renewal))
+def _carried(context: Context, block: Divided, renewal: Renewal) -> Ref:
+    return context.put(v=pattern.carried(context.problem, block, renewal))
 
 
-def _cheap_rows(site: Site, item: tuple[Settled, Ref], renewal: Renewal) -> tuple[Ref, Ref]:
+def _cheap_rows(context: Context, item: tuple[Settled, Ref], renewal: Renewal) -> tuple[Ref, Ref]:
     """f, and apart from it each atom's cheapest rows."""
-    part = item[0].block(site.problem)
+    part = item[0].block(context.problem)
     f, far = pattern.cheap_rows(part.costs(renewal.rows), item[1].load()["v"], renewal)
-    return site.put(f=f), site.put(far=far)
+    return context.put(f=f), context.put(far=far)
 
 
 def _cheap_atoms(
-    site: Site, item: tuple[Settled, tuple[Ref, list[tuple[Ref, Ref]]]], renewal: Renewal
+    context: Context, item: tuple[Settled, tuple[Ref, list[tuple[Ref, Ref]]]], renewal: Renewal
 ) -> tuple[Ref, list[Ref | None]]:
     """For the chunk of rows with this part's number: v, and their cheapest arcs by the part that has them."""
     settled, (carried, found) = item
     assert settled.portion
-    whole, (_, count, compact) = Block(site.problem, settled.span), settled.portion
-    parts = [Block(site.problem, settled.span, (j, count, compact)) for j in range(count)]
+    whole, (_, count, compact) = Block(context.problem, settled.span), settled.portion
+    parts = [Block(context.problem, settled.span, (j, count, compact)) for j in range(count)]
     f, place = np.empty(len(whole.masses)), np.empty(len(whole.masses), np.int32)
     edges = np.cumsum([0, *(len(part.masses) for part in parts)])
     for part, first, (own, _) in zip(parts, edges, found, strict=False):
@@ -74,25 +75,27 @@ def _cheap_atoms(
     chunk, rows = row_chunk(renewal.rows, settled.portion)
     v = carried.load()["v"][:, chunk].copy()
     if not rows.size:
-        return site.put(v=v), [None] * count
+        return context.put(v=v), [None] * count
     row, atom = pattern.cheap_atoms(whole.costs(rows), f, v, renewal)
     atom, new = place[atom], []
     for first, stop in itertools.pairwise(edges):
         mine = np.flatnonzero((first <= atom) & (atom < stop))
-        new.append(site.put(row=row[mine] + chunk.start, atom=atom[mine] - int(first)) if len(mine) else None)
-    return site.put(v=v), new
+        new.append(
+            context.put(row=row[mine] + chunk.start, atom=atom[mine] - int(first)) if len(mine) else None
+        )
+    return context.put(v=v), new
 
 
-def _completed(site: Site, chunks: list[Ref]) -> Ref:
-    return site.put(v=np.concatenate([chunk.load()["v"] for chunk in chunks], axis=1))
+def _completed(context: Context, chunks: list[Ref]) -> Ref:
+    return context.put(v=np.concatenate([chunk.load()["v"] for chunk in chunks], axis=1))
 
 
 def _packed(
-    site: Site, item: tuple[Settled, tuple[Ref, Ref], list[Ref], Ref], renewal: Renewal
+    context: Context, item: tuple[Settled, tuple[Ref, Ref], list[Ref], Ref], renewal: Renewal
 ) -> tuple[Moving, Ref, int]:
     """The part on the rows that it sees, which it numbers itself; its cells' weights; and its arcs."""
     settled, (own, far), near, v = item[0], item[1], [ref.load() for ref in item[2]], item[3].load()["v"]
-    part, f = settled.block(site.problem), own.load()["f"]
+    part, f = settled.block(context.problem), own.load()["f"]
     new = (np.concatenate([np.zeros(0, np.int32), *(c[name] for c in near)]) for name in ("row", "atom"))
     ptr, row, plan = pattern.merged(
         part.costs(renewal.rows), settled.arcs.load(), tuple(new), far.load()["far"], v, renewal
@@ -104,13 +107,13 @@ def _packed(
     place[seen] = np.arange(len(seen))
     costs = part.costs(renewal.rows.subset(seen))
     arcs, weights, sums = pattern.packed(costs, ptr, place[row], plan, v[:, seen], f, renewal)
-    iterate = site.put(theta=arcs["anchor"], sums=sums, tau=np.zeros(len(arcs["column"]), sums.dtype))
-    moving = Moving(settled.span, site.put(**arcs, offset=sums[:0]), own, iterate, settled.portion)
-    return moving, site.put(seen=seen, weights=weights, sums=sums), int(ptr[-1])
+    iterate = context.put(theta=arcs["anchor"], sums=sums, tau=np.zeros(len(arcs["column"]), sums.dtype))
+    moving = Moving(settled.span, context.put(**arcs, offset=sums[:0]), own, iterate, settled.portion)
+    return moving, context.put(seen=seen, weights=weights, sums=sums), int(ptr[-1])
 
 
 def _linked(
-    site: Site, item: tuple[list[tuple[Moving, Ref, int]], Ref]
+    context: Context, item: tuple[list[tuple[Moving, Ref, int]], Ref]
 ) -> tuple[tuple[list[Moving], np.ndarray], Sums]:
     """Keeps the parts with their links, and the sums on their seams. Sums as `pattern.rebuild`."""
     cells, v = [own.load() for _, own, _ in item[0]], item[1].load()["v"][0]
@@ -124,31 +127,33 @@ def _linked(
     for (moving, _, _), own in zip(item[0], cells, strict=True):
         seen = own["seen"]
         seam = np.flatnonzero(parts[seen] > 1)
-        links = site.put(seen=seen, share=share[seen], seam=seam, slot=np.searchsorted(seams, seen[seam]))
+        links = context.put(seen=seen, share=share[seen], seam=seam, slot=np.searchsorted(seams, seen[seam]))
         linked.append(replace(moving, links=links))
     arcs = sum(count for _, _, count in item[0])
     return (linked, sums[seams]), (sums * share, share.astype(np.float64), v, arcs)
 
 
 def settle(
-    run: Executor, blocks: list[Divided], average: np.ndarray, rho: float, scales: Scales
+    run: Executor, blocks: list[Divided], average: np.ndarray, rho: float, margins: Margins
 ) -> tuple[list[Divided], Sums]:
-    """As a fold over `pattern.settle`."""
-    found = regrouped(blocks, run.map(_read_off, flattened(blocks), average, rho, scales))
-    return run.fold(_settled, list(zip(found, (b.v for b in blocks), strict=True)), rho, scales, fan=2)
+    """As a fold over `stepping.settle`."""
+    found = regrouped(blocks, run.map(_read_off, flattened(blocks), average, rho, margins))
+    return run.fold(_settled, list(zip(found, (b.v for b in blocks), strict=True)), rho, margins, fan=2)
 
 
 def _read_off(
-    site: Site, moving: Moving, average: np.ndarray, rho: float, scales: Scales
+    context: Context, moving: Moving, average: np.ndarray, rho: float, margins: Margins
 ) -> tuple[Settled, Ref, list[float]]:
     assert moving.links
-    columns, cells, figures = pattern.read_off(site, moving, average, rho, scales)
+    columns, cells, figures = stepping.read_off(context, moving, average, rho, margins)
     seen = moving.links.load()["seen"]
-    settled = Settled(moving.span, site.put(**columns | {"row": seen[columns["row"]]}), moving.portion)
-    return settled, site.put(seen=seen, **cells), figures
+    settled = Settled(moving.span, context.put(**columns | {"row": seen[columns["row"]]}), moving.portion)
+    return settled, context.put(seen=seen, **cells), figures
 
 
-def _settled(site: Site, item: tuple[list[Any], Ref], rho: float, scales: Scales) -> tuple[Divided, Sums]:
+def _settled(
+    context: Context, item: tuple[list[Any], Ref], rho: float, margins: Margins
+) -> tuple[Divided, Sums]:
     parts, v = [part for part, _, _ in item[0]], item[1].load()["v"]
     cells: dict[str, np.ndarray] = {}
     for _, ref, _ in item[0]:
@@ -160,5 +165,5 @@ def _settled(site: Site, item: tuple[list[Any], Ref], rho: float, scales: Scales
             else:  # The parts agree on all others but the reach, where either will do.
                 line[own["seen"]] = own[name][0]
     figures = np.sum([figures for _, _, figures in item[0]], axis=0).tolist()
-    trusted, totals = pattern.moved(Block(site.problem, parts[0].span), v, cells, figures, rho, scales)
-    return Divided(parts[0].span, parts, site.put(v=trusted)), totals
+    trusted, totals = stepping.moved(Block(context.problem, parts[0].span), v, cells, figures, rho, margins)
+    return Divided(parts[0].span, parts, context.put(v=trusted)), totals

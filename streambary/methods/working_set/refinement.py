@@ -8,20 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import FAN, Context, Executor, Sums
 from streambary.kernels import arcs, refine
-from streambary.methods.working_set import constants as K
+from streambary.methods import constants as K
 from streambary.methods.working_set.blocks import Divided, Settled, flattened, pieces
 from streambary.methods.working_set.pattern import displacements
-from streambary.methods.working_set.renewal import listed_once
+from streambary.methods.working_set.rows import listed_once
 from streambary.methods.working_set.state import State
 from streambary.methods.working_set.steering import Steering
-from streambary.problem.block import Block, Division, Portion, Span, spans
+from streambary.problem.block import Block
+from streambary.problem.division import Division, Portion, Span, spans
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
-from streambary.runtime.executor import FAN, Executor, Site, Sums
-from streambary.runtime.refs import Ref
+from streambary.store.refs import Ref
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,8 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
     return reach
 
 
-def _radii(site: Site, settled: Settled | Divided, depth: int, size: int) -> tuple[None, Sums]:
-    level, origin = levels(site.problem)[depth], np.zeros((size, site.problem.dimension))
+def _radii(context: Context, settled: Settled | Divided, depth: int, size: int) -> tuple[None, Sums]:
+    level, origin = levels(context.problem)[depth], np.zeros((size, context.problem.dimension))
     assert level.radius is not None
     held, radius = np.zeros(size), np.zeros(origin.shape)
     for block, own in pieces(level.problem, settled):
@@ -158,19 +159,19 @@ def _potentials(problem: Problem, span: Span, sources: list[Any], splitting: Spl
     return v
 
 
-def _kept_potentials(site: Site, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
-    return site.put(v=_potentials(at_depth(splitting.depth, site.problem), *item, splitting))
+def _kept_potentials(context: Context, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
+    return context.put(v=_potentials(at_depth(splitting.depth, context.problem), *item, splitting))
 
 
 def _split(
-    site: Site,
+    context: Context,
     item: tuple[Span, list[Any], Portion | None, Ref | None],
     splitting: Splitting,
     transformed: bool,
 ) -> tuple[Settled, Sums]:
     """Sum: Σ α p^(m)."""
     span, sources, portion, given = item
-    coarse, fine = at_depth(splitting.depth, site.problem), levels(site.problem)[splitting.depth - 1]
+    coarse, fine = at_depth(splitting.depth, context.problem), levels(context.problem)[splitting.depth - 1]
     block = Block(fine.problem, span, portion)
     parent = fine.parent[block.columns]
     parents = slice(int(parent.min()), int(parent.max()) + 1)
@@ -188,7 +189,7 @@ def _split(
     f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
     sums = np.zeros(v.shape)
     arcs.row_sums(new_ptr, new_row, new["plan"], block.owner, sums)
-    settled = Settled(span, site.put(**new, f=f, **({} if given else {"v": v})), portion)
+    settled = Settled(span, context.put(**new, f=f, **({} if given else {"v": v})), portion)
     return settled, ((block.weights[:, None] * sums).sum(axis=0),)
 
 

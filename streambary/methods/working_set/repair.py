@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from streambary.engine.executor import FAN, Context, Executor, Sums
+from streambary.engine.solver import Answer
 from streambary.kernels import flow, recut
 from streambary.kernels.arcs import merge
 from streambary.kernels.trees import midpoint_tree
-from streambary.methods import rounding, shares
-from streambary.methods.base import Answer
-from streambary.methods.rounding import Entries, atoms_of, feasible_plans, plan_task
+from streambary.methods.certify import answers, shares
+from streambary.methods.certify.answers import Entries, atoms_of, plan_task
+from streambary.methods.certify.paths import feasible_plans
 from streambary.methods.working_set.blocks import Divided, Settled, flattened, regrouped, with_parts
+from streambary.methods.working_set.models import model_of
 from streambary.methods.working_set.state import State
 from streambary.problem.block import Block, Costs
-from streambary.problem.regions import Polytope
 from streambary.problem.support import Support
-from streambary.runtime.executor import FAN, Executor, Site, Sums
-from streambary.runtime.refs import Arrays, Ref
+from streambary.store.refs import Arrays, Ref
 
 
 @dataclass(frozen=True)
@@ -50,18 +51,17 @@ class Cuts:
 
 
 def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
-    problem, region = run.problem, run.problem.region
-    masses = region.feasible(state.average) if isinstance(region, Polytope) else state.average
-    used, p = rounding.carried(masses, thin=region is None and not by_cuts)
+    problem, model = run.problem, model_of(run.problem)
+    used, p = answers.carried(model.feasible(state.average), thin=model.chooses_rows and not by_cuts)
     target = Target.of(state, used, p, by_cuts)
     plans, sums = feasible(run, state.blocks, target, _kept)
     parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
-    return rounding.assemble(problem, target.rows, p, state.bounds, plans, sums, parts)
+    return answers.assemble(problem, target.rows, p, state.bounds, plans, sums, parts)
 
 
 def made_feasible(run: Executor, state: State, by_cuts: bool = True) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
-    target = Target.of(state, *rounding.carried(state.average, thin=False), by_cuts)
+    target = Target.of(state, *answers.carried(state.average, thin=False), by_cuts)
     return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
 
 
@@ -93,11 +93,11 @@ class Target:
         return Target(self.points, self.used[row], rows, p, self.by_cuts, cuts)
 
 
-Use = Callable[[Site, Settled, np.ndarray, Entries, Target], tuple[Any, Sums]]
+Use = Callable[[Context, Settled, np.ndarray, Entries, Target], tuple[Any, Sums]]
 
 
 def feasible(run: Executor, blocks: list[Any], target: Target, use: Use) -> tuple[list[Any], Sums]:
-    """Fold use(site, part, v, plans, target) over all parts, with feasible plans on `target.rows`."""
+    """Fold use(context, part, v, plans, target) over all parts, with feasible plans on `target.rows`."""
     divided, portions = [block for block in blocks if isinstance(block, Divided)], {}
     if divided:
         claims = regrouped(divided, run.map(_claim, flattened(divided), target))
@@ -115,52 +115,54 @@ def feasible(run: Executor, blocks: list[Any], target: Target, use: Use) -> tupl
     return run.fold(_feasible, items, target, use, fan=2 if divided else FAN)
 
 
-def _claim(site: Site, part: Settled, target: Target) -> Ref:
+def _claim(context: Context, part: Settled, target: Target) -> Ref:
     arcs = part.arcs.load()
-    row = rounding.places(target.used, len(target.points))[arcs["row"]]
-    return shares.claim(site, part.block(site.problem), target.rows, row, arcs["plan"], arcs["f"])
+    row = answers.places(target.used, len(target.points))[arcs["row"]]
+    return shares.claim(context, part.block(context.problem), target.rows, row, arcs["plan"], arcs["f"])
 
 
 def _feasible(
-    site: Site, item: tuple[Settled, Ref, Ref | None], target: Target, use: Use
+    context: Context, item: tuple[Settled, Ref, Ref | None], target: Target, use: Use
 ) -> tuple[Any, Sums]:
     part, arcs, share = item[0], item[0].arcs.load(), item[2].load() if item[2] else None
-    block, v = part.block(site.problem), (item[1].load() if share else arcs)["v"]
+    block, v = part.block(context.problem), (item[1].load() if share else arcs)["v"]
     own = target.share(**share) if share else target
     if own.cuts:
-        row, atom, mass = _by_cuts(site, block, arcs, v, own.used[own.cuts.order], own.cuts, own.points)
+        row, atom, mass = _by_cuts(context, block, arcs, v, own.used[own.cuts.order], own.cuts, own.points)
         own.cuts.order.take(row, out=row)
     else:
-        row, atom, mass = _by_paths(site, block.costs(own.rows), arcs, own)
+        row, atom, mass = _by_paths(context, block.costs(own.rows), arcs, own)
     del arcs, own
-    return use(site, part, v, (share["row"][row] if share else row, atom, mass), target)
+    return use(context, part, v, (share["row"][row] if share else row, atom, mass), target)
 
 
-def _kept(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Ref, Sums]:
+def _kept(context: Context, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Ref, Sums]:
     return plan_task(
-        site, part.block(site.problem).costs(target.rows), plans, None if part.portion else target.p
+        context, part.block(context.problem).costs(target.rows), plans, None if part.portion else target.p
     )
 
 
-def _merged(site: Site, part: Settled, v: np.ndarray, plans: Entries, target: Target) -> tuple[Settled, Sums]:
+def _merged(
+    context: Context, part: Settled, v: np.ndarray, plans: Entries, target: Target
+) -> tuple[Settled, Sums]:
     (row, atom, mass), old, size = plans, part.arcs.load(), len(target.points)
     ptr, order = flow.group(atom, len(old["f"]))
     ptr, row, plan = merge(
         ptr, target.used[row[order]].astype(np.uint32), mass[order].astype(old["plan"].dtype),
         np.arange(size), old["ptr"], old["row"], np.empty((len(old["f"]), 0), np.int32), size,
     )  # fmt: skip
-    return replace(part, arcs=site.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()})), ()
+    return replace(part, arcs=context.put(**old | {"ptr": ptr, "row": row.copy(), "plan": plan.copy()})), ()
 
 
-def _by_paths(site: Site, costs: Costs, arcs: Arrays, target: Target) -> Entries:
-    row = rounding.places(target.used, len(target.points))[arcs["row"]]
+def _by_paths(context: Context, costs: Costs, arcs: Arrays, target: Target) -> Entries:
+    row = answers.places(target.used, len(target.points))[arcs["row"]]
     used = (arcs["plan"] > 0) & (row >= 0)
     hint: Entries = (row[used], atoms_of(arcs["ptr"])[used], arcs["plan"][used].astype(np.float64))
-    return feasible_plans(site, costs, target.p, arcs["f"], hint)
+    return feasible_plans(context, costs, target.p, arcs["f"], hint)
 
 
 def _by_cuts(
-    site: Site,
+    context: Context,
     block: Block,
     arcs: Arrays,
     potentials: np.ndarray,
@@ -169,9 +171,9 @@ def _by_cuts(
     every: np.ndarray,
 ) -> Entries:
     """Feasible plans on the tree's leaves, which are the pattern's rows `leaves` of the points `every`."""
-    place, parts = rounding.places(leaves, len(every)), []
+    place, parts = answers.places(leaves, len(every)), []
     for m, (one, own) in enumerate(block.parts(1)):
-        site.check()
+        context.check()
         v, ptr = potentials[m, leaves] / one.weights[0], arcs["ptr"][own.start : own.stop + 1]
         row, atom, mass = recut.exact_columns(
             ptr,

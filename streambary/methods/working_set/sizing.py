@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from streambary.methods import rounding
-from streambary.methods.rough import rough_bytes
-from streambary.methods.working_set import constants as K
-from streambary.methods.working_set.renewal import keeps_all_rows
-from streambary.problem.block import Division, cut_blocks
+from streambary.engine.memory import Needs
+from streambary.methods import constants as K
+from streambary.methods.certify import paths
+from streambary.methods.start.rough import rough_bytes
+from streambary.methods.working_set.models import model_of
+from streambary.problem.division import Division, cut_blocks
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
-from streambary.runtime.memory import Needs
 
 # Free rows at a gap of 1e-4, for each atom of the largest measure, when there are many measures.
 FREE_ROWS = 60
@@ -29,7 +29,7 @@ def expected_rows(problem: Problem) -> int:
         return min(2 * atoms if largest < K.PATH_ATOMS else atoms, FREE_ROWS * largest)
     fill = min(1.0, 2 * problem.sizes.mean() / problem.grid.size) if problem.grid else 1.0
     listed = problem.support.size
-    return listed if keeps_all_rows(problem) else min(2 * atoms, int(np.ceil(fill * listed)))
+    return listed if model_of(problem).keeps_all_rows else min(2 * atoms, int(np.ceil(fill * listed)))
 
 
 def first_rows(problem: Problem) -> int:
@@ -79,7 +79,7 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
     if not listed:
         task = max(task, (60 if has_levels(problem) else 200) * atoms)
     if not has_levels(problem) or problem.sizes.mean() <= K.PATH_ATOMS:
-        task += rounding.CELL_BYTES * min(members, max(rounding.CELLS, rows + int(problem.sizes.max())))
+        task += paths.CELL_BYTES * min(members, max(paths.CELLS, rows + int(problem.sizes.max())))
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))
     driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed

@@ -6,27 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streambary.methods import linear, settling
-from streambary.methods.base import Goal, Standing, Theta
-from streambary.methods.duals import total_price
-from streambary.methods.linear import Arcs
-from streambary.methods.working_set import pricing
-from streambary.methods.working_set.solver import WorkingSet, upgraded
+from streambary.engine import memory
+from streambary.engine.executor import Context, Executor
+from streambary.engine.records import record, stored_as
+from streambary.engine.solver import Goal, Standing, Theta
+from streambary.methods import constants as K
+from streambary.methods.certify import pricing
+from streambary.methods.certify.duals import total_price
+from streambary.methods.lp import handover, linear
+from streambary.methods.lp.linear import Arcs
+from streambary.methods.working_set import iterate, sizing
+from streambary.methods.working_set.legacy import upgraded
+from streambary.methods.working_set.solver import WorkingSet
 from streambary.methods.working_set.state import State
-from streambary.problem.block import Block, Span, split
+from streambary.problem.block import Block
+from streambary.problem.division import Span, split
 from streambary.problem.support import Support
-from streambary.runtime import memory
-from streambary.runtime.documents import record
-from streambary.runtime.executor import Executor, Site
 
 TOL = 1e-9
-# The gap at which MAM hands over. A step of it is far cheaper than a round of the LP.
-HANDOVER = 1e-6
-# A vertex's own potentials are extreme, so blends with the best ones so far are priced too.
-BLENDS = (0.0, 0.5, 0.9)
-PATIENCE = 12
-# If settling over tuples takes no longer than this, it follows the first LP.
-QUICK_SECONDS = 0.1
 
 
 @record("vertex")
@@ -34,7 +31,7 @@ QUICK_SECONDS = 0.1
 class Corner:
     """The LP's rows, and its arcs as places in `points` and atoms of the problem.
 
-    `f` gave the best bound. The gap has not fallen below `mark` for `quiet` rounds.
+    `f` gave the best bound. The gap has not fallen below `best_gap` for `idle` rounds.
     `inner` is MAM's own state, which takes a round after each LP while `waiting` is set.
     """
 
@@ -44,8 +41,8 @@ class Corner:
     row: np.ndarray
     atom: np.ndarray
     f: np.ndarray
-    mark: float = np.inf
-    quiet: int = 0
+    best_gap: float = stored_as("mark", np.inf)
+    idle: int = stored_as("quiet", 0)
     waiting: bool = False
 
     @property
@@ -58,42 +55,41 @@ class Sharpening(WorkingSet):
 
     def needs(self) -> memory.Needs:
         needs = super().needs()
-        arcs = self.problem.count * self.rows + 3 * len(self.problem.masses)
+        arcs = self.problem.count * sizing.expected_rows(self.problem) + 3 * len(self.problem.masses)
         return replace(needs, driver=needs.driver + linear.ARC_BYTES * arcs)
 
     def error(self, standing: Standing) -> float | None:
         return super().error(standing) if isinstance(standing.state, Corner) else None
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
+        standing = upgraded(run, standing)
         state, gap = standing.state, standing.gap(self.problem) or 0.0
         if isinstance(state, Corner) and state.waiting:
             return self._refine(run, standing, goal)
         if not isinstance(state, Corner):
-            if state.pooling or state.readings or state.depth or gap > HANDOVER:
-                standing = self._advanced(run, upgraded(run, standing), replace(goal, tol=HANDOVER))
-                if not self._settling_due(standing):
+            if not state.is_certified or state.depth or gap > K.VERTEX_GAP:
+                standing = self.advance_anywhere(run, standing, replace(goal, tol=K.VERTEX_GAP))
+                if not self.handover_is_due(standing):
                     return standing
             state = self._handed_over(run, standing)
         standing = self._pivot(run, standing, state)
-        quick = settling.seconds(self.problem) <= QUICK_SECONDS
-        return settling.settled(run, standing, goal.tol) if quick or standing.halt else standing
+        quick = handover.seconds(self.problem) <= K.VERTEX_QUICK_SECONDS
+        return handover.settled(run, standing, goal.tol) if quick or standing.halt else standing
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
 
     def _refine(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """MAM's potentials are central, and close the gap of a degenerate LP where a vertex's do not."""
-        after = self._advanced(run, upgraded(run, _inner(standing)), replace(goal, tol=0.0))
-        corner = replace(
-            standing.state, inner=after.state, waiting=bool(after.state.pooling or after.state.readings)
-        )
+        after = self.advance_anywhere(run, _inner(standing), replace(goal, tol=0.0))
+        corner = replace(standing.state, inner=after.state, waiting=not after.state.is_certified)
         if after.lower_bound != standing.lower_bound:
-            corner = replace(corner, f=self._f(after.state))
+            corner = replace(corner, f=iterate.potentials(self.problem, after.state))
         return replace(after, answer=standing.answer, state=corner, halt=None)
 
     def _handed_over(self, run: Executor, standing: Standing) -> Corner:
         """The best answer's own arcs make the LP feasible."""
-        problem, answer, f = self.problem, standing.answer, self._f(standing.state)
+        problem, answer, f = self.problem, standing.answer, iterate.potentials(self.problem, standing.state)
         plans = [answer.plan(problem, m) for m in range(problem.count)]
         row = np.concatenate([plan[0] for plan in plans])
         atom = np.concatenate([plan[1] + first for plan, first in zip(plans, problem.starts, strict=False)])
@@ -118,7 +114,7 @@ class Sharpening(WorkingSet):
         answer = linear.answer(run, corner.bounds, rows, arcs, found)
         standing = replace(standing, answer=answer, iterations=standing.iterations + 1, notes={})
         centre, corner = corner.f, self._thinned(run, corner, found)
-        for blend in BLENDS:
+        for blend in K.VERTEX_BLENDS:
             f = found.f + blend * (centre - found.f)
             prices = self._prices(run, standing, corner, f)
             if prices.lower is not None and prices.lower > (standing.lower_bound or 0.0):
@@ -126,26 +122,28 @@ class Sharpening(WorkingSet):
             corner = self._widened(run, corner, prices.entering, f)
         gap = answer.objective - (standing.lower_bound or 0.0)
         corner = replace(
-            corner, mark=min(gap, corner.mark), quiet=0 if gap < 0.99 * corner.mark else corner.quiet + 1
+            corner,
+            best_gap=min(gap, corner.best_gap),
+            idle=0 if gap < (1 - K.VERTEX_PROGRESS) * corner.best_gap else corner.idle + 1,
         )
         return replace(
             standing,
             state=replace(corner, waiting=corner.inner.entering is not None),
-            halt="stalled" if corner.quiet >= PATIENCE else None,
+            halt="stalled" if corner.idle >= K.VERTEX_PATIENCE else None,
         )
 
     def _prices(self, run: Executor, standing: Standing, corner: Corner, f: np.ndarray) -> pricing.Prices:
-        accuracy = 0.01 * TOL * (min(standing.answer.objective, self.problem.scale) or 1.0)
+        accuracy = K.VERTEX_ACCURACY * TOL * (min(standing.answer.objective, self.problem.scale) or 1.0)
         f = pricing.discounted(self.problem, f, accuracy)
-        if self.listed:
+        if self.problem.support:
             return pricing.price_list(run, corner.inner.division, f, None)
-        if not self.exact:
+        if not self.certifier.pricing.is_exact:
             return pricing.price_locally(run, corner.bounds, f, corner.points, standing.iterations)
         return pricing.price_space(run, f, accuracy, accuracy**0.5)
 
     def _thinned(self, run: Executor, corner: Corner, found: linear.Vertex) -> Corner:
         """Keep the rows in use, and those that the best potentials find cheapest."""
-        most = 3 * len(self.problem.masses)
+        most = K.VERTEX_ROWS * len(self.problem.masses)
         if len(found.p) <= most:
             return corner
         price = total_price(run, corner.bounds, corner.f, Support(corner.points, corner.rows))
@@ -160,7 +158,7 @@ class Sharpening(WorkingSet):
         if not len(entering):
             return corner
         problem, size = self.problem, len(corner.points)
-        new = problem.rows.subset(entering) if self.listed else Support(entering)
+        new = problem.rows.subset(entering) if self.problem.support else Support(entering)
         best = np.concatenate(run.map(_best_atoms, split(problem, corner.bounds, f), new))
         points = np.concatenate([corner.points, new.points])
         rows = None if corner.rows is None else np.concatenate([corner.rows, entering])
@@ -188,6 +186,6 @@ def _inner(standing: Standing) -> Standing:
     return replace(standing, state=standing.state.inner) if isinstance(standing.state, Corner) else standing
 
 
-def _best_atoms(site: Site, item: tuple[Span, np.ndarray], rows: Support) -> np.ndarray:
-    block = Block(site.problem, item[0])
+def _best_atoms(context: Context, item: tuple[Span, np.ndarray], rows: Support) -> np.ndarray:
+    block = Block(context.problem, item[0])
     return block.costs(rows).best_atoms(item[1])[1][:, :, 0].astype(np.int64) + block.columns.start

@@ -1,0 +1,352 @@
+"""Map a function over blocks, then reduce, as a Dask graph."""
+
+from __future__ import annotations
+
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from streambary.engine import memory
+from streambary.engine.lockstep import Pool, Stepper, in_lockstep, pooled
+from streambary.engine.threads import Threads
+from streambary.problem.problem import Problem
+from streambary.store import BlockStore
+from streambary.store.refs import Ref, refs_in
+
+Kept = TypeVar("Kept")
+Sums = tuple[Any, ...]
+Partial = tuple[list[Any], Sums]
+
+View = Callable[[Problem], Problem]
+
+# A step that reads less than this is over before a second thread has woken.
+THREAD_BYTES = 1_500_000
+# After tasks this large, the allocator's free pages are worth the faults of handing them back.
+TRIM_BYTES = 100_000_000
+# What an open block copies, as a share of what a step reads.
+CHANGING_SHARE = 0.45
+# The branches of a fold's tree of sums, unless it says otherwise.
+FAN = 16
+GROUPS = ("streambary-block", "streambary-sum")
+
+
+class Cancelled(Exception):
+    """The step was abandoned. The state before it is untouched."""
+
+
+class Context:
+    """All that a task knows: the problem, and where to put the blocks that it makes."""
+
+    problem: Problem
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        raise NotImplementedError
+
+    def check(self) -> None:
+        """Raise `Cancelled` if the step is no longer wanted. Long tasks call this as they go."""
+
+
+class Executor(Context):
+    """Runs tasks in this process's threads. Blocks stay in memory while the cap allows."""
+
+    def __init__(self, problem: Problem, home: Callable[[], BlockStore], cap: int, workers: int) -> None:
+        self.problem, self.home, self.cap, self.workers = problem, home, cap, workers
+        self.cancelled = threading.Event()
+        self.wrote = False
+        self.require_disk: Callable[[memory.Needs], None] = lambda needs: None
+        self._task = self._driver = 0
+        self._threads = workers
+        self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
+        self._seen = 0.0, 0
+        self._pool = Threads()
+        self._lock = threading.Lock()
+
+    def expect(self, needs: memory.Needs) -> None:
+        """Say what the coming tasks need, so that room is made for them."""
+        memory.require_memory(memory.LIBRARIES + memory.MARGIN + needs.driver + needs.task, self.cap)
+        self.require_disk(needs)
+        self.reserve(needs)
+
+    def reserve(self, needs: memory.Needs) -> None:
+        self._task, self._driver = needs.task, needs.driver
+        self._threads = memory.threads_within(needs, self.cap, self.workers)
+        self._make_room()
+
+    def has_room(self, size: int) -> bool:
+        """Whether the driver may take this many more bytes, between folds."""
+        return memory.resident() + memory.MARGIN + size <= self.cap
+
+    def hold(self, refs: Sequence[Ref], spare: int = 2) -> None:
+        """Keep stored blocks in memory, as far as there is room for `spare` times each."""
+        for ref in refs:
+            if ref.arrays is None and self._shortfall() + spare * ref.nbytes < 0:
+                ref.arrays = ref.load()
+                with self._lock:
+                    self._resident.add(ref)
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        self.check()
+        ref = Ref(arrays)
+        if self._shortfall() > 0:
+            ref.evict(self.home())
+            self.wrote = True
+        else:
+            with self._lock:
+                self._resident.add(ref)
+        return ref
+
+    def check(self) -> None:
+        if self.cancelled.is_set():
+            raise Cancelled
+
+    def map(self, task: Callable[..., Kept], items: Sequence[Any], *shared: Any) -> list[Kept]:
+        """[task(context, item, *shared) for item in items]."""
+        return self.fold(_keep_all, items, task, *shared)[0]
+
+    def fold(
+        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = FAN
+    ) -> tuple[list[Kept], Sums]:
+        """Each task returns something to keep and a tuple of summands. Returns the list and the sums.
+
+        The sums go up a tree of `fan` branches in a fixed order, so they are the same on any executor.
+        """
+        self.check()
+        if len(items) == 1:
+            return leaf(self, task, items[0], shared)
+        from dask.local import get_async
+
+        self._make_room()
+        graph, root = fold_graph(self, task, items, shared, fan)
+        self._pool.grow(self._threads)
+        done = get_async(self._pool.submit, self._threads, graph, root)
+        if self._task > TRIM_BYTES:
+            memory.trim()
+        return done  # type: ignore[no-any-return]
+
+    def lockstep(
+        self,
+        start: Callable[..., Stepper],
+        items: Sequence[Any],
+        value: Any,
+        pool: Pool,
+        steps: range,
+        loads: Sequence[int],
+    ) -> tuple[list[Any], Any]:
+        """Steps that each need a sum over all items: value = pool(Σ start(context, item).step(value, k)).
+
+        `loads` are the bytes that a step of each item reads. While all fit in memory they stay open from
+        step to step, and the threads meet at a barrier. The sums are those of a fold either way.
+        """
+        self.check()
+        refs, needs = list(refs_in(items)), (self._task, self._driver)
+        # Steps need only their own copies of what changes, and not the room of other tasks.
+        self._task, self._driver = 0, int(CHANGING_SHARE * sum(loads))
+        try:
+            self._make_room(sum(ref.nbytes for ref in refs if ref.arrays is None), refs)
+            self.hold(refs, 1)
+            if len(items) == 1 or (all(ref.arrays is not None for ref in refs) and self._shortfall() <= 0):
+                count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
+                own = partial(start, self)
+                return in_lockstep(
+                    self._pool, count, own, items, value, partial(pooled, pool), steps, loads, self.check
+                )
+        finally:
+            self._task, self._driver = needs
+        return self._stepwise(start, items, value, pool, steps)
+
+    def _stepwise(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range
+    ) -> tuple[list[Any], Any]:
+        given = set(map(id, refs_in(items)))
+        for k in steps:
+            spent = [ref for ref in refs_in(items) if id(ref) not in given]
+            items, (total,) = self.fold(_one_step, items, start, value, k, fan=2)
+            value = pool(total)
+            self.release(spent)
+        return list(items), value
+
+    def viewing(self, view: View) -> Executor:
+        """The same executor for the problem view(problem), such as a coarse level of it."""
+        return cast(Executor, _Viewing(self, view))
+
+    def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
+        """task(executor, *arguments), where each of its folds is about `seconds` of work in all.
+
+        A cluster runs it on one worker if the folds are too short to spread.
+        """
+        return task(self, *arguments)
+
+    def release(self, refs: Sequence[Ref]) -> None:
+        """Delete blocks that were made and replaced within one step, which no checkpoint can name."""
+        for ref in refs:
+            if ref.stored and ref.home:
+                ref.home.delete(ref.stored)
+
+    @property
+    def holds_elsewhere(self) -> bool:
+        """Whether blocks may be in other processes' memory, and so be lost."""
+        return False
+
+    def secure(self, refs: Iterable[Ref]) -> None:
+        """Bring blocks from other processes' memory to the store. Raises `BlocksLost`."""
+
+    def close(self) -> None:
+        self.cancelled.set()
+        self._pool.stop()
+
+    def _shortfall(self) -> int:
+        """The bytes by which the coming tasks would pass the cap. Negative if there is room."""
+        wanted = memory.MARGIN + self._driver + self._threads * self._task - self.cap
+        # Asking the system costs more than a small step, and memory cannot grow by 100 MB in 5 ms.
+        if self._seen[1] + wanted > -100_000_000 or time.monotonic() > self._seen[0] + 0.005:
+            if memory.resident() + wanted > 0:
+                memory.trim()
+            self._seen = time.monotonic(), memory.resident()
+        return self._seen[1] + wanted
+
+    def _make_room(self, more: int = 0, wanted: Sequence[Ref] = ()) -> None:
+        """For the coming tasks and `more` bytes, at the expense of any blocks but those `wanted`."""
+        short = self._shortfall() + more
+        if short > 0:
+            with self._lock:
+                oldest = sorted(set(self._resident) - set(wanted), key=lambda ref: ref.used)
+            for ref in oldest:
+                if short > 0 and ref.arrays is not None:
+                    ref.evict(self.home())
+                    short, self.wrote = short - ref.nbytes, True
+            memory.trim()
+
+
+class InTask(Executor):
+    """For a small problem within a task: one thread, and all in memory."""
+
+    def __init__(self, context: Context, problem: Problem) -> None:
+        self._context, self.problem = context, problem
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        return Ref(arrays)
+
+    def check(self) -> None:
+        self._context.check()
+
+    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
+        return branch(self, task, items, shared, fan)
+
+    def lockstep(
+        self,
+        start: Callable[..., Stepper],
+        items: Sequence[Any],
+        value: Any,
+        pool: Pool,
+        steps: range,
+        loads: Sequence[int],
+    ) -> Any:
+        own, combine = partial(start, self), partial(pooled, pool)
+        return in_lockstep(Threads(), 1, own, items, value, combine, steps, loads, self.check)
+
+    def expect(self, needs: memory.Needs) -> None:
+        """Room was made for the task as a whole."""
+
+
+class _Viewed(Context):
+    def __init__(self, context: Context, view: View) -> None:
+        self._context, self._view, self.problem = context, view, view(context.problem)
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        return self._context.put(**arrays)
+
+    def check(self) -> None:
+        self._context.check()
+
+
+class _Viewing(_Viewed):
+    """Tasks get a context that shows the viewed problem."""
+
+    _context: Executor
+    map = Executor.map
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
+        return self._context.fold(partial(_viewed, self._view, task), items, *shared, fan=fan)
+
+    def lockstep(
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any
+    ) -> Any:
+        return self._context.lockstep(partial(_viewed, self._view, start), items, value, pool, *rest)
+
+
+def _viewed(view: View, task: Callable[..., Kept], context: Context, *arguments: Any) -> Kept:
+    return task(_Viewed(context, view), *arguments)
+
+
+def _one_step(
+    context: Context, item: Any, start: Callable[..., Stepper], value: Any, k: int
+) -> tuple[Any, Sums]:
+    stepper = start(context, item)
+    total = stepper.step(value, k)
+    return stepper.close(), (total,)
+
+
+def _keep_all(context: Context, item: Any, task: Callable[..., Any], *shared: Any) -> tuple[Any, Sums]:
+    return task(context, item, *shared), ()
+
+
+def leaf(
+    context: Context, task: Callable[..., tuple[Any, Sums]], item: Any, shared: tuple[Any, ...]
+) -> Partial:
+    context.check()
+    kept, sums = task(context, item, *shared)
+    return [kept], sums
+
+
+def merge(*partials: Partial) -> Partial:
+    kept = [item for part in partials for item in part[0]]
+    columns = zip(*(part[1] for part in partials), strict=True)
+    return kept, tuple(sum(column[1:], column[0]) for column in columns)
+
+
+def branch(
+    context: Context, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], fan: int
+) -> Partial:
+    """Part of a fold's tree in one task, with the same order of sums."""
+    if len(items) == 1:
+        return leaf(context, task, items[0], shared)
+    width = 1
+    while width * fan < len(items):
+        width *= fan
+    return merge(
+        *(branch(context, task, items[i : i + width], shared, fan) for i in range(0, len(items), width))
+    )
+
+
+def fold_graph(
+    context: Context,
+    task: Callable[..., Any],
+    items: Sequence[Any],
+    shared: tuple[Any, ...],
+    fan: int,
+    width: int = 1,
+) -> tuple[dict[Any, Any], Any]:
+    """The Dask graph of a fold, and the key of its result. A task takes `width` items, a power of `fan`."""
+    from dask.task_spec import Task, TaskRef
+
+    token, runs = uuid.uuid4().hex, [tuple(items[i : i + width]) for i in range(0, len(items), width)]
+    level: list[Any] = [(GROUPS[0], token, i) for i in range(len(runs))]
+    graph = {
+        key: Task(key, branch, context, task, run, shared, fan) for key, run in zip(level, runs, strict=True)
+    }
+    while len(level) > 1:
+        groups = [level[i : i + fan] for i in range(0, len(level), fan)]
+        level = [(GROUPS[1], token, len(graph) + i) for i in range(len(groups))]
+        graph |= {
+            key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)
+        }
+    return graph, level[0]

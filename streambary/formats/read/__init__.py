@@ -1,0 +1,1 @@
+"""Users' files to measures, supports, weights and matrices."""

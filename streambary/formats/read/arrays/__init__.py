@@ -1,0 +1,1 @@
+"""Files of named arrays, opened but not yet read."""

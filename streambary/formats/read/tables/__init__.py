@@ -1,0 +1,1 @@
+"""Text files, sheets and Parquet to cells, and cells to atoms."""

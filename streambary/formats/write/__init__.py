@@ -1,0 +1,1 @@
+"""Arrays, measures and datasets to files, atomically."""

@@ -1,0 +1,1 @@
+"""The two bounds: feasible plans and their cost, and dual bounds with the pricing behind them."""

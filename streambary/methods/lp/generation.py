@@ -1,0 +1,199 @@
+"""Column generation over tuples by HiGHS, scaled so that light atoms and dear arcs keep their digits.
+
+A tuple's variable counts in its lightest atom's mass, and each atom's constraint in its own. All entries are
+then at most 1, and those that HiGHS takes for zero are of no account to their atom.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from streambary import attempt
+from streambary.engine.executor import Executor
+from streambary.engine.solver import Answer, Standing, offer
+from streambary.engine.threads import IN_HIGHS
+from streambary.kernels.sums import dot
+from streambary.methods import constants as K
+from streambary.methods.certify import answers, pricing
+from streambary.methods.certify.tuples import means
+from streambary.problem.block import Block
+from streambary.problem.division import Division
+from streambary.problem.problem import Problem
+from streambary.problem.support import Support
+
+# In units of the objective over the atoms: no column costs more, and none enters that gains less.
+DEAREST, LEAST_GAIN = 1e7, 1e-8
+# The costs are scaled afresh once the objective has moved by this factor.
+RESCALING = 30
+# Pricing is as fine as this share of the gap.
+RESOLUTION = 0.03
+# Passes in all. A few dozen are usual.
+MOST_PASSES = 400
+# Past this many columns an atom, the dearest idle ones go.
+MOST_COLUMNS = 6
+# HiGHS's finest tolerances, and the primal simplex, since columns enter a feasible basis.
+_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_strategy": 4,
+    "simplex_iteration_limit": 2000,  # Between two chances to stop.
+    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-9,
+}
+
+
+class _Master:
+    """The LP over the tuples so far. `rows` numbers each one's row on a listed support."""
+
+    def __init__(self, problem: Problem) -> None:
+        import highspy
+
+        self.problem, self.highs, size = problem, highspy.Highs(), len(problem.masses)
+        self.whole, self.unit = Block(problem, (0, problem.count)), 1.0
+        for name, value in _OPTIONS.items():
+            self.highs.setOptionValue(name, value)
+        # The other constraints imply that of each later measure's heaviest atom.
+        implied = [
+            problem.starts[m] + problem.masses[problem.span(m)].argmax() for m in range(1, problem.count)
+        ]
+        slack = np.where(np.isin(np.arange(size), implied), np.inf, 0.0)
+        self.highs.addRows(
+            size, 1 - slack, 1 + slack, 0, np.zeros(size, np.int32), np.zeros(0, np.int32), np.zeros(0)
+        )
+        self.tuples, self.rows = np.zeros((0, problem.count), np.int64), np.zeros(0, np.int64)
+        self.costs, self.lightest = np.zeros(0), np.zeros(0)
+
+    def support(self, tuples: np.ndarray, rows: np.ndarray) -> tuple[Support, np.ndarray]:
+        """The rows of these columns, and each one's place among them."""
+        if self.problem.free:
+            return Support(means(self.problem, tuples)), np.arange(len(tuples))
+        used, place = np.unique(rows, return_inverse=True)
+        return self.problem.rows.subset(used), place
+
+    def add(self, tuples: np.ndarray, rows: np.ndarray, f: np.ndarray | None) -> int:
+        """Those that are new, and would lower the cost under f."""
+        count, masses = self.problem.count, self.problem.masses
+        keys = np.column_stack([np.concatenate([self.tuples, tuples]), np.append(self.rows, rows)])
+        new = np.unique(keys[:, : count + (not self.problem.free)], axis=0, return_index=True)[1] - len(
+            self.rows
+        )
+        tuples, rows = tuples[new[new >= 0]], rows[new[new >= 0]]
+        if not len(rows):
+            return 0
+        support, place = self.support(tuples, rows)
+        costs = (
+            self.whole.costs(support)
+            .at(np.repeat(place, count), tuples.ravel())
+            .reshape(-1, count)
+            .sum(axis=1)
+        )
+        lightest = masses[tuples].min(axis=1)
+        gain = (
+            np.inf
+            if f is None
+            else f[tuples].sum(axis=1) * lightest / self.unit - self._scaled(costs, lightest)
+        )
+        wanted = np.broadcast_to(gain > LEAST_GAIN, costs.shape)
+        tuples, rows, costs, lightest = (a[wanted] for a in (tuples, rows, costs, lightest))
+        size, entries = len(rows), (lightest[:, None] / masses[tuples]).ravel()
+        self.highs.addCols(
+            size, self._scaled(costs, lightest), np.zeros(size), np.full(size, np.inf),
+            len(entries), count * np.arange(size, dtype=np.int32), tuples.ravel().astype(np.int32), entries,
+        )  # fmt: skip
+        self.tuples, self.rows = np.concatenate([self.tuples, tuples]), np.append(self.rows, rows)
+        self.costs, self.lightest = np.append(self.costs, costs), np.append(self.lightest, lightest)
+        return size
+
+    def _scaled(self, costs: np.ndarray, lightest: np.ndarray) -> np.ndarray:
+        return np.minimum(costs * lightest, DEAREST * self.unit) / self.unit  # type: ignore[no-any-return]
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The tuples' masses and the atoms' potentials, in a unit that fits their cost."""
+        masses = self.problem.masses
+        for _ in range(MOST_PASSES):
+            if not self._optimal():
+                self.highs.clearSolver()
+                if not self._optimal():
+                    return None
+            found: Any = self.highs.getSolution()
+            shares = np.array(found.col_value)
+            mass = np.where(shares > 1e-12, shares * self.lightest, 0.0)
+            unit = dot(mass, self.costs) / len(masses)
+            if not unit or 1 / RESCALING < unit / self.unit < RESCALING:
+                f = np.array(found.row_dual) * self.unit / np.maximum(masses, K.LIGHTEST_PRICED)
+                return self._thinned(mass, np.array(found.col_dual)), f
+            self.unit, each = unit, np.arange(len(mass), dtype=np.int32)
+            self.highs.changeColsCost(len(each), each, self._scaled(self.costs, self.lightest))
+        return None
+
+    def _optimal(self) -> bool:
+        for _ in range(MOST_PASSES):
+            attempt.check()
+            with IN_HIGHS:
+                self.highs.run()
+            if (status := self.highs.getModelStatus().name) != "kIterationLimit":
+                break
+        return status == "kOptimal"
+
+    def _thinned(self, mass: np.ndarray, reduced: np.ndarray) -> np.ndarray:
+        most = MOST_COLUMNS * len(self.problem.masses)
+        if len(mass) <= most:
+            return mass
+        kept = reduced <= max(np.partition(reduced, most // 2)[most // 2], LEAST_GAIN)
+        self.highs.deleteCols(int((~kept).sum()), np.flatnonzero(~kept).astype(np.int32))
+        self.tuples, self.rows = self.tuples[kept], self.rows[kept]
+        self.costs, self.lightest = self.costs[kept], self.lightest[kept]
+        return mass[kept]  # type: ignore[no-any-return]
+
+    def answer(self, run: Executor, mass: np.ndarray) -> Answer:
+        used = mass > 0
+        return answers.of_tuples(
+            run, *self.support(self.tuples[used], self.rows[used]), self.tuples[used], mass[used]
+        )
+
+
+def generated(
+    run: Executor, standing: Standing, tuples: np.ndarray, rows: np.ndarray, tol: float
+) -> Standing:
+    """From tuples that hold feasible plans, until the gap is `tol` or no column is found."""
+    problem, master = run.problem, _Master(run.problem)
+    master.add(tuples, rows, None)
+    for seed in range(MOST_PASSES):
+        run.check()
+        if (found := master.solve()) is None:
+            break
+        answer = master.answer(run, found[0])
+        standing, cost = standing.improved(answer), master.unit * len(problem.masses)
+        resolution = RESOLUTION * max(min(answer.objective - (standing.lower_bound or 0.0), cost), tol * cost)
+        while True:
+            prices = pricing.pricing_for(problem).prices(
+                run, Division.whole([0, problem.count]), found[1], resolution, answer.points, None, seed
+            )
+            standing = standing.improved(lower=prices.lower)
+            offer(standing.answer, standing.lower_bound)
+            if (standing.gap(problem) or 1.0) <= tol:
+                return standing
+            f = pricing.discounted(problem, found[1], K.DISCOUNT * resolution)
+            if len(prices.entering) and master.add(*_columns(master.whole, prices.entering, f), found[1]):
+                break
+            if resolution < RESOLUTION * tol * cost:
+                return standing
+            resolution *= RESOLUTION
+    return standing
+
+
+def _columns(whole: Block, entering: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each entering row's cheapest tuple, and each atom's cheapest way into one of those."""
+    rows = whole.problem.rows.subset(entering) if entering.ndim == 1 else Support(entering)
+    costs, atoms = whole.costs(rows), np.arange(len(f))
+    prices, best = (a[:, :, 0] for a in costs.best_atoms(f))
+    home = costs.best_rows(prices - prices.sum(axis=0))[1][:, 0]
+    swapped = best.T[home]
+    swapped[atoms, whole.owner] = atoms
+    place = np.append(np.arange(rows.size), home)
+    return np.concatenate([best.T, swapped]).astype(np.int64), entering[
+        place
+    ] if entering.ndim == 1 else place

@@ -1,0 +1,154 @@
+"""Settle a small problem as an LP over tuples, when a quicker route has left its gap open."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streambary.engine.executor import Context, Executor, InTask
+from streambary.engine.solver import Answer, Standing
+from streambary.kernels.nearest import spatial_order
+from streambary.methods.certify import answers, tuples
+from streambary.methods.certify.pricing import discounted, price_space
+from streambary.methods.lp import precise
+from streambary.methods.lp.generation import generated
+from streambary.problem import precision
+from streambary.problem.block import Block
+from streambary.problem.problem import Problem
+from streambary.problem.support import Support
+from streambary.store.refs import mapped_refs
+
+# Column generation takes about this long for each measure and pair of atoms, and this long at least.
+PAIR_SECONDS, LEAST_SECONDS = 5e-7, 0.02
+# It is tried if that comes to no more than this. The precise simplex follows it up to this many atoms.
+MOST_SECONDS, PRECISE_ATOMS = 60.0, 200
+# A gap this close is mostly the allowance for rounding.
+ROUNDING_GAP = 1e-10
+# A list with this few arcs enters whole. Otherwise rows enter as pricing finds them.
+WHOLE_ARCS = 20_000
+# Up to three dimensions, boxes are quicker than a search of more tuples than this, to this share of the cost.
+MOST_TUPLES, BOX_ACCURACY = 1e9, 1e-11
+# Tuples with one first atom that may tie with the optimal ones, and still be checked one by one.
+MOST_TIES = 2_000
+
+
+def seconds(problem: Problem) -> float:
+    """About how long settling takes; infinite if it cannot be done."""
+    work = LEAST_SECONDS + PAIR_SECONDS * problem.count * len(problem.masses) ** 2
+    plain = problem.gamma is None and not (problem.region or problem.caps)
+    return work if plain and work <= MOST_SECONDS else np.inf
+
+
+def settled(run: Executor, standing: Standing, tol: float) -> Standing:
+    """With better bounds. Once the precise simplex has found the optimum, nothing is left to do but stop."""
+    tol, gap = max(tol, ROUNDING_GAP), standing.gap(run.problem)
+    if seconds(run.problem) == np.inf or (gap is not None and gap <= tol):
+        return standing
+    found = run.map(_settled, [Standing(standing.answer, standing.lower_bound)], tol)[0]
+    return replace(
+        standing, answer=found.answer, lower_bound=found.lower_bound, halt=found.halt or standing.halt
+    )
+
+
+def _settled(context: Context, standing: Standing, tol: float) -> Standing:
+    problem, run = context.problem, InTask(context, context.problem)
+    standing = generated(run, standing, *_tuples_of(problem, standing.answer), tol)
+    gap = standing.gap(problem)
+    if (gap is None or gap > tol) and len(problem.masses) <= PRECISE_ATOMS:
+        answer, lower = _precisely(run, standing.answer)
+        standing = replace(standing, answer=answer, halt="stalled").improved(lower=lower)
+    return mapped_refs(standing, lambda ref: context.put(**ref.load()))  # type: ignore[no-any-return]
+
+
+def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+    """Tuples and rows that carry an answer's plans, and others that make up for its rounding."""
+    plans, found, size = [answer.plan(problem, m) for m in range(problem.count)], [], len(answer.masses)
+    heavy = problem.starts[:-1] + [problem.masses[problem.span(m)].argmax() for m in range(problem.count)]
+    for r in range(size):
+        own = [
+            (atom[row == r] + first, mass[row == r])
+            for (row, atom, mass), first in zip(plans, problem.starts, strict=False)
+        ]
+        if all(len(atoms) for atoms, _ in own):
+            found.append(np.insert(precise.staircase(*zip(*own, strict=True)), 0, r, axis=1))
+    # With each atom beside the heaviest of the others, and those together, any small error can be mended.
+    spare = np.tile(heavy, (len(problem.masses), 1))
+    spare[np.arange(len(spare)), problem.owner] = np.arange(len(spare))
+    every = [np.arange(*problem.starts[m : m + 2]) for m in range(problem.count)]
+    whole = precise.staircase(every, [problem.masses[atoms] for atoms in every])
+    columns = np.concatenate(
+        [*found, np.insert(np.concatenate([spare, whole]), 0, answer.masses.argmax(), axis=1)]
+    )
+    return columns[:, 1:], columns[:, 0] if answer.rows is None else answer.rows[columns[:, 0]]
+
+
+def _table(whole: Block, rows: Support) -> np.ndarray:
+    row, atom = np.indices((rows.size, len(whole.masses)), np.int32)
+    return whole.costs(rows).at(row.ravel(), atom.ravel()).reshape(row.shape)
+
+
+def _precisely(context: Context, best: Answer) -> tuple[Answer, float | None]:
+    """From the rows of the best answer so far."""
+    problem, whole = context.problem, Block(context.problem, (0, context.problem.count))
+    listed, most = not problem.free, len(problem.masses)
+    if listed and problem.rows.size * most <= WHOLE_ARCS:
+        rows = problem.rows.subset(np.arange(problem.rows.size))
+    else:
+        rows = Support(best.points[:most], best.rows[:most] if listed and best.rows is not None else None)
+    given = [m.masses[m.masses > 0] for m in map(problem.inputs.__getitem__, problem.kept)]
+    orders = [spatial_order(problem.atoms[problem.span(m)]) for m in range(problem.count)]
+    simplex, price = precise.Simplex(given, orders, _table(whole, rows)), _listed if listed else _free
+    while True:
+        simplex.optimize(context.check)
+        row, picks, mass, cost = simplex.solution()
+        new, lower = price(context, whole, rows, simplex.potentials(), cost)
+        if not new.size:
+            break
+        simplex.add_rows(_table(whole, new))
+        both = None if rows.numbers is None else np.concatenate([rows.numbers, new.numbers])  # type: ignore[arg-type]
+        rows = Support(np.concatenate([rows.points, new.points]), both)
+    used, place = np.unique(row, return_inverse=True)
+    rows = Support(rows.points[used], None if rows.numbers is None else rows.numbers[used])
+    return answers.of_tuples(context, rows, place, picks, mass), lower
+
+
+def _listed(
+    context: Context, whole: Block, rows: Support, f: np.ndarray, cost: float
+) -> tuple[Support, float | None]:
+    """The rows whose Φ may be negative, and the bound that holds if there are none."""
+    problem = whole.problem
+    prices = whole.costs(problem.rows).best_atoms(precision.raised(problem, f))[0][:, :, 0]
+    floor = precision.lowered(problem, prices).sum(axis=0)
+    floor[rows.numbers] = 0
+    new = np.argsort(floor, kind="stable")[: min(len(f), np.count_nonzero(floor < 0))]
+    return problem.rows.subset(new), cost * (1 - precision.relative_error(problem))
+
+
+def _free(
+    context: Context, whole: Block, rows: Support, f: np.ndarray, cost: float
+) -> tuple[Support, float | None]:
+    """The means of the tuples whose reduced cost may be negative. Boxes take over if those are too many."""
+    problem, known = whole.problem, {point.tobytes() for point in rows.points}
+
+    def unknown(points: np.ndarray, reduced: np.ndarray) -> Support:
+        fresh = {
+            x.tobytes(): x for x in points[np.argsort(reduced, kind="stable")] if x.tobytes() not in known
+        }
+        return Support(np.reshape(list(fresh.values())[: len(f)], (-1, problem.dimension)))
+
+    searched = problem.dimension > 3 or np.log(problem.sizes).sum() <= np.log(MOST_TUPLES)
+    for share, each in ((1.0, 4 * problem.count), (0.0, MOST_TIES)) if searched else ():
+        found = tuples.cheap_tuples(problem, f, share, each, context.check)
+        new = unknown(tuples.means(problem, found.tuples), found.reduced)
+        if new.size or found.least is None:
+            return new, None
+    if searched and found.all_kept:
+        # A mean is rounded, which costs its tuple the square of that.
+        lower = cost * (1 - precision.relative_error(problem)) - precision.misplaced(problem)
+        return new, lower
+    if problem.dimension > 3:
+        return new, None
+    accuracy = BOX_ACCURACY * (cost or problem.scale or 1.0)
+    prices = price_space(InTask(context, problem), discounted(problem, f, accuracy), accuracy, accuracy**0.5)
+    return unknown(prices.entering, prices.reduced), prices.lower

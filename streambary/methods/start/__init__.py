@@ -1,0 +1,1 @@
+"""Where the exact methods start: a rough barycenter, and the choice of ρ."""

@@ -1,0 +1,26 @@
+"""The choice of ρ, for every form of MAM."""
+
+import numpy as np
+
+from streambary.methods import constants as K
+from streambary.problem.problem import Problem
+
+
+def first_rho(problem: Problem) -> float:
+    """A typical cost over a typical mass."""
+    return (problem.scale or 1.0) / problem.count / problem.total**2
+
+
+def retuned(
+    rho: float, primal_move: float, dual_move: float, primal_error: float, dual_error: float
+) -> float:
+    """Move ρ toward ‖Δv‖/‖Δπ̂‖, given the squares of those.
+
+    That ratio runs away once either side stops moving. So ρ may not rise while the dual's share of the
+    gap is the larger, nor fall while the primal's is far larger.
+    """
+    factor = (dual_move / primal_move) ** 0.25 / rho**0.5 if primal_move > 0 and dual_move > 0 else 1.0
+    if primal_error > 0 or dual_error > 0:
+        balance = primal_error / max(dual_error, K.LEAST_DUAL_SHARE * primal_error)
+        factor = np.clip(factor, min(1.0, (balance / K.PRIMAL_EXCESS) ** 0.5), max(K.RHO_FALL, balance**0.5))
+    return rho * float(np.clip(factor, 1 / K.RHO_FACTOR, K.RHO_FACTOR))

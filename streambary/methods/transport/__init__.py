@@ -1,0 +1,1 @@
+"""Transport to one measure: exact, between groups, and with the entropic kernel."""

@@ -1,0 +1,36 @@
+"""The first pattern of a problem without levels: the plans of a rough barycenter."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streambary.engine.executor import Executor
+from streambary.engine.solver import Standing
+from streambary.methods import constants as K
+from streambary.methods.start.rough import rough_barycenter
+from streambary.methods.start.tuning import first_rho
+from streambary.methods.working_set import pattern, repair
+from streambary.methods.working_set.certifier import Certifier
+from streambary.methods.working_set.models import model_of
+from streambary.methods.working_set.state import State
+from streambary.methods.working_set.steering import Steering
+from streambary.problem.division import split
+from streambary.problem.problem import Problem
+
+
+def from_rough(run: Executor, standing: Standing, bounds: list[int], certifier: Certifier) -> Standing:
+    problem, model, rough = run.problem, model_of(run.problem), rough_barycenter(run, bounds)
+    items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
+    rows = problem.rows.subset(np.arange(problem.rows.size)) if model.keeps_all_rows else rough.rows
+    place = np.asarray(rough.rows.numbers if model.keeps_all_rows else np.arange(rows.size))
+    blocks = run.viewing(Problem.softened).map(pattern.first_pattern, items, rows, place, model.starts_cold)
+    rho = K.ROUGH_RHO * first_rho(problem) * pattern.typical_weight(problem)
+    masses, steering = (
+        np.bincount(place, rough.masses, rows.size),
+        Steering(rho, slack=certifier.first_slack()),
+    )
+    state = State(bounds, blocks, rows.points, rows.numbers, masses, steering)
+    answer = rough.answer(run, bounds) or repair.repaired(run, state, by_cuts=False)
+    return certifier.first_bound(run, replace(standing, state=state).improved(answer), rough.f)

@@ -1,0 +1,1 @@
+"""Drives any solver: the job, the loop, checkpoints, signals and progress."""
