@@ -26,7 +26,7 @@ import streambary as sb
 from streambary.cli import app
 from streambary.engine.executor import Executor
 from streambary.methods import constants
-from streambary.methods.working_set.solver import WorkingSet
+from streambary.methods.working_set.hierarchy import Hierarchy
 from streambary.run import session
 from streambary.run.job import Job
 from streambary.run.loop import Loop
@@ -95,7 +95,7 @@ def announce_phases() -> None:
     announce(sys.modules["streambary.store.layout"], "mark", "creating", "creating")
     announce(Job, "save", "creating", "opening")
     announce(Loop, "_attempt", "solving", "solving")
-    announce(WorkingSet, "_refined", "changing level", "solving")
+    announce(Hierarchy, "refine", "changing level", "solving")
     announce(Workspace, "commit", "checkpointing", "solving")
     announce(RunStore, "publish", "publishing", "ending")
 

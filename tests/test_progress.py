@@ -79,7 +79,7 @@ def test_the_target_stands_beside_what_it_bounds(method, inexact):
 
 def test_only_a_real_compile_is_announced(tmp_path):
     (tmp_path / "toy.py").write_text(
-        "import numba, sys\nfrom streambary.progress import Display\n"
+        "import numba, sys\nfrom streambary.run.progress import Display\n"
         "sys.modules['streambary.toy'] = sys.modules[__name__]\n"
         "def one(): return 1\n"
         "def two(): return 2\n"

@@ -14,7 +14,6 @@ from scipy.io import savemat
 from streambary import read_measures
 from streambary.errors import InputError
 from streambary.formats.read import reader
-from streambary.problem.stacks import as_measures
 
 STACK = np.arange(1.0, 211).reshape(5, 6, 7)
 MAPS = xr.DataArray(
@@ -117,7 +116,7 @@ def test_an_idle_option_is_refused(tmp_path, option):
 
 
 def test_a_frame_is_a_table():
-    _, second = as_measures(pd.DataFrame({"measure": ["a", "b"], "x": [1.0, 2], "y": [3.0, 4]}))
+    _, second = read_measures(pd.DataFrame({"measure": ["a", "b"], "x": [1.0, 2], "y": [3.0, 4]}))
     assert (second.points.tolist(), second.axes) == ([[2, 4]], ("x", "y"))
 
 

@@ -13,7 +13,6 @@ from references import assert_proof, shares, squared
 from streambary.engine.executor import Executor
 from streambary.methods import appraisal
 from streambary.methods.certify import pairwise, paths
-from streambary.methods.direct import free
 from streambary.methods.start import rough
 from streambary.methods.transport import coarse
 from streambary.problem.problem import Problem
@@ -60,7 +59,7 @@ def test_every_budget_of_the_pairwise_bound_is_a_proof_and_more_is_better(seed):
 
 
 def test_the_pairwise_bound_solves_no_large_transport(monkeypatch):
-    arcs, real = [], free.transport
+    arcs, real = [], pairwise.transport
 
     def counted(x, a, y, b):
         arcs.append(len(x) * len(y) * (x.shape[1] > 1))
