@@ -8,19 +8,26 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
+from streambary.channels import Channels, in_turn
 from streambary.engine import memory as limits
 from streambary.engine.solver import Method
 from streambary.errors import InputError
 from streambary.evaluation import evaluate as evaluate
-from streambary.formats.read.objects import as_inputs
+from streambary.formats.read.colours import coloured_inputs, split
+from streambary.formats.read.objects import on_inputs, question_geometry
 from streambary.methods import as_method, require_served
 from streambary.methods.certify.unbalanced import gamma_limit
 from streambary.methods.working_set import MAM
 from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
 from streambary.problem.checks import number, whole
-from streambary.problem.problem import COST, Problem
+from streambary.problem.costs import Power
+from streambary.problem.outcome import to_first_white
+from streambary.problem.problem import COST, Problem, as_weights
 from streambary.result import Result
 from streambary.run import session
 from streambary.run.checkpoint import Checkpoint
@@ -28,6 +35,7 @@ from streambary.run.job import Job
 from streambary.run.report import Report
 from streambary.run.session import Settings
 from streambary.store import DamagedBlock, RunStore
+from streambary.store.channels import channel_url, store_totals, stored_totals
 
 T = TypeVar("T")
 Store = str | os.PathLike[str]
@@ -44,6 +52,7 @@ def barycenter(
     gamma: float | None = None,
     constraint: Any = None,
     vertex: bool = False,
+    channels: str | None = None,
     tol: float = session.TOL,
     max_iter: int | None = None,
     max_time: float | str | None = None,
@@ -71,6 +80,7 @@ def barycenter(
         or a list of them.
     vertex: finish with HiGHS at a vertex of the LP, which has at most T − M + 1 atoms for T input atoms, and
         lower `tol` to 1e-9.
+    channels: "split" for one barycenter for each colour channel, of images or of a stack (M, ..., C).
     tol: stop at this certified gap, (objective − lower_bound)/objective, or at an inexact method's own
         residual.
     max_iter, max_time: stop at this iteration of the run, or after this long in this call. The call returns
@@ -85,14 +95,29 @@ def barycenter(
     callback: called with a `Report` after each step. Returning True stops the run.
     """
     options = locals() | {"tol": session.TOL if tol is None else tol}
-    settings, job = _with_own(Settings.checked, options), _job(**_own(options))
+    settings, (jobs, totals) = _with_own(Settings.checked, options), _jobs(channels, **_own(options))
+    job = next(filter(None, jobs))
+    _question(job.problem)
     if job.vertex:
         settings = replace(settings, tol=min(settings.tol or 0.0, VERTEX_TOL))
     if job.seed and not job.method.random:
         warnings.warn(f'seed has no effect: "{job.method.name}" draws nothing at random here.', stacklevel=2)
     if store is None and settings.every not in (None, session.EVERY):
         warnings.warn("checkpoint_every has no effect without a store. Pass store=PATH.", stacklevel=2)
-    return session.solve(job, None if store is None else session.store_url(store), settings, Result)
+    url = None if store is None else session.store_url(store)
+    if totals is None:
+        return session.solve(job, url, settings, Result)
+    urls = [url and channel_url(url, k) for k in range(len(jobs))]
+    if url:
+        store_totals(url, totals)
+        for own, place in zip(jobs, urls, strict=True):
+            if own and place:
+                session.prepare(own, place, settings)
+    runs = [
+        own and partial(session.solve, own, place, conclude=Result)
+        for own, place in zip(jobs, urls, strict=True)
+    ]
+    return Channels(in_turn(runs, settings), totals, url)  # type: ignore[arg-type]
 
 
 def resume(
@@ -113,12 +138,24 @@ def resume(
     `tol` and `checkpoint_every` default to the run's own. Limits and resources belong to one call.
     """
     settings = _with_own(Settings.checked, locals())
-    return session.go_on(session.store_url(store), settings, Result)
+    url = session.store_url(store)
+    if (totals := stored_totals(url)) is None:
+        return session.go_on(url, settings, Result)
+    runs = [
+        partial(session.go_on, channel_url(url, k), conclude=Result) if t else None
+        for k, t in enumerate(totals)
+    ]
+    return Channels(in_turn(runs, settings), totals, url)
 
 
 def open_run(store: Store) -> Result:
     """The result at a store's last checkpoint, read-only. The run may be going on."""
-    reader = RunStore.reader(session.store_url(store))
+    url = session.store_url(store)
+    if (totals := stored_totals(url)) is not None:
+        return Channels(
+            [open_run(channel_url(url, k)) if t else None for k, t in enumerate(totals)], totals, url
+        )
+    reader = RunStore.reader(url)
     job = Job.load(reader)
 
     def read(check: bool) -> Result:
@@ -174,6 +211,7 @@ def estimate(
     gamma: float | None = None,
     constraint: Any = None,
     vertex: bool = False,
+    channels: str | None = None,
     tol: float = session.TOL,
     memory: int | str | None = None,
     workers: int | None = None,
@@ -181,7 +219,9 @@ def estimate(
     store: Store | None = None,
 ) -> Estimate:
     """What `barycenter` would need with these options, without solving."""
-    job = _job(**_own(locals()))
+    jobs = list(filter(None, _jobs(channels, **_own(locals()))[0]))
+    job = max(jobs, key=lambda own: len(own.problem.masses))
+    _question(job.problem)
     problem, needs, first = job.problem, job.needs(number(tol, "tol", zero=True)), job.first_needs()
     cap, threads = limits.memory_cap(memory), session.thread_count(workers)
     listed, least = problem.on_exact_list(), limits.least_memory(first)
@@ -196,7 +236,7 @@ def estimate(
         least_memory=least,
         memory=max(least, min(cap, limits.unstreamed_memory(needs, cap, threads))),
         allowed_memory=cap,
-        disk=needs.disk,
+        disk=needs.disk * len(jobs),
         streams=limits.streams(needs, cap, threads),
         fits=least <= cap and (free is None or first.disk <= free),
         gamma_limit=gamma_limit(job.solver.problem),
@@ -205,7 +245,33 @@ def estimate(
 
 def fingerprint(measures: Any, **options: Any) -> str:
     """A hash of all that the answer depends on. Takes the problem's options of `barycenter`."""
-    return hashlib.sha256("".join(_job(measures, **options).digests.values()).encode()).hexdigest()
+    jobs = filter(None, _jobs(options.pop("channels", None), measures, **options)[0])
+    return hashlib.sha256("".join(text for job in jobs for text in job.digests.values()).encode()).hexdigest()
+
+
+def _question(problem: Problem) -> None:
+    if len(problem.inputs) == 1:
+        warnings.warn(
+            f"There is only one measure, of {len(problem.masses):,} atoms in {problem.dimension}-D, and "
+            "nothing to average. If the input holds several, say how: --measure-column, --wide or --dim.",
+            stacklevel=3,
+        )
+    if isinstance(problem.cost, Power):
+        question_geometry(problem.inputs)
+
+
+def _jobs(channels: str | None, measures: Any, **options: Any) -> tuple[list[Job | None], list[float] | None]:
+    """One job, or one for each channel with its mean total. A measure that lacks a colour has no say."""
+    inputs, wanted = coloured_inputs(measures, channels)
+    if not wanted:
+        return [_job(inputs, **options)], None
+    weights, jobs, totals = as_weights(options.pop("weights", None), len(inputs)), [], []
+    for own in split(inputs):
+        sums = np.array([m.masses.sum() if m else 0.0 for m in own]) * to_first_white(inputs)
+        totals.append(float(sums @ weights))
+        filled = [m or grey for m, grey in zip(own, inputs, strict=True)]
+        jobs.append(_job(filled, weights=weights * (sums > 0), **options) if totals[-1] else None)
+    return jobs, totals
 
 
 def _with_own(target: Callable[..., T], options: dict[str, Any]) -> T:
@@ -223,7 +289,7 @@ def _job(
     **terms: Any,
 ) -> Job:
     """`terms` are the options of `Problem.build`."""
-    chosen, problem = as_method(method), Problem.build(as_inputs(measures), **terms)
+    chosen, problem = as_method(method), Problem.build(measures, **on_inputs(measures, terms))
     require_served(chosen, problem)
     if vertex and isinstance(chosen, MAM) and problem.features - {COST}:
         raise InputError("No method combines vertex with gamma or a constraint. Leave one of them out.")

@@ -13,7 +13,7 @@ import numpy as np
 from streambary import api
 from streambary.engine.solver import Method
 from streambary.errors import InputError
-from streambary.formats.read.objects import as_inputs
+from streambary.formats.read.colours import coloured_inputs, refuse_split
 from streambary.methods import as_method
 from streambary.units import parse_seconds
 
@@ -99,7 +99,8 @@ def compare(
         raise InputError(f'methods must be a list, such as ["mam", "ibp"], not {methods!r}.')
     pairs = methods.items() if isinstance(methods, Mapping) else ((str(method), method) for method in methods)
     chosen = {label: as_method(method) for label, method in pairs}
-    inputs, budget = as_inputs(measures), parse_seconds(max_time)
+    (inputs, split), budget = coloured_inputs(measures, None), parse_seconds(max_time)
+    refuse_split(split, "compare")
     options: dict[str, Any] = problem | {"memory": memory, "workers": workers}
     for method in chosen.values():  # Refuse before any work.
         api.estimate(inputs, method=method, **options)

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError, StreambaryError
-from streambary.formats.read.objects import as_inputs
+from streambary.formats.read.alignment import Change, leading
+from streambary.formats.read.colours import coloured_inputs, refuse_split
+from streambary.formats.read.held import is_frame, is_labelled
+from streambary.formats.read.objects import one_measure, question_geometry
 from streambary.methods.transport.exact import DENSE, exact_plan
 from streambary.methods.working_set import MAM
 from streambary.problem.atoms import unit
 from streambary.problem.checks import number
+from streambary.problem.costs import Power
 from streambary.problem.levels import has_levels
-from streambary.problem.measure import Measure
+from streambary.problem.measure import Grid, Measure
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
+from streambary.problem.roles import Labels
+from streambary.problem.sheets import PLACED, common_sheet, north_up
 from streambary.problem.support import Support
 from streambary.result import Result
 from streambary.run import session
@@ -54,15 +60,21 @@ def evaluated(
     measure: Measure | Result, measures: Any, weights: Any, cost: Any, tol: float, progress: bool | None
 ) -> tuple[float, float]:
     """The cost, and its gap, which is 0 if it is exact."""
+    if is_labelled(measure) or is_frame(measure):
+        measure = one_measure(measure)
     if not isinstance(measure, Measure | Result):
         raise InputError(f"The candidate is a {type(measure).__name__}. Wrap it as Measure(points, masses).")
-    inputs, used, tol = as_inputs(measures), np.flatnonzero(measure.masses), number(tol, "tol", zero=True)
+    (inputs, split), tol = coloured_inputs(measures, None), number(tol, "tol", zero=True)
+    refuse_split(split, "evaluate")
     if measure.points.shape[1] != inputs[0].dimension:
         raise InputError(
             f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
             "Give points of one dimension."
         )
-    problem = Problem.build(inputs, weights=weights, support=measure.points, cost=cost)
+    problem = Problem.build(inputs, weights=weights, support=_points(measure, inputs), cost=cost)
+    if isinstance(problem.cost, Power):
+        question_geometry(inputs)
+    used = np.flatnonzero(measure.masses)
     rows, masses = problem.rows.subset(used), unit(measure.masses)[used]
     if tol and too_large(problem, len(used)):
         result = pinned_run(problem, rows.points, masses, tol, progress)
@@ -70,6 +82,19 @@ def evaluated(
     return float(
         sum(w * exact_plan(problem, m, rows, masses).cost for m, w in enumerate(problem.weights))
     ), 0.0
+
+
+def _points(candidate: Measure | Result, inputs: list[Measure]) -> np.ndarray:
+    """In the inputs' coordinates. An image or bare array with the shape of their cells lies on those."""
+    first = leading(inputs)
+    own = leading(candidate.measures) if isinstance(candidate, Result) else candidate
+    sheet, placed = common_sheet(inputs), first.header and first.header.kind in PLACED
+    if own is candidate and own.grid and own.header and sheet and placed and not Labels.of(own).units[0]:
+        cells = np.arange(sheet.size).reshape(sheet.shape)
+        cells = north_up(cells, sheet, first) if own.header.kind == "picture" else cells
+        if own.grid.dims == Grid.of(own.grid.axes).dims and own.grid.shape == cells.shape:
+            return sheet.points(cells.ravel()[own.cells()])
+    return Change.between(Labels.of(own), Labels.of(first), "the candidate").points(candidate.points)
 
 
 def too_large(problem: Problem, rows: int) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,18 @@ import numpy as np
 from streambary.api import barycenter
 from streambary.errors import InputError, StreambaryError
 from streambary.evaluation import pinned_run, too_large
-from streambary.formats.read.objects import as_inputs
+from streambary.formats.read.colours import coloured_inputs, refuse_split
+from streambary.formats.read.objects import question_geometry
+from streambary.formats.read.sides import on_axes
 from streambary.methods.transport.exact import transport
 from streambary.problem.atoms import unit
 from streambary.problem.axes import given_names
 from streambary.problem.checks import number, whole
-from streambary.problem.measure import Measure
+from streambary.problem.density import Frame, Plan, are_dense, from_plans, on_line
+from streambary.problem.measure import Grid, Measure
 from streambary.problem.problem import Problem
-from streambary.problem.support import as_support, common_grid
+from streambary.problem.sheets import Sheet
+from streambary.problem.support import Support, as_support, common_grid
 
 FRAMES_A_PAIR = 20
 # A frame on fewer points is solved before a progress line could be read.
@@ -41,7 +46,7 @@ def interpolate(
         the gap `tol` between large measures. With "input" or points, each frame is solved to `tol`.
     progress: show the progress of large solves; by default in a terminal or a notebook.
     """
-    inputs, tol = as_inputs(measures), number(tol, "tol", zero=True)
+    (inputs, split), tol = coloured_inputs(measures, None), number(tol, "tol", zero=True)
     if len(inputs) < 2:
         raise InputError("A morph needs two or more measures, and there is one. Give another.")
     count = FRAMES_A_PAIR * (len(inputs) - 1) + 1 if frames is None else whole(frames, "frames")
@@ -50,7 +55,9 @@ def interpolate(
             f"Each of the {len(inputs):,} measures is a frame, so {count} is too few. "
             f"Ask for {len(inputs):,} frames or more."
         )
-    rows = as_support(support, inputs)
+    refuse_split(split, "interpolate")
+    question_geometry(inputs)
+    rows = as_support(on_axes(support, inputs), inputs)
     # On the inputs' own grid, the solver finds costs an axis at a time.
     listed = None if rows is None else "input" if rows.grid and common_grid(inputs) else rows.points
     own_grid = isinstance(listed, str)
@@ -70,11 +77,13 @@ def interpolate(
             if result.status == "interrupted":
                 raise StreambaryError("Interrupted before the morph was complete.")
             used = result.masses > 0
-            found.append(Measure(result.points[used], result.masses[used]))
-            found[-1].grid = rows.grid
+            found.append(frame := Frame(result.points[used], result.masses[used]))
+            frame.grid = rows.grid
+            if own_grid and are_dense(pair):  # At once, since the result may hold a store.
+                frame.patches = partial(_given, result.density())
     names = given_names(inputs, None)
-    for index, frame in enumerate(found):
-        frame.name, frame.axes = f"frame {index}", names
+    for index, own in enumerate(found):
+        own.name, own.axes = f"frame {index}", names
     return found
 
 
@@ -86,22 +95,42 @@ def _displaced(
     if ((times > 0) & (times < 1)).any():
         sources, targets, masses = _pieces(start, end, tol, progress)
     for t in times:
-        yield start if t == 0 else end if t == 1 else Measure(sources + t * (targets - sources), masses)
+        if t in (0, 1):
+            yield end if t else start
+            continue
+        frame = Frame(start.points[sources] + t * (end.points[targets] - start.points[sources]), masses)
+        frame.header = start.header
+        if start.grid and end.grid:
+            rows = np.arange(len(masses))
+            plans = Plan(start, 1 - t, rows, sources, masses), Plan(end, t, rows, targets, masses)
+            frame.patches = partial(_patches, frame.points, plans)
+        yield frame
+
+
+def _patches(points: np.ndarray, plans: tuple[Plan, Plan], sheet: Sheet) -> np.ndarray:
+    if isinstance(sheet, Grid) and len(sheet.shape) == 1:
+        return on_line(sheet, [plan.measure for plan in plans], np.array([plan.weight for plan in plans]))
+    return from_plans(sheet, points, plans[0].mass, plans)
+
+
+def _given(values: np.ndarray, sheet: Sheet) -> np.ndarray:
+    return values
 
 
 def _pieces(start: Measure, end: Measure, tol: float, progress: bool | None) -> tuple[np.ndarray, ...]:
-    """A plan's entries: where each starts and ends, and its mass. Every frame has the plan's relative gap."""
+    """A plan's entries: the atoms that each joins, and its mass. Every frame has the plan's relative gap."""
     problem = Problem.build([end])
     if tol and too_large(problem, len(start.masses)):
         result = pinned_run(problem, start.points, np.array(start.masses), tol, progress)
         entries = result.plan(0).tocoo()
-        return result.points[entries.row], end.points[entries.col], entries.data
+        rows = Support(start.points).nearest(result.points[entries.row]) if result.on_grid else entries.row
+        return rows, entries.col, entries.data
     plan = transport(start.points, np.array(start.masses), end.points, np.array(end.masses))
-    return start.points[plan.row], end.points[plan.column], plan.mass
+    return plan.row, plan.column, plan.mass
 
 
 def _scaled(measure: Measure) -> Measure:
     used = measure.masses > 0
     scaled = Measure(measure.points[used], unit(measure.masses)[used])
-    scaled.grid = measure.grid
+    scaled.grid, scaled.header = measure.grid, measure.header
     return scaled

@@ -16,6 +16,7 @@ from streambary.errors import InputError, StoreError
 from streambary.formats.write.barycenter import write_result
 from streambary.formats.write.labelled import as_dataset
 from streambary.methods.certify.unbalanced import gamma_limit
+from streambary.methods.picture import has_patches, patch_density
 from streambary.methods.transport.exact import transport
 from streambary.problem.atoms import unit
 from streambary.problem.axes import axis_names
@@ -94,7 +95,7 @@ class Result:
 
     @cached_property
     def _outputs(self) -> Variables:
-        return self._read(self._solver.outputs, self._standing)  # type: ignore[no-any-return]
+        return self._read(self._solver.outputs, self._standing)
 
     @property
     def on_grid(self) -> bool:
@@ -189,6 +190,13 @@ class Result:
         """The masses on the inputs' grid. An atom between cells is shared linearly among them."""
         return self.outcome.to_grid()
 
+    def density(self) -> np.ndarray:
+        """The barycenter on the inputs' grid, with each input cell taken as a patch of even density.
+
+        It is as smooth and as sharp as the inputs are. It has the mass of `to_grid()`, and no bound.
+        """
+        return self.outcome.density()
+
     def variables(self) -> Variables:
         return self.outcome.variables()
 
@@ -196,6 +204,8 @@ class Result:
     def outcome(self) -> Outcome:
         """What pictures and files are made from."""
         more = partial(getattr, self, "_outputs")
+        grainy = not self.smooth and self.method != "moving-atoms" and has_patches(self._problem)
+        patches = partial(self._read, patch_density, self._problem, self._standing.answer)
         return Outcome(
             self.points,
             self.masses,
@@ -205,6 +215,9 @@ class Result:
             self.on_grid,
             self.smooth,
             more,
+            self.weights,
+            patches if grainy else None,
+            self._problem.gamma is not None,
         )
 
     def to_xarray(self) -> xarray.Dataset:
@@ -222,9 +235,12 @@ class Result:
         atoms = int(np.count_nonzero(self._standing.answer.masses))
         return figures | {"atoms": atoms, "seconds": self.seconds, "method": self.method, "store": self.store}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the barycenter in the format that the extension names."""
-        write_result(self.outcome, path)
+    def save(self, path: str | os.PathLike[str], plain: bool = False) -> None:
+        """Write the barycenter in the format that the extension names.
+
+        With `plain`, only the pixels of `density()`, at the inputs' size, polarity and brightness.
+        """
+        write_result(self.outcome, path, plain=plain)
 
     def plot(self) -> Figure:
         """The inputs beside the barycenter, and the bounds and the gap against time."""
@@ -246,7 +262,7 @@ class Result:
             "objective": f"{self.objective:.10g}" if self.objective < np.inf else "no feasible answer",
             "lower bound": "none" if self.lower_bound is None else f"{self.lower_bound:.10g}",
             "gap": "none" if self.gap is None else f"{self.gap:.2e}",
-            "measures": f"{len(self.measures):,} in {self._problem.dimension}-D",
+            "measures": f"{len(self.measures):,} in {self.measures[0].dimension}-D",
             "coordinates": textwrap.shorten(", ".join(axis_names(self.measures, self.grid)), 120),
             "atoms": f"{self.summary()['atoms']:,}",
             "iterations": f"{self.iterations:,}",

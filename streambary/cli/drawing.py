@@ -61,10 +61,10 @@ def interpolate(
     from streambary.run.progress import compile_notice
 
     places.check_not_read(
-        output, [*paths(reading), *([support] if places.is_path("support", support) else [])]
+        output, [*paths(reading), *([support] if places.is_path("support", support) else [])], morph=True
     )
     check_frames_output(output)
-    rows, measures = parsing.support(support), reading.measures()
+    rows, measures = parsing.support(support, reading.step()), reading.measures()
     if progress:
         note(f"Read {describe_measures(measures)}.")
     with compile_notice(note if progress else None):

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -55,14 +56,21 @@ def verify(store: options.Run, as_json: options.Json = False) -> None:
     """
     from streambary.run.session import store_url
     from streambary.store import RunStore
+    from streambary.store.channels import channel_url, stored_totals
 
-    reader = RunStore.reader(store_url(store))
-    damage = reader.verify()
-    origin = _resumes_from(reader, damage)
+    url, damage, origins = store_url(store), [], []
+    totals = stored_totals(url)
+    for k, total in enumerate(totals or [1.0]):
+        if total:
+            reader = RunStore.reader(channel_url(url, k) if totals else url)
+            found = reader.verify()
+            damage += [f"channel {k}, {text}" if totals else text for text in found]
+            origins.append(_resumes_from(reader, found))
+    url, origin = url if totals else reader.url, max(origins, key=list(_OUTLOOKS).index)
     if as_json:
         print_json(
             {
-                "store": reader.url,
+                "store": url,
                 "sound": not damage,
                 "damage": damage,
                 "resumable": origin is not None,
@@ -70,7 +78,7 @@ def verify(store: options.Run, as_json: options.Json = False) -> None:
             }
         )
     else:
-        verdict = f"The store at {reader.url} is {'damaged:' if damage else 'sound.'}"
+        verdict = f"The store at {url} is {'damaged:' if damage else 'sound.'}"
         print("\n".join([verdict, *(f"  {text}" for text in damage), _OUTLOOKS[origin]]))
     if damage:
         raise typer.Exit(FAILED)
@@ -100,6 +108,7 @@ def export(
     output: options.Destination,
     theta: options.Theta = False,
     plans: options.Plans = False,
+    plain: options.Plain = False,
     as_json: options.Json = False,
 ) -> None:
     """Save the barycenter of a run's last checkpoint.
@@ -113,10 +122,12 @@ def export(
     from streambary import formats
 
     places.check_outside_store(output, store)
-    if theta and plans:
-        raise InputError("--theta and --plans each write a file of their own. Export them one at a time.")
-    check = formats.check_output
-    write: Callable[..., None] = sb.Result.save
+    if theta + plans + plain > 1:
+        raise InputError(
+            "--theta, --plans and --plain each write a file of their own. Export them one at a time."
+        )
+    check: Callable[..., object] = partial(formats.check_output, plain=plain)
+    write: Callable[..., None] = partial(formats.write_result, plain=plain)
     if theta:
         check, write = formats.check_theta_output, formats.write_theta
     elif plans:

@@ -8,13 +8,14 @@ Inputs = Annotated[
     list[str],
     Argument(
         metavar="INPUT",
-        help="One stack (.npy, .npz, .mat, .zarr, .nc, .nii, .tif), a table, a folder or glob of images or "
-        "arrays with one measure each, "
-        "or generated:NAME[,key=value...].",
+        help="One stack (.npy, .npz, .mat, .zarr, .nc, .nii, .tif), a table, a folder or glob of images, "
+        "meshes or arrays with one measure each, or generated:NAME[,key=value...].",
     ),
 ]
 Run = Annotated[str, Argument(metavar="STORE", help="The store of a run.")]
-Destination = Annotated[str, Argument(metavar="OUT", help="A .csv, .npz, .zarr, .nc, .tif or .png.")]
+Destination = Annotated[
+    str, Argument(metavar="OUT", help="A .csv, .npz, .npy, .zarr, .nc, .nii, .tif or .png.")
+]
 Candidate = Annotated[str, Argument(metavar="BARYCENTER", help="A .csv, .npz or .zarr, or a .npy grid.")]
 Job = Annotated[
     str | None,
@@ -51,6 +52,13 @@ Decimal = Annotated[
 ]
 Encoding = Annotated[
     str | None, Option("--encoding", metavar="NAME", help="A table's text encoding, like cp1252.")
+]
+Wide = Annotated[
+    str | None,
+    Option("--wide", metavar="rows|columns", help="Read a table whose rows, or columns, are histograms."),
+]
+Channels = Annotated[
+    str | None, Option("--channels", metavar="split", help="One barycenter for each colour channel.")
 ]
 Sheet = Annotated[str | None, Option("--sheet", metavar="NAME", help="The sheet of a workbook.")]
 
@@ -227,7 +235,10 @@ BlockSize = Annotated[
 # Output
 Output = Annotated[
     str | None,
-    Option("--output", "-o", metavar="OUT", help="Save the answer as .csv, .npz, .zarr, .nc, .tif or .png."),
+    Option("--output", "-o", metavar="OUT", help="Save as .csv, .npz, .npy, .zarr, .nc, .nii, .tif or .png."),
+]
+Plain = Annotated[
+    bool, Option("--plain", help="Save only the pixels, at the inputs' size, polarity and brightness.")
 ]
 Theta = Annotated[
     bool, Option("--theta", help="Write MAM's iterate instead: one plain zarr array for each measure.")

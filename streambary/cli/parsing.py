@@ -79,13 +79,13 @@ def cost(texts: Sequence[str]) -> Any:
     return sb.Power(exponent)
 
 
-def bound(text: str) -> float | np.ndarray:
-    from streambary.formats.read.matrices import read_values
+def bound(text: str, measures: Sequence[Any]) -> Any:
+    from streambary.formats.read.sides import read_field
 
     if (number := as_number(text)) is not None:
         return number
     _require_files([text], "a number")
-    return read_values(text)
+    return read_field(text, measures)
 
 
 def capacity(texts: Sequence[str]) -> Any:
@@ -116,11 +116,11 @@ def _require_files(texts: Sequence[str], others: str) -> None:
             raise InputError(f"There is no file {text!r}. Give {others} or a file on this machine.")
 
 
-def support(text: str) -> str | np.ndarray:
+def support(text: str, spacing: list[float] | None) -> str | np.ndarray:
     from streambary.formats import read_support
 
     if text in NAMED_SUPPORTS:
         return text
     if not os.path.exists(os.path.expanduser(text)):
         raise InputError(f"--support takes free, input or a file of points, and there is no file {text!r}.")
-    return read_support(text)
+    return read_support(text, spacing=spacing)

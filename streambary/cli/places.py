@@ -29,19 +29,25 @@ def default_store(inputs: Sequence[str], fingerprint: str, code: str | None = No
     return os.path.join(RUNS, f"{name}-{fingerprint[:10]}.zarr")
 
 
-def check_output(output: str | None, *, store: str | None, reads: Sequence[str] = ()) -> None:
+def check_output(
+    output: str | None, *, store: str | None, reads: Sequence[str] = (), plain: bool = False
+) -> None:
     """Refuse, before any work, an output that cannot be written or would harm the inputs or the store."""
     from streambary import formats
 
+    if output is None and plain:
+        raise InputError("--plain describes the output. Give one with -o, or leave --plain out.")
     if output is None:
         return
     check_outside_store(output, store)
-    formats.check_output(output)
+    formats.check_output(output, plain)
     check_not_read(output, reads)
 
 
-def check_not_read(output: str, reads: Sequence[str]) -> None:
-    from streambary.formats.read.measures import SUFFIXES
+def check_not_read(output: str, reads: Sequence[str], morph: bool = False) -> None:
+    """A morph may lie among the inputs, where animations are skipped."""
+    from streambary.formats.read.decoders import SUFFIXES
+    from streambary.formats.read.naming import suffix_of
 
     target = resolved(output)
     for source in map(resolved, reads):
@@ -51,7 +57,7 @@ def check_not_read(output: str, reads: Sequence[str]) -> None:
         if source.is_relative_to(target) or (target.is_relative_to(source) and _is_zarr(source)):
             raise InputError(f"The output {output} would be written over or into {source}. Choose another.")
         among_inputs = target.parent == source or target.match(str(source))
-        if among_inputs and target.suffix.lower() in SUFFIXES:
+        if among_inputs and suffix_of(target) in SUFFIXES and not morph:
             raise InputError(
                 f"The output {output} lies among the inputs, where the next run would read it as a "
                 "measure. Choose another folder."

@@ -33,6 +33,8 @@ class Reading:
     decimal: options.Decimal = None
     encoding: options.Encoding = None
     sheet: options.Sheet = None
+    wide: options.Wide = None
+    channels: options.Channels = None
 
     def step(self) -> list[float] | None:
         return parsing.flag("--spacing", self.spacing, parsing.numbers)
@@ -69,9 +71,9 @@ class Objective:
     cost: options.Cost = None
     gamma: options.Gamma = None
 
-    def arguments(self, measures: "list[Measure]") -> dict[str, Any]:
+    def arguments(self, measures: "list[Measure]", spacing: list[float] | None) -> dict[str, Any]:
         return {
-            "support": parsing.support(self.support),
+            "support": parsing.support(self.support, spacing),
             "weights": parsing.weights(self.weights, measures),
             "cost": parsing.flag("--cost", self.cost or None, parsing.cost),
             "gamma": self.gamma,
@@ -93,10 +95,9 @@ class Constraints:
     plan_capacity: options.PlanCapacity = None
     forbid: options.Forbid = None
 
-    def build(self) -> list[Any]:
-        import numpy as np
-
-        from streambary.formats.read.matrices import read_linear, read_mask, read_matrices
+    def build(self, measures: "list[Measure]") -> list[Any]:
+        from streambary.formats.read.matrices import read_linear, read_matrices
+        from streambary.formats.read.sides import as_mask, read_field
 
         if self.convex and self.projection is None:
             raise InputError("--convex describes a --projection. Give one, or leave --convex out.")
@@ -106,9 +107,9 @@ class Constraints:
             if value is not None:
                 found.append(parsing.flag(name, value, build))
 
-        add("--lower", self.lower, lambda text: sb.Bounds(lower=parsing.bound(text)))
-        add("--upper", self.upper, lambda text: sb.Bounds(upper=parsing.bound(text)))
-        add("--mask", self.mask, lambda path: sb.Bounds(upper=np.where(read_mask(path), np.inf, 0)))
+        add("--lower", self.lower, lambda text: sb.Bounds(lower=parsing.bound(text, measures)))
+        add("--upper", self.upper, lambda text: sb.Bounds(upper=parsing.bound(text, measures)))
+        add("--mask", self.mask, lambda path: sb.Bounds(upper=as_mask(read_field(path, measures))))
         for file in self.linear or ():
             add("--linear", file, lambda path: sb.Linear(*read_linear(path)))
         add("--mean", self.mean, lambda text: sb.Mean(parsing.numbers(text)))
@@ -172,7 +173,8 @@ class ProblemFlags:
 
     def arguments(self, measures: "list[Measure]") -> dict[str, Any]:
         """The API's keywords, without those left to their defaults."""
-        found = self.objective.arguments(measures) | {"constraint": self.constraints.build() or None}
+        found = self.objective.arguments(measures, self.reading.step())
+        found["constraint"] = self.constraints.build(measures) or None
         return {name: value for name, value in found.items() if value is not None}
 
     def paths(self) -> list[str]:

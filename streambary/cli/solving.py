@@ -51,6 +51,7 @@ def solve(
     limits: Limits,
     job: options.Job = None,
     output: options.Output = None,
+    plain: options.Plain = False,
     store: options.Store = None,
     tol: options.Tol = 1e-4,
     block_size: options.BlockSize = None,
@@ -70,11 +71,11 @@ def solve(
     """
     resources, inputs = limits.arguments(), problem.reading.inputs
     reads = [*problem.paths(), *paths(solver.tuning), *paths(limits), *([job] if job else [])]
-    places.check_output(output, store=store, reads=reads)
+    places.check_output(output, store=store, reads=reads, plain=plain)
     method = solver.arguments()
     measures, projection = problem.reading.measures(), problem.constraints.projection
     arguments: dict[str, Any] = problem.arguments(measures) | method | {"seed": seed}
-    sb.formats.check_fits(output, lambda: measures)
+    sb.formats.check_fits(output, lambda: measures, plain)
     if progress:
         note(f"Read {describe_measures(measures)}.")
     if store is None:
@@ -88,14 +89,19 @@ def solve(
         measures, store=store, tol=tol, block_size=block_size, progress=progress, **arguments, **resources
     )
     # A store holds no code, so `resume` cannot bring a projection back.
-    again = "the same command, with higher limits" if projection else _resume_command(store, output, limits)
-    _finish(result, output, again, as_json=as_json, progress=progress)
+    again = (
+        "the same command, with higher limits"
+        if projection
+        else _resume_command(store, output, plain, limits)
+    )
+    _finish(result, output, again, plain=plain, as_json=as_json, progress=progress)
 
 
 def resume(
     store: options.Run,
     limits: Limits,
     output: options.Output = None,
+    plain: options.Plain = False,
     tol: options.NewTol = None,
     as_json: options.Json = False,
     progress: options.Progress = True,
@@ -107,10 +113,17 @@ def resume(
       streambary resume run.zarr --tol 1e-5 -o barycenter.csv
     """
     resources = limits.arguments()
-    places.check_output(output, store=store, reads=paths(limits))
-    sb.formats.check_fits(output, lambda: sb.open_run(store).measures)
+    places.check_output(output, store=store, reads=paths(limits), plain=plain)
+    sb.formats.check_fits(output, lambda: sb.open_run(store).measures, plain)
     result = sb.resume(store, tol=tol, progress=progress, **resources)
-    _finish(result, output, _resume_command(store, output, limits), as_json=as_json, progress=progress)
+    _finish(
+        result,
+        output,
+        _resume_command(store, output, plain, limits),
+        plain=plain,
+        as_json=as_json,
+        progress=progress,
+    )
 
 
 def demo(
@@ -140,9 +153,9 @@ def demo(
     _finish(result, output, None, as_json=as_json, progress=progress)
 
 
-def _resume_command(store: str, output: str | None, limits: Limits) -> str:
+def _resume_command(store: str, output: str | None, plain: bool, limits: Limits) -> str:
     """The same output and resources, without the limits that stopped the run."""
-    words = ["streambary", "resume", f"./{store}" if store.startswith("-") else store]
+    words = ["streambary", "resume", f"./{store}" if store.startswith("-") else store, *["--plain"] * plain]
     flags = {
         "-o": output,
         "--checkpoint-every": limits.checkpoint_every,
@@ -157,13 +170,19 @@ def _resume_command(store: str, output: str | None, limits: Limits) -> str:
 
 
 def _finish(
-    result: "Result", output: str | None, again: str | None, *, as_json: bool, progress: bool
+    result: "Result",
+    output: str | None,
+    again: str | None,
+    *,
+    plain: bool = False,
+    as_json: bool,
+    progress: bool,
 ) -> None:
     usable = result.status != "diverged"
     feasible = math.isfinite(result.objective)
     try:
         if output is not None and usable and feasible:
-            result.save(output)
+            result.save(output, plain)
     finally:
         # Even if saving fails, the bounds and the store's name are worth having.
         print_summary(result.summary(), as_json=as_json)

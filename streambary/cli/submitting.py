@@ -111,7 +111,7 @@ def _check_files(given: dict[str, Any]) -> None:
         local = os.path.expanduser(source)
         if not os.path.exists(local) and not glob.glob(local):
             raise InputError(f"There is no input {source!r}. Check the path, then submit again.")
-    places.check_output(given.get("output"), store=given.get("store"), reads=inputs)
+    places.check_output(given.get("output"), store=given.get("store"), reads=inputs, plain=given["plain"])
 
 
 def _save(script: str) -> Path:

@@ -154,7 +154,7 @@ class Cluster(Executor):
         places = {key: addresses[bisect_right(cuts, i * width) - 1] for i, key in enumerate(leaves)}
         (done,) = self._compute(graph, [root], places if self.context.holds else {})
         self.release([parcel.buffers] if parcel.buffers else [])
-        return done  # type: ignore[no-any-return]
+        return done
 
     def lockstep(
         self,
@@ -212,7 +212,7 @@ class Cluster(Executor):
             return task(self, *arguments)
         key = (GROUPS[0], uuid.uuid4().hex, 0)
         graph = {key: Task(key, worker.run_together, self.context, task, arguments)}
-        return self._compute(graph, [key], {key: self._division(1)[0][0]})[0]  # type: ignore[no-any-return]
+        return self._compute(graph, [key], {key: self._division(1)[0][0]})[0]
 
     def close(self) -> None:
         super().close()
@@ -306,7 +306,7 @@ class Cluster(Executor):
         """Replies or errors by address. Lost workers and a lost scheduler give none."""
         if self._workers(paused=True):
             with contextlib.suppress(OSError, RuntimeError, CancelledError):
-                return self.client.run(function, *arguments, on_error="return")  # type: ignore[no-any-return]
+                return self.client.run(function, *arguments, on_error="return")
         return {}
 
     def _finished(self, future: distributed.Future) -> bool:

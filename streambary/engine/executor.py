@@ -127,7 +127,7 @@ class Executor(Context):
         done = get_async(self._pool.submit, self._threads, graph, root)
         if self._task > TRIM_BYTES:
             memory.trim()
-        return done  # type: ignore[no-any-return]
+        return done
 
     def lockstep(
         self,

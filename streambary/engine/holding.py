@@ -41,7 +41,7 @@ class Held(Ref):
     def _written(self) -> Stored:
         assert self.home
         if self.token in writers:
-            return writers[self.token]([self])[self.key]  # type: ignore[no-any-return]
+            return writers[self.token]([self])[self.key]
         try:
             reply = call(
                 this_worker(),
@@ -51,7 +51,7 @@ class Held(Ref):
                 keys=[self.key],
                 home=self.home,
             )
-            return reply.result()[self.key]  # type: ignore[no-any-return]
+            return reply.result()[self.key]
         except (OSError, KeyError):
             raise BlocksLost from None
 

@@ -109,4 +109,4 @@ def decode(
             )
         return known(**{names[stored]: value for stored, value in fields.items()})
 
-    return walk(document)  # type: ignore[no-any-return]
+    return walk(document)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -65,6 +66,17 @@ class Answer:
             )
         row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
         return row, atom, mass
+
+    def entries(self, problem: Problem) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Those of all plans, some at a time: places in `points`, atoms of the whole problem, and masses."""
+        if not self.plans:
+            yield np.zeros(len(problem.masses), np.int32), np.arange(len(problem.masses)), problem.masses
+            return
+        counts = self.parts or [len(self.plans) if self.tiles else 1] * (len(self.bounds) - 1)
+        starts = np.repeat(problem.starts[self.bounds[:-1]], counts)
+        for plan, start, first in zip(self.plans, starts, self.tiles or [0] * len(starts), strict=False):
+            own = plan.load()
+            yield own["row"] + first, own["atom"] + start, own["mass"]
 
     def as_theta(self, problem: Problem, m: int, first: int, stop: int) -> Theta:
         """For a method that has no iterate of its own."""

@@ -177,7 +177,7 @@ def run_lockstep(
 
 
 def memory_limit(dask_worker: Any) -> int | None:
-    return dask_worker.memory_manager.memory_limit  # type: ignore[no-any-return]
+    return dask_worker.memory_manager.memory_limit
 
 
 def forget(token: str) -> None:

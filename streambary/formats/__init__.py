@@ -1,6 +1,7 @@
 """Readers and writers of users' files. The extension picks the format."""
 
-from streambary.formats.read.measures import read_barycenter, read_measures, read_support
+from streambary.formats.read.measures import read_barycenter, read_measures
+from streambary.formats.read.sides import read_support
 from streambary.formats.write.barycenter import check_fits, check_output, write_result
 from streambary.formats.write.frames import write_frames
 from streambary.formats.write.plans import check_plans_output, write_plans

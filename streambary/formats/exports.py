@@ -65,9 +65,13 @@ def load_export(folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 GRID_MARK = "streambary_grid"
+# GeoTIFF's tags, and GDAL's for the value that stands for no data.
+PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, GEO_KEYS, NO_DATA = 33550, 33922, 34264, (34735, 34736, 34737), 42113
+# A PNG's text, by which a drawing with axes is told from a picture of masses.
+FIGURE = {MARK: json.dumps({"kind": "figure"})}
 
 
-def describe_grid(grid: Grid) -> str:
+def describe_grid(grid: Grid | None, inverted: bool = False) -> str:
     """The image description by which a saved barycenter gets its coordinates back."""
-    axes = [axis.tolist() for axis in grid.axes]
-    return json.dumps({GRID_MARK: {"axes": axes, "dims": grid.dims, "units": grid.units}})
+    own = grid and {"axes": [axis.tolist() for axis in grid.axes], "dims": grid.dims, "units": grid.units}
+    return json.dumps({GRID_MARK: own, "inverted": inverted})

@@ -28,7 +28,7 @@ def exact(x: np.ndarray, cost: np.ndarray) -> float:
         term = x[i] - cost[i] - top
         if term > -_NEGLIGIBLE:
             total += np.exp(term)
-    return top + np.log(total)  # type: ignore[no-any-return]
+    return top + np.log(total)
 
 
 @kernel
@@ -47,7 +47,7 @@ def _lifted(x: np.ndarray, out: np.ndarray) -> float:
     top = x.max()
     for i in range(len(x)):
         out[i] = np.exp(max(x[i] - top, -2 * LIFT) + LIFT) if top > -np.inf else 0.0
-    return top  # type: ignore[no-any-return]
+    return top
 
 
 @vectorized

@@ -50,4 +50,4 @@ def require_served(method: Method, problem: Problem) -> None:
 
 
 def _class_of(make: Any) -> type[Method]:
-    return getattr(make, "func", make)  # type: ignore[no-any-return]
+    return getattr(make, "func", make)

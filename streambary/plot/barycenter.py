@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from streambary.plot.view import Page, View
 from streambary.problem.axes import spread
+from streambary.problem.density import are_dense
 from streambary.problem.measure import Grid
 from streambary.problem.outcome import Outcome
 
@@ -23,12 +24,12 @@ def plot_result(result: Outcome) -> Figure:
     outcome = Outcome.of(result)
     dimension, atoms = outcome.points.shape[1], [(outcome.points, outcome.masses)]
     figure = Page(figsize=(7, 4.2) if dimension == 1 else (6.4, 6.4), layout="constrained")
-    backdrop = dimension == 2 and outcome.grid is None and _lattice(outcome) is None
+    backdrop = dimension == 2 and outcome.sheet is None and _lattice(outcome) is None
     if backdrop:
         inputs = np.concatenate([measure.points[measure.masses > 0] for measure in outcome.measures])
         inputs = inputs[:: 1 + len(inputs) // MOST_INPUT_ATOMS]
         atoms.append((inputs, np.ones(len(inputs))))
-    view = View(outcome.measures, outcome.grid, atoms)
+    view = View(outcome.measures, outcome.sheet if isinstance(outcome.sheet, Grid) else None, atoms)
     axes = view.add_axes(figure)
     if backdrop:
         view.backdrop(axes, inputs)
@@ -39,8 +40,19 @@ def plot_result(result: Outcome) -> Figure:
 
 
 def draw_barycenter(axes: Any, view: View, outcome: Outcome, *, size: float = 1.0) -> None:
-    """Exact atoms off the grid are dots: binning them into pixels would blur what they have resolved."""
-    if outcome.on_grid and outcome.grid is not None and view.dimension <= 2:
+    """Between drawings of lines or dots, exact atoms are dots: pixels would blur what they have resolved."""
+    if len(outcome.channels) == 3 and isinstance(outcome.sheet, Grid) and view.dimension == 2:
+        colours = outcome.pixels()
+        header = outcome.measures[0].header
+        view.cells(axes, outcome.sheet, (colours / ((header and header.white) or colours.max())).clip(0, 1))
+    elif (
+        outcome.patches
+        and isinstance(outcome.sheet, Grid)
+        and view.dimension <= 2
+        and are_dense(outcome.measures)
+    ):
+        view.cells(axes, outcome.sheet, outcome.density())
+    elif outcome.on_grid and outcome.grid is not None and view.dimension <= 2:
         view.cells(axes, outcome.grid, outcome.masses.reshape(outcome.grid.shape))
     elif lattice := _lattice(outcome):
         view.cells(axes, lattice, _density(outcome, lattice))

@@ -10,11 +10,19 @@ from PIL import Image
 
 from streambary.plot.view import Page, View
 from streambary.problem.axes import spread
-from streambary.problem.measure import Measure
+from streambary.problem.density import Frame, are_dense
+from streambary.problem.measure import Grid, Measure
 from streambary.problem.support import common_grid
 
 # Shades follow this power of the mass, so that a spread-out measure still shows beside a peaked one.
 SHADING = 0.6
+
+
+def _values(frame: Measure, grid: Grid | None, dense: bool) -> np.ndarray:
+    if grid is None:
+        return frame.masses
+    patches = frame.patches if dense and isinstance(frame, Frame) else None
+    return patches(grid) if patches else spread(grid, frame.points, frame.masses)
 
 
 def draw_frames(frames: Sequence[Measure]) -> Iterator[Image.Image]:
@@ -22,12 +30,14 @@ def draw_frames(frames: Sequence[Measure]) -> Iterator[Image.Image]:
     grid = common_grid([frames[0], *(frame for frame in frames if frame.grid), frames[-1]])
     view = View([frames[0], frames[-1]], grid, [(frame.points, frame.masses) for frame in frames])
     cells = grid if view.dimension <= 2 else None
-    top = max((spread(cells, f.points, f.masses) if cells else f.masses).max() for f in frames)
+    dense = cells and are_dense([frames[0], frames[-1]])
+    shown = [_values(frame, cells, bool(dense)).astype(np.float32) for frame in frames]
+    top = max(float(values.max()) for values in shown)
     figure = Page(figsize=(6, 3.6) if view.dimension == 1 else (5, 5), dpi=100, layout="constrained")
     canvas, axes = FigureCanvasAgg(figure), view.add_axes(figure)
-    for frame in frames:
+    for frame, values in zip(frames, shown, strict=True):
         if cells:
-            view.cells(axes, cells, spread(cells, frame.points, frame.masses), top=top, power=SHADING)
+            view.cells(axes, cells, values, top=top, power=SHADING)
         else:
             view.dots(axes, frame.points, frame.masses, size=0.6, top=top)
         view.frame(axes)

@@ -11,7 +11,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from streambary.problem.axes import axis_names, axis_units, spread
+from streambary.problem.density import edges
 from streambary.problem.measure import Grid, Measure
+from streambary.problem.roles import map_axes
 
 INK = "#14284b"
 FAINT = "#c3c9d1"
@@ -35,7 +37,8 @@ class Page(Figure):
 class View:
     """Holds all of `measures` and the `atoms`, given as points and masses.
 
-    On images, coordinate 0 runs down. Above three dimensions, points are projected on two principal axes.
+    On images, coordinate 0 runs down, and on maps north is up.
+    Above three dimensions, points are projected on two principal axes.
     """
 
     def __init__(
@@ -45,6 +48,9 @@ class View:
         named = zip(axis_names(measures, grid), axis_units(measures, grid), strict=True)
         self.labels = [f"{name} ({unit})" if unit else name for name, unit in named]
         self.image = dimension == 2 and (grid is not None or all(m.grid for m in measures))
+        north = map_axes(measures[0])
+        # Whether coordinate 0 is the vertical one.
+        self.turned, self.map = north[0] == 0 if north else self.image, bool(north)
         clouds = [visible(*pair) for pair in atoms]
         if dimension > 3:
             self._centre, self._directions = _principal(clouds)
@@ -99,9 +105,10 @@ class View:
             axes.set_ylim(0, 1.05 * top)
             return
         down, across = map(edges, grid.axes)
-        if not self.image:
-            down, across, values = across, down, values.T
+        if not self.turned:
+            down, across, values = across, down, values.swapaxes(0, 1)
         shades = {"cmap": "Greys", "norm": PowerNorm(power, 0, top)}
+        shades = shades if values.ndim == 2 else {}
         if all(np.allclose(np.diff(e), e[1] - e[0], rtol=1e-6, atol=0) for e in (down, across)):
             # Unlike a mesh, an image is averaged when it has more cells than the page has pixels.
             axes.imshow(values, extent=(across[0], across[-1], down[-1], down[0]), aspect="auto", **shades)
@@ -117,8 +124,10 @@ class View:
     def frame(self, axes: Any, *, labelled: bool = True) -> None:
         """Set the limits and labels, after drawing."""
         limits, labels = self.limits, self.labels
-        if self.image:
+        if self.turned:
             limits, labels = [limits[1], limits[0][::-1]], labels[::-1]
+        if self.map:
+            limits = [(min(ends), max(ends)) for ends in limits]
         sides = np.abs([high - low for low, high in limits])
         # Axes in different units would squeeze the picture to a line.
         alike = sides.max() < 20 * sides.min()
@@ -140,20 +149,13 @@ class View:
         return points if self.dimension <= 3 else (points - self._centre) @ self._directions.T
 
     def _placed(self, points: np.ndarray) -> np.ndarray:
-        return points[:, ::-1] if self.image else self._flat(points)
+        return points[:, ::-1] if self.turned else self._flat(points)
 
 
 def visible(points: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The atoms heavy enough to be seen. A listed support may hold millions that are not."""
     seen = masses >= 1e-6 * masses.max()
     return (points, masses) if seen.all() else (points[seen], masses[seen])
-
-
-def edges(centres: np.ndarray) -> np.ndarray:
-    if np.ptp(centres) == 0:
-        return centres[0] + np.linspace(-0.5, 0.5, len(centres) + 1)
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
 def _span(ends: np.ndarray, least: float, most: float) -> tuple[float, float]:

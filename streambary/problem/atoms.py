@@ -94,7 +94,7 @@ class Atoms:
         origin, moment, total = self.atoms_in(slice(1))[0], 0.0, 0.0
         for atoms, share in self.chunks():
             moment, total = moment + np.einsum("s,sd->d", share, atoms - origin), total + share.sum()
-        return origin + moment / total  # type: ignore[no-any-return]
+        return origin + moment / total
 
     @cached_property
     def total(self) -> float:

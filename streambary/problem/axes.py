@@ -30,6 +30,7 @@ def axis_names(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...
 def axis_units(measures: Sequence[Measure], grid: Grid | None) -> tuple[str, ...]:
     """One for each coordinate, empty where it is not known."""
     found = {grid.units} if grid else {m.grid.units for m in measures if m.grid}
+    found = found or {m.header.units for m in measures if m.header and m.header.raster}
     return (found.pop() if len(found) == 1 else ()) or ("",) * measures[0].dimension
 
 

@@ -48,7 +48,7 @@ class Block:
 
     def places(self, atom: np.ndarray) -> np.ndarray:
         """within[atom]."""
-        return atom + self.within.start if isinstance(self.within, slice) else self.within[atom]  # type: ignore[no-any-return]
+        return atom + self.within.start if isinstance(self.within, slice) else self.within[atom]
 
     @functools.cached_property
     def atoms(self) -> np.ndarray:
@@ -259,7 +259,7 @@ class Tabulated(Costs):
             for own, table in self.tables():
                 arcs = np.flatnonzero((own.start <= atom) & (atom < own.stop))
                 found[arcs] = table[atom[arcs] - own.start, row[arcs]]
-        return block.weights[block.owner][atom] * found  # type: ignore[no-any-return]
+        return block.weights[block.owner][atom] * found
 
     def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         return self._ranked(tabulated.rank_atoms, f, (self.block.count, self.rows.size, k))

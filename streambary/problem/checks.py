@@ -1,6 +1,7 @@
 """Checks of users' numbers, shared by every part of a problem."""
 
 import math
+import sys
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,12 +10,21 @@ import numpy as np
 from streambary.errors import InputError
 
 
+def detached(values: Any) -> Any:
+    """PyTorch's tensors, also within lists, as arrays. NumPy refuses one that requires gradients."""
+    if hasattr(values, "detach") and hasattr(values, "requires_grad"):
+        return values.detach().cpu().double().numpy()
+    if "torch" in sys.modules and isinstance(values, list | tuple):
+        return [detached(value) for value in values]
+    return values
+
+
 def real_array(values: Any, what: str) -> np.ndarray:
     """A float64 copy of `values`, which must be real numbers in a regular shape."""
     if np.ma.is_masked(values):
         raise InputError(f"{what} has masked entries. Fill them first, for example with .filled(0).")
     try:
-        array = np.asarray(values)
+        array = np.asarray(detached(values))
         if array.dtype.kind not in "biufO":
             raise TypeError(f"found {array.dtype}")
         return np.array(array, dtype=np.float64, order="C")

@@ -15,6 +15,7 @@ from streambary.errors import InputError
 from streambary.problem.atoms import Atoms
 from streambary.problem.checks import real_array, require_finite
 from streambary.problem.regions import SLACK, Polytope, Region
+from streambary.problem.support import common_raster
 from streambary.problem.tables import Rule, Tables, slab_width
 
 
@@ -114,7 +115,8 @@ def _infeasible(cause: str) -> InputError:
 
 def _over_rows(values: Any, what: str, problem: Atoms) -> np.ndarray:
     array, rows = real_array(values, what), problem.rows
-    if array.shape not in ((), (rows.size,), rows.grid and rows.grid.shape):
+    cells = rows.grid or common_raster(problem.inputs)
+    if array.shape not in ((), (rows.size,), cells and cells.size == rows.size and cells.shape):
         raise InputError(
             f"{what} has the shape {array.shape}. Give a number, or one for each of the support's "
             f"{rows.size} points."

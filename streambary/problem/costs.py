@@ -46,8 +46,8 @@ class Power:
     def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """For points paired off."""
         if self == SQUARED:
-            return np.einsum("...d,...d->...", x - y, x - y)  # type: ignore[no-any-return]
-        return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)  # type: ignore[no-any-return]
+            return np.einsum("...d,...d->...", x - y, x - y)
+        return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)
 
     def table(self, problem: Atoms, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()

@@ -13,6 +13,7 @@ import numpy as np
 from streambary.errors import InputError
 from streambary.problem import paged
 from streambary.problem.checks import frozen, point_array, real_array, require_finite
+from streambary.problem.header import Colours, Header
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,13 @@ class Grid:
             cells += order[np.searchsorted(axis[order][:-1] + np.diff(axis[order]) / 2, x)]
         return cells
 
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """Where points lie, in cells and their fractions. One beyond an end counts as on it."""
+        orders = [np.argsort(axis, kind="stable") for axis in self.axes]
+        return np.column_stack(
+            [np.interp(x, a[o], o) for x, a, o in zip(points.T, self.axes, orders, strict=True)]
+        )
+
     @cached_property
     def monotone(self) -> bool:
         return all((np.diff(axis) > 0).all() or (np.diff(axis) < 0).all() for axis in self.axes)
@@ -89,6 +97,9 @@ class Measure:
 
     # A measure that is made from a grid holds its cells, and finds their points only when they are asked for.
     _cells: tuple[Grid, np.ndarray] | None = None
+    # Set by the readers of files.
+    header: Header | None = None
+    colours: Colours | None = None
 
     def __init__(
         self, points: Any, masses: Any = None, *, name: str | None = None, axes: Sequence[str] | None = None
@@ -132,7 +143,7 @@ class Measure:
         values = real_array(array, f"The grid of {label}")
         if values.shape != grid.shape:
             raise InputError(f"The grid of {label} has the shape {values.shape}, its axes {grid.shape}.")
-        _require_mass(values, label)
+        require_cell_masses(values, label)
         for axis in grid.axes:
             point_array(axis, f"The points of {label}")
         cells = np.flatnonzero(values)
@@ -179,6 +190,17 @@ class Measure:
     def __repr__(self) -> str:
         where = f"on a {'×'.join(map(str, self.grid.shape))} grid" if self.grid else f"in {self.dimension}-D"
         return f"<Measure: {len(self.masses)} atoms {where}, mass {self.masses.sum():g}>"
+
+
+def require_cell_masses(values: np.ndarray, label: str) -> None:
+    try:
+        _require_mass(values, label)
+    except InputError as error:
+        if "a negative value" not in str(error):
+            raise
+        raise InputError(
+            f"{error} To drop all negative values, give --threshold 0 (threshold=0 in read_measures)."
+        ) from None
 
 
 def _require_mass(masses: np.ndarray, label: str) -> None:

@@ -27,11 +27,11 @@ def relative_error(problem: Problem) -> float:
 
 def raised(problem: Problem, values: np.ndarray) -> np.ndarray:
     """Past their own rounding error. A c-transform of raised potentials errs only relative to itself."""
-    return values + relative_error(problem) * np.abs(values)  # type: ignore[no-any-return]
+    return values + relative_error(problem) * np.abs(values)
 
 
 def lowered(problem: Problem, values: np.ndarray) -> np.ndarray:
-    return values - relative_error(problem) * np.abs(values)  # type: ignore[no-any-return]
+    return values - relative_error(problem) * np.abs(values)
 
 
 def dual_value(problem: Problem, masses: np.ndarray, f: np.ndarray) -> float:

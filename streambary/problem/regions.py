@@ -67,7 +67,7 @@ class Polytope(Region):
             p = self.project(y, metric)
             if np.abs(self._miss(p)).max() <= SLACK * self.values[0]:
                 return p
-        return self.cheapest(-y).x.clip(self.lower, self.upper)  # type: ignore[no-any-return]
+        return self.cheapest(-y).x.clip(self.lower, self.upper)
 
     def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
         """The value of the dual LP, which is a bound whatever the multipliers' errors."""
@@ -93,7 +93,7 @@ class Polytope(Region):
         )
 
     def _miss(self, p: np.ndarray) -> np.ndarray:
-        return self.values - (self.matrix * p).sum(axis=1)  # type: ignore[no-any-return]
+        return self.values - (self.matrix * p).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.problem.checks import real_array, require_finite
+from streambary.problem.checks import real_array
 from streambary.problem.measure import Grid, Measure
 
 SLAB_BYTES = 32_000_000
 
 
 def as_measures(measures: Any) -> list[Measure]:
-    """A sequence of measures, or a NumPy, Dask, zarr or xarray stack of grids."""
+    """A sequence of measures, or a NumPy, Dask or zarr stack of grids."""
     if hasattr(measures, "shape") and hasattr(measures, "dtype"):
         found = list(_unstack(measures))
     elif isinstance(measures, str | os.PathLike):
@@ -47,7 +47,7 @@ def _unstack(stack: Any) -> Iterator[Measure]:
     shape = tuple(stack.shape)
     if len(shape) < 2:
         raise InputError(f"A stack needs an axis of measures and then the grid's, but its shape is {shape}.")
-    grid = _grid(stack)
+    grid = Grid.regular(shape[1:])
     count = max(1, SLAB_BYTES // max(1, 8 * math.prod(shape[1:])))
     chunk = _first_chunk(stack)
     if chunk <= count:
@@ -61,14 +61,3 @@ def _unstack(stack: Any) -> Iterator[Measure]:
 def _first_chunk(stack: Any) -> int:
     chunks = getattr(stack, "chunks", None)
     return max(1, int(np.max(chunks[0]))) if chunks else 1
-
-
-def _grid(stack: Any) -> Grid:
-    if not hasattr(stack, "coords"):
-        return Grid.of([np.arange(float(n)) for n in stack.shape[1:]])
-    axes = []
-    for dim in stack.dims[1:]:
-        axes.append(real_array(stack[dim].values, f"The coordinate {dim!r}"))
-        require_finite(axes[-1], f"The coordinate {dim!r}")
-    units = tuple(str(stack[dim].attrs.get("units", "")) for dim in stack.dims[1:])
-    return Grid(tuple(axes), tuple(map(str, stack.dims[1:])), units if any(units) else ())

@@ -15,6 +15,7 @@ from streambary.kernels import planes, sweep
 from streambary.kernels.nearest import cheapest, spatial_order
 from streambary.kernels.trees import tree_order
 from streambary.problem.checks import point_array
+from streambary.problem.header import Raster
 from streambary.problem.measure import Grid, Measure
 
 MOST_TUPLES = 200_000
@@ -105,6 +106,11 @@ def common_grid(measures: Sequence[Measure]) -> Grid | None:
     return first if shared else None
 
 
+def common_raster(measures: Sequence[Measure]) -> Raster | None:
+    rasters = [m.header.raster if m.header else None for m in measures]
+    return rasters[0] if all(r and rasters[0] and r.same(rasters[0]) for r in rasters) else None
+
+
 def as_support(support: Any, measures: Sequence[Measure]) -> Support | None:
     """None for free support."""
     if isinstance(support, str):
@@ -126,6 +132,9 @@ def _input_support(measures: Sequence[Measure]) -> Support:
     grid = common_grid(measures)
     if grid:
         return Support(grid)
+    if raster := common_raster(measures):
+        centres = raster.points()
+        return Support(centres[np.isfinite(centres).all(axis=1)])
     grids = [m.grid for m in measures if m.grid]
     if len(grids) == len(measures):
         # Grids of several sizes: one may contain the others.

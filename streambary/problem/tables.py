@@ -11,7 +11,7 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.problem.atoms import Atoms
-from streambary.problem.checks import real_array
+from streambary.problem.checks import detached, real_array
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
 
@@ -79,7 +79,7 @@ class Tables:
         visit: Callable[[np.ndarray, slice, np.ndarray], None] | None = None,
     ) -> Tables:
         """Check every entry that matters, a slab at a time. visit(lines, the slab's lines, the slab)."""
-        parts, lines = _parts(given, problem, rule.name)
+        parts, lines = _parts(detached(given), problem, rule.name)
         rows, digest = problem.rows.size, hashlib.sha256(lines.data)
         width, slabs = slab_width(rows), []
         for index, group in enumerate(_cut(parts, width)):

@@ -19,6 +19,7 @@ from streambary.problem import paged
 from streambary.problem.atoms import CHUNK_ATOMS
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
+from streambary.problem.header import Header, Raster
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Polytope, Projection, Sparsity
@@ -28,6 +29,8 @@ from streambary.store import RunStore
 from streambary.store.refs import Ref, refs_in
 
 record("grid")(Grid)
+record("header")(Header)
+record("raster")(Raster)
 record("power")(Power)
 record("matrices")(Matrices)
 record("tables")(Tables)
@@ -121,7 +124,12 @@ class Job:
         else:
             shape = count, self.problem.dimension
             atoms["points"] = paged.joined((m.take(slice(None)) for m in inputs), shape, float)
-        store.create(encode(self.parts | {"measures": atoms | self.parts["measures"]}, store.blocks))
+        headers = {m.header.key: m.header for m in inputs if m.header}
+        if headers:
+            places = {key: place for place, key in enumerate(headers)}
+            atoms["header"] = np.array([places[m.header.key] if m.header else -1 for m in inputs])
+        described = {"measures": atoms | self.parts["measures"], "headers": list(headers.values())}
+        store.create(encode(self.parts | described, store.blocks))
 
     @classmethod
     def load(cls, store: RunStore) -> Job:
@@ -141,6 +149,8 @@ class Job:
                 inputs[-1].grid = grids[grid] if grid >= 0 else None
         for measure, axes in zip(inputs, parts.get("axes") or (), strict=False):
             measure.axes = tuple(axes) if axes else None
+        for measure, place in zip(inputs, given.get("header", ()), strict=False):
+            measure.header = parts["headers"][place] if place >= 0 else None
         rows = parts["support"]
         support = None if rows is None else Support(_grid(rows) if isinstance(rows, Grid) else rows)
         problem = Problem(inputs, parts["weights"], support, **{name: parts[name] for name in _TERMS})
@@ -188,7 +198,7 @@ def _place(grid: Grid | None, grids: list[Grid]) -> int:
     if grid is None:
         return -1
     for place, known in enumerate(grids):
-        if grid is known or grid.same(known):
+        if grid is known or (grid.same(known) and grid.dims == known.dims):
             return place
     grids.append(grid)
     return len(grids) - 1

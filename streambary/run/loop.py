@@ -263,7 +263,7 @@ class Loop:
             if self.request.stop:  # The same signal may have ended the workers.
                 return "interrupted"
         self.attempt.offers.clear()
-        return future.result()  # type: ignore[no-any-return]
+        return future.result()
 
     def _wait(self, done: Callable[[float], bool], phase: str, end: float) -> str | None:
         while True:

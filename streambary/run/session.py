@@ -132,6 +132,21 @@ def solve(job: Job, url: str | None, settings: Settings, conclude: Conclude[Resu
         return _run(job, store, settings, request, conclude)
 
 
+def prepare(job: Job, url: str, settings: Settings) -> None:
+    """Put a job into its store, so that `resume` can start it."""
+    with RunStore.writer(url) as store:
+        if not store.problem:
+            memory.require_disk(job.first_needs().disk, *free_disk(url))
+            job.save(store)
+            tol, every = (
+                (TOL if settings.tol is None else settings.tol),
+                EVERY if settings.every is None else settings.every,
+            )
+            Workspace(store, job.matrices).commit(
+                replace(outset(job), tol=tol, every=every, status="running")
+            )
+
+
 def go_on(url: str, settings: Settings, conclude: Conclude[Result]) -> Result:
     with stop_requests(saving=True) as request, RunStore.writer(url, create=False) as store:
         job = Job.load(store)

@@ -97,8 +97,7 @@ def test_a_doubtful_table_is_refused_with_its_cause(tmp_path, text, cause):
 
 def test_files_must_agree_on_their_coordinates(tmp_path):
     first = table(tmp_path, "lat,lon\n1,2\n", "a.csv")
-    with pytest.raises(InputError, match="same order"):
-        read_measures([first, table(tmp_path, "lon,lat\n2,1\n")])
+    assert read_measures([first, table(tmp_path, "lon,lat\n2,1\n")])[1].points.tolist() == [[1, 2]]
     with pytest.raises(InputError, match=r"table\.csv is 1-D"):
         read_measures([first, table(tmp_path, "x\n1\n")])
 

@@ -1,5 +1,6 @@
 """Limits of size, judged from headers before anything is unpacked, and the report of a damaged file."""
 
+import errno
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -48,6 +49,12 @@ def require_memory(needed: float, label: object, mend: str) -> None:
         )
 
 
+def out_of_memory(source: object) -> ResourceError:
+    return ResourceError(
+        f"Memory ran out while reading {source}. Free some, scale it down, or take a part with --first."
+    )
+
+
 @contextmanager
 def decoding(path: Path) -> Iterator[None]:
     """Decoders raise every kind of exception on damaged bytes, so all are taken for damage."""
@@ -58,6 +65,8 @@ def decoding(path: Path) -> Iterator[None]:
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the file.") from None
     except Exception as error:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+            raise out_of_memory(path) from None
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
             f"{path} is damaged, or is not what its name says ({cause}). Copy or save it again."

@@ -1,4 +1,4 @@
-"""Costs, bounds, masks and θ. The .npy and .zarr files among them are opened, not read."""
+"""Costs, bounds and θ. The .npy and .zarr files among them are opened, not read."""
 
 import re
 import warnings
@@ -13,6 +13,7 @@ from streambary.formats.paths import PathLike, existing
 from streambary.formats.read.arrays.labelled import refuse_pickles
 from streambary.formats.read.arrays.npy import load_array, load_pair
 from streambary.formats.read.limits import decoding
+from streambary.formats.read.naming import suffix_of
 from streambary.formats.read.sources import known_suffix, readable
 from streambary.formats.read.tables.matrix import NUMBER_SUFFIXES, read_numbers
 
@@ -29,16 +30,7 @@ def read_matrices(paths: Sequence[PathLike]) -> Any:
 def read_values(path: PathLike) -> np.ndarray:
     """One number for each point of the support, flat or in the shape of its grid."""
     values = _whole(path)
-    return values.ravel() if Path(path).suffix.lower() in NUMBER_SUFFIXES and 1 in values.shape else values
-
-
-def read_mask(path: PathLike) -> np.ndarray:
-    values = read_values(path)
-    if not np.isin(values, (0, 1)).all():
-        raise InputError(
-            f"{path} holds values other than 0 and 1. Put 1 where mass may lie, and 0 elsewhere."
-        )
-    return values.astype(bool)
+    return values.ravel() if suffix_of(Path(path)) in NUMBER_SUFFIXES and 1 in values.shape else values
 
 
 def read_linear(path: PathLike) -> tuple[np.ndarray, np.ndarray]:

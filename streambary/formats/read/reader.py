@@ -3,23 +3,30 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.formats.read import layouts
 from streambary.formats.read.arrays.stored import Stored
 from streambary.formats.read.images.pictures import Picture
-from streambary.formats.read.limits import require_memory, require_stack, shape_text
+from streambary.formats.read.limits import require_memory, require_stack
+from streambary.formats.read.placement import is_placed, placement
 from streambary.problem.checks import number, real_array, require_finite, whole
-from streambary.problem.measure import Grid, Measure
+from streambary.problem.header import Colours, Header, Raster
+from streambary.problem.measure import Grid, Measure, require_cell_masses
 from streambary.problem.stacks import SLAB_BYTES
 
 Spacing = float | Sequence[float] | None
 
-_SPATIAL = {"x", "y", "z", "lat", "lon", "latitude", "longitude", "easting", "northing", "row", "column"}
 _LESS = "Drop faint cells with --threshold, or take fewer measures with --first."
+
+
+def require_split(channels: object) -> None:
+    if channels is not None and not (isinstance(channels, str) and channels == "split"):
+        raise InputError(f'channels takes "split", not {channels!r}. Leave it out to average brightness.')
 
 
 @dataclass
@@ -37,15 +44,20 @@ class Reader:
     nan_as_zero: bool = False
     points: bool = False
     first: int | None = None
+    channels: str | None = None
     lenient: bool = False
     used: set[str] = field(default_factory=lambda: {"first"})
     notes: dict[str, None] = field(default_factory=dict)
     count: int = 0
-    _grids: dict[Any, Grid] = field(default_factory=dict)
+    # Equal grids and headers are kept once.
+    _shared: dict[Any, Any] = field(default_factory=dict)
+    _last: Grid | None = None
+    _raster: Raster | None = None
     _warned: bool = False
 
     def __post_init__(self) -> None:
         self.first = None if self.first is None else whole(self.first, "first")
+        require_split(self.channels)
         if self.threshold is not None and number(self.threshold, "threshold", zero=True) >= 1:
             raise InputError(
                 f"threshold is a fraction of each measure's largest value, so {self.threshold:g} would "
@@ -59,18 +71,22 @@ class Reader:
         """How many of `count` further measures are to be read."""
         return count if self.first is None else min(count, self.first - self.count)
 
-    def picture(self, picture: Picture, name: str, grid: Grid | None = None) -> Measure:
+    def picture(
+        self, picture: Picture, name: str, grid: Grid | None = None, header: Header | None = None
+    ) -> Measure:
         self.note(picture.kind if picture.alpha is None else f"{picture.kind} times opacity")
-        masses = self._masses(picture.brightness, name, picture.white, picture.alpha)
+        masses, ground = self._masses(picture, name)
         if not masses.any() and not self.invert:
             raise InputError(
                 f"{name} is all black or transparent, so it is empty. Leave it out, or use --invert for "
                 "black ink on a transparent ground."
             )
-        if not self.lenient:
+        if not self.lenient and header is None and not self.channels:
             self._check_background(masses, name)
-        grid = grid or self._plain_grid(masses.shape)
-        return self._on_grid(masses.reshape(grid.shape), grid, name)
+        if header is None:
+            header = Header("picture", ("row", "column") if grid is None and masses.ndim == 2 else ())
+            grid = grid or self._plain_grid(masses.shape)
+        return self._measure(masses, picture, grid, replace(header, white=picture.white, ground=ground), name)
 
     def array(self, stored: Stored, label: str, *, stack: bool) -> Iterator[Measure]:
         """`stack` says whether the array holds several measures, unless `dim` or its axes' names tell."""
@@ -78,9 +94,16 @@ class Reader:
         if not shape:
             raise InputError(f"{label} is a single number. Give an array.")
         self.used.add("dim")
-        axis = self._measure_axis(stored, label, stack)
-        kept = [k for k in range(len(shape)) if k != axis and not _is_idle(stored, k)]
-        if not kept:
+        channel = layouts.channel_axis(stored, label) if self.channels else None
+        stack = stack and not (self.points and len(shape) < 3)
+        axis = layouts.measure_axis(stored, label, self.dim, stack=stack, skip=channel)
+        if (
+            not (stored.dims or self.points or self.channels or self.lenient or self._warned)
+            and self.dim is None
+        ):
+            self._warned = layouts.question(stored.data, label, stack=stack)
+        kept = stored.spanning(axis, channel)
+        if not kept or (channel is not None and channel == axis):
             raise InputError(
                 f"{label} has the shape {shape}, but a single file holds a stack whose first axis is the "
                 "measure. Stack the grids, give one file for each, or use --dim none for one measure."
@@ -88,16 +111,20 @@ class Reader:
         inner, count = tuple(shape[k] for k in kept), 1 if axis is None else self.wanted(shape[axis])
         require_stack(count, inner, label)
         require_memory(8 * math.prod(stored.chunks or ()), label, "Save it in smaller chunks.")
-        grid = None if self.points else self.grid(stored, kept, label)
+        grid, header = (None, stored.header) if self.points else self.place(stored, kept, label)
         if axis is not None:
             self.note(f"measures along {repr(stored.dims[axis]) if stored.dims else f'axis {axis}'}")
         atoms = cells = 0
         for m, values in enumerate(_slices(stored, axis, count, label)):
-            name, values = label if axis is None else f"{label}, measure {m}", values.reshape(inner)
-            if grid is None:
-                measure = self._cloud(values, name)
+            name = label if axis is None else f"{label}, measure {m}"
+            if self.points:
+                measure = self._cloud(values.reshape(inner), name)
             else:
-                measure = self._on_grid(self._masses(values, name), grid, name)
+                last = None if channel is None else channel - (axis is not None and axis < channel)
+                picture = _as_picture(values, inner, last, stored)
+                masses, ground = self._masses(picture, name)
+                own = header if ground is None else replace(header, ground=ground)
+                measure = self._measure(masses, picture, grid, own, name)
             atoms, cells = atoms + len(measure.masses), cells + values.size + 1000
             if cells > SLAB_BYTES // 8 and m > 2:
                 # Foresee that the rest will not fit, rather than find out when memory is full.
@@ -106,92 +133,93 @@ class Reader:
                 cells = 0
             yield measure
 
-    def grid(self, stored: Stored, kept: Sequence[int], label: str) -> Grid:
+    def place(self, stored: Stored, kept: Sequence[int], label: str) -> tuple[Grid | None, Header]:
         shape = tuple(stored.shape[k] for k in kept)
         if not stored.dims:
-            return self._plain_grid(shape)
-        dims = tuple(stored.dims[k] for k in kept)
-        if not any(dim in stored.coords for dim in dims):
-            return Grid(self._plain_grid(shape).axes, dims)
+            return self._plain_grid(shape), stored.header
+        if not is_placed(stored, kept):
+            return Grid(self._plain_grid(shape).axes, tuple(stored.dims[k] for k in kept)), stored.header
         if self.spacing is not None and not self.lenient:
             raise InputError(f"spacing is for grids without coordinates, but {label} has them. Leave it out.")
-        axes = []
-        for dim, n in zip(dims, shape, strict=True):
-            what = f"{label}: the coordinate {dim!r}"
-            axes.append(real_array(stored.coords.get(dim, np.arange(n)), what))
-            require_finite(axes[-1], what)
-        units = tuple(stored.units.get(dim, "") for dim in dims)
-        shown = (f"{dim} ({unit})" if unit else dim for dim, unit in zip(dims, units, strict=True))
-        self.note("coordinates " + " × ".join(shown))
-        grid = Grid(tuple(axes), dims, units if any(units) else ())
-        return self._grids.setdefault((dims, units, *(axis.tobytes() for axis in axes)), grid)
+        grid, header = placement(stored, kept, label)
+        names, units = (grid.dims, grid.units or [""] * len(shape)) if grid else (header.roles, header.units)
+        shown = (f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True))
+        self.note("coordinates " + " × ".join(shown) + ("" if grid else " of each cell"))
+        return grid, header
+
+    def values(self, values: np.ndarray, name: str) -> np.ndarray:
+        """Masses from the values on a mesh's vertices."""
+        masses = self._masses(Picture(values, None), name)[0]
+        require_cell_masses(masses, name)
+        return masses
+
+    def mesh_header(self, faces: np.ndarray | None) -> Header:
+        return self._shared.setdefault(faces is None or faces.tobytes(), Header("mesh", faces=faces))
 
     def _plain_grid(self, shape: tuple[int, ...]) -> Grid:
         self.used.add("spacing")
-        if shape not in self._grids:
-            self._grids[shape] = Grid.regular(shape, 1.0 if self.spacing is None else self.spacing)
-        return self._grids[shape]
+        if shape not in self._shared:
+            self._shared[shape] = Grid.regular(shape, 1.0 if self.spacing is None else self.spacing)
+        return self._shared[shape]
 
-    def _measure_axis(self, stored: Stored, label: str, stack: bool) -> int | None:
-        shape, dims = stored.shape, stored.dims
-        names = [*dims] or [str(k) for k in range(len(shape))]
-        choices = ", ".join(f"{name} ({n} long)" for name, n in zip(names, shape, strict=True))
-        mend = f"Give --dim one of {choices}, or none if it is all one measure."
-        if self.dim is not None:
-            text = str(self.dim)
-            if text in names:
-                return names.index(text)
-            if text in map(str, range(-len(shape), len(shape))):
-                return int(text) % len(shape)
-            if text.lower() == "none":
-                return None
-            raise InputError(f"{label} has no axis {text!r}. {mend}")
-        if not stack or (self.points and len(shape) < 3):
-            return None
-        others = [k for k, dim in enumerate(dims) if dim.lower() not in _SPATIAL]
-        if len(others) < len(dims):
-            others = [k for k in others if shape[k] > 1]
-            if len(others) > 1:
-                raise InputError(f"{label} has several axes that may count the measures. {mend}")
-            return others[0] if others else None
-        if stored.matlab and len(shape) > 2:
-            if shape[0] == shape[1] != shape[-1]:
-                raise InputError(f"{label} is {shape_text(shape)}, so its measures may come last. {mend}")
-            warnings.warn(
-                f"{label} is read as {shape[0]} measures of {shape_text(shape[1:])}. Give --dim -1 if "
-                "they lie along the last axis, or --dim 0 to confirm.",
-                stacklevel=2,
-            )
-        return 0
-
-    def _masses(
-        self, values: np.ndarray, name: str, white: float | None = None, alpha: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _masses(self, picture: Picture, name: str) -> tuple[np.ndarray, float | None]:
+        """With the level that they were taken from, if they are inverted."""
         self.used |= {"invert", "threshold", "nan_as_zero"}
-        masses = real_array(values, f"The grid of {name}")
+        masses, ground = real_array(picture.brightness, f"The grid of {name}"), None
         missing = np.isnan(masses)
-        if missing.any() and not self.nan_as_zero:
-            place = tuple(map(int, np.unravel_index(missing.argmax(), masses.shape)))
+        unexplained = missing if picture.absent is None else missing & ~picture.absent
+        if unexplained.any() and not self.nan_as_zero:
+            place = tuple(map(int, np.unravel_index(unexplained.argmax(), masses.shape)))
             raise InputError(
-                f"{name} has NaN at index {place}. If NaN marks cells without mass, give --nan-as-zero."
+                f"{name} has NaN at index {place}. If NaN marks cells without mass, give --nan-as-zero "
+                "(nan_as_zero=True in read_measures)."
             )
+        if picture.absent is not None and picture.absent.any():
+            missing |= picture.absent
+            self.note("no-data as no mass")
         if self.invert and not missing.all():
             require_finite(np.where(missing, 0, masses), f"The masses of {name}")
-            np.subtract(white or np.nanmax(masses), masses, out=masses)
+            ground = float(
+                picture.white
+                or (
+                    masses[~missing]
+                    if picture.channels is None or not self.channels
+                    else picture.channels[~missing]
+                ).max()
+            )
+            np.subtract(ground, masses, out=masses)
             self.note("inverted")
         masses[missing] = 0
         if self.nan_as_zero:
             self.note("NaN as no mass")
-        if alpha is not None:
-            masses *= alpha
+        if picture.alpha is not None:
+            masses *= picture.alpha
         if self.threshold is not None and np.isfinite(peak := masses.max()):
             masses[masses < self.threshold * peak] = 0
             self.note(f"values below {self.threshold:g} of the peak dropped")
-        return masses
+        return masses, ground
 
-    def _on_grid(self, masses: np.ndarray, grid: Grid, name: str) -> Measure:
+    def _measure(
+        self, masses: np.ndarray, picture: Picture, grid: Grid | None, header: Header, name: str
+    ) -> Measure:
         require_memory(24 * (masses.ndim + 1) * int(np.count_nonzero(masses)), name, _LESS)
-        return Measure.on_grid(masses, grid, name=name)
+        if grid is not None and grid is not self._last:
+            key = (grid.dims, grid.units, *(axis.tobytes() for axis in grid.axes))
+            grid = self._last = self._shared.setdefault(key, grid)
+        if header.raster and self._raster and header.raster.same(self._raster):
+            header = replace(header, raster=self._raster)
+        self._raster = header.raster
+        header = self._shared.setdefault(header.key, header)
+        measure = placed(masses, grid, header, name)
+        if picture.channels is not None:
+            self.used.add("channels")
+            opacity = picture.alpha
+            if picture.absent is not None:
+                opacity = ~picture.absent * (1.0 if opacity is None else opacity)
+            measure.colours = Colours(
+                picture.channels, grid, header, opacity, self.threshold, bool(self.channels)
+            )
+        return measure
 
     def _cloud(self, values: np.ndarray, name: str) -> Measure:
         self.used |= {"points", "nan_as_zero"}
@@ -219,10 +247,28 @@ class Reader:
         self._warned = True
 
 
-def _is_idle(stored: Stored, k: int) -> bool:
-    """Whether an axis is one cell long and no part of space, as the time of a single map."""
-    spatial = [dim.lower() in _SPATIAL for dim in stored.dims]
-    return stored.shape[k] == 1 and any(spatial) and not spatial[k]
+def placed(masses: np.ndarray, grid: Grid | None, header: Header, name: str) -> Measure:
+    """The measure on a grid, or else on the header's raster."""
+    if grid is not None:
+        measure = Measure.on_grid(masses.reshape(grid.shape), grid, name=name)
+    else:
+        assert header.raster
+        require_cell_masses(masses, name)
+        cells = np.flatnonzero(masses)
+        measure = Measure(header.raster.points(cells), masses.ravel()[cells], name=name, axes=header.roles)
+    measure.header = header
+    return measure
+
+
+def _as_picture(values: np.ndarray, shape: tuple[int, ...], channel: int | None, stored: Stored) -> Picture:
+    if channel is None:
+        values = values.reshape(shape)
+        return Picture(values, None, absent=stored.absent and stored.absent(values))
+    values = np.array(np.moveaxis(values, channel, -1)).reshape(*shape, -1)
+    absent, alpha = np.asarray(stored.absent(values).any(axis=-1)) if stored.absent else None, None
+    if values.shape[-1] == 4 and not stored.dims:
+        values, alpha = values[..., :3], values[..., 3] / (values[..., 3].max() or 1)
+    return Picture(values.mean(axis=-1), None, alpha, channels=values, absent=absent)
 
 
 def _slices(stored: Stored, axis: int | None, count: int, label: str) -> Iterator[np.ndarray]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streambary.errors import InputError
+from streambary.formats.exports import FIGURE
 from streambary.formats.paths import PathLike, as_path
 from streambary.formats.write.atomic import check_target, replacing
 
@@ -26,4 +27,5 @@ def check_figure(path: PathLike) -> Path:
 def write_figure(figure: Figure, path: PathLike) -> None:
     target = check_figure(path)
     with replacing(target) as draft:
-        figure.savefig(draft, format=target.suffix.lower()[1:], dpi=130)
+        form = target.suffix.lower()[1:]
+        figure.savefig(draft, format=form, dpi=130, metadata=FIGURE if form == "png" else None)

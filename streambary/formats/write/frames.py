@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from streambary.errors import InputError
-from streambary.formats.exports import mark_frames
+from streambary.formats.exports import FIGURE, MARK, mark_frames
 from streambary.formats.paths import PathLike, as_path
 from streambary.formats.write.atomic import check_target, replacing
 from streambary.formats.write.barycenter import write_table
@@ -33,6 +33,8 @@ def check_frames_output(path: PathLike) -> Path:
 
 def write_frames(frames: Sequence[Measure], path: PathLike) -> None:
     """Save what `interpolate` gave, atomically."""
+    from PIL.PngImagePlugin import PngInfo
+
     from streambary.plot.morph import draw_frames
 
     target = check_frames_output(path)
@@ -45,9 +47,11 @@ def write_frames(frames: Sequence[Measure], path: PathLike) -> None:
             next(pictures).save(draft, "GIF", save_all=True, append_images=pictures, duration=times, loop=0)
             return
         draft.mkdir()
+        mark = PngInfo()
+        mark.add_text(MARK, FIGURE[MARK])
         digits = max(3, len(str(len(frames) - 1)))
         for index, (frame, picture) in enumerate(zip(frames, pictures, strict=True)):
-            picture.save(draft / f"frame_{index:0{digits}}.png")
+            picture.save(draft / f"frame_{index:0{digits}}.png", pnginfo=mark)
             write_table(frame.points, frame.masses, [frame], None, draft / f"frame_{index:0{digits}}.csv")
         mark_frames(draft)
 

@@ -27,24 +27,24 @@ class Rule:
     def masses(self, block: Block) -> np.ndarray:
         if not self.smoothing:
             return block.masses
-        return (1 - self.smoothing) * block.masses + (self.smoothing / block.sizes)[block.owner]  # type: ignore[no-any-return]
+        return (1 - self.smoothing) * block.masses + (self.smoothing / block.sizes)[block.owner]
 
 
 def weighted(block: Block, values: np.ndarray) -> np.ndarray:
     """Σ_m α_m values[m]."""
-    return np.einsum("m,m...->...", block.weights, values)  # type: ignore[no-any-return]
+    return np.einsum("m,m...->...", block.weights, values)
 
 
 def exp(x: np.ndarray) -> np.ndarray:
     """For masses. The floor avoids subnormal numbers, which are slow."""
     floored = np.maximum(x, -600.0)
-    return np.exp(floored, out=floored)  # type: ignore[no-any-return]
+    return np.exp(floored, out=floored)
 
 
 def log_total(x: np.ndarray) -> np.ndarray:
     """log Σ exp along the last axis."""
     top = x.max(axis=-1)
-    return top + np.log(exp(x - top[..., None]).sum(axis=-1))  # type: ignore[no-any-return]
+    return top + np.log(exp(x - top[..., None]).sum(axis=-1))
 
 
 def distance(block: Block, marginals: np.ndarray, p: np.ndarray) -> float:

@@ -61,7 +61,7 @@ def _phi(
 
 def price_floor(run: Executor, bounds: list[int], f: np.ndarray) -> np.ndarray:
     """At most Φ on every row, whatever the rounding."""
-    return run.fold(_floor, split(run.problem, bounds, f), fan=2)[1][0]  # type: ignore[no-any-return]
+    return run.fold(_floor, split(run.problem, bounds, f), fan=2)[1][0]
 
 
 def _floor(context: Context, item: tuple[Span, np.ndarray]) -> tuple[None, Sums]:
@@ -76,12 +76,12 @@ def balanced(problem: Problem, prices: np.ndarray, weights: np.ndarray, total: n
     v *= error
     v += prices
     v += weights[:, None] * (error * np.abs(total) - total)
-    return v  # type: ignore[no-any-return]
+    return v
 
 
 def row_potentials(costs: Costs, f: np.ndarray, total: np.ndarray) -> np.ndarray:
     """v for a block, given Φ."""
-    return costs.best_atoms(f)[0][:, :, 0] - costs.block.weights[:, None] * total  # type: ignore[no-any-return]
+    return costs.best_atoms(f)[0][:, :, 0] - costs.block.weights[:, None] * total
 
 
 def proven(

@@ -93,7 +93,7 @@ class _Transforms:
         return self._least(m, x, self.tables)
 
     def to_atoms(self, m: int, v: np.ndarray) -> np.ndarray:
-        return self._least(m, -v, [table.T for table in self.tables])[self.cells[self.own(m)]]  # type: ignore[no-any-return]
+        return self._least(m, -v, [table.T for table in self.tables])[self.cells[self.own(m)]]
 
     def _least(self, m: int, x: np.ndarray, tables: list[np.ndarray]) -> np.ndarray:
         for table in tables:

@@ -131,12 +131,12 @@ def lightness(problem: Problem, m: int) -> np.ndarray:
     share = (
         1 / np.maximum(problem.masses[problem.span(m)], K.LIGHTEST_PRICED) - K.LIGHT_BELOW * problem.sizes[m]
     )
-    return share.clip(0) / len(problem.masses)  # type: ignore[no-any-return]
+    return share.clip(0) / len(problem.masses)
 
 
 def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:
     """Equal for points too close to matter beside `cost`: the same tuple's mean, summed in another order."""
-    return np.rint((points - problem.mean) / (K.TWINS * cost**0.5) + K.OFF_LATTICE)  # type: ignore[no-any-return]
+    return np.rint((points - problem.mean) / (K.TWINS * cost**0.5) + K.OFF_LATTICE)
 
 
 def price_list(run: Executor, division: Division, f: np.ndarray, drift: np.ndarray | None) -> Prices:

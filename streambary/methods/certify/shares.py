@@ -92,7 +92,7 @@ def _in_proportion(row: np.ndarray, held: np.ndarray, price: np.ndarray, p: np.n
     """A row that is sent nothing goes to its cheapest parts."""
     empty = np.bincount(row, held, len(p)) == 0
     held = np.where(empty[row], price == _cheapest(row, price, len(p))[row], held)
-    return p[row] * (held / np.bincount(row, held, len(p))[row])  # type: ignore[no-any-return]
+    return p[row] * (held / np.bincount(row, held, len(p))[row])
 
 
 def _balance(

@@ -74,4 +74,4 @@ def _diffused(problem: Problem, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def means(problem: Problem, picks: np.ndarray) -> np.ndarray:
     """From a tuple's own first atom, so that equal atoms are their mean exactly."""
     atoms = problem.atoms[picks]
-    return atoms[:, 0] + (problem.weights[:, None] * (atoms - atoms[:, :1])).sum(axis=1)  # type: ignore[no-any-return]
+    return atoms[:, 0] + (problem.weights[:, None] * (atoms - atoms[:, :1])).sum(axis=1)

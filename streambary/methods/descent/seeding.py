@@ -26,4 +26,4 @@ def spread_points(context: Context, count: int, seed: int) -> np.ndarray:
         chosen.append(random.choice(len(pool), p=odds / odds.sum()))
         apart = np.minimum(apart, ((pool - pool[chosen[-1]]) ** 2).sum(axis=1))
         odds = shares * apart if (shares * apart).any() else shares
-    return pool[chosen]  # type: ignore[no-any-return]
+    return pool[chosen]

@@ -16,7 +16,7 @@ def log_total(logs: np.ndarray) -> float:
 
 def normalized(logs: np.ndarray) -> np.ndarray:
     logs = logs - logs.max()
-    return logs - log_total(logs)  # type: ignore[no-any-return]
+    return logs - log_total(logs)
 
 
 def spread(p: np.ndarray, gradient: np.ndarray) -> float:

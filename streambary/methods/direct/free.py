@@ -92,7 +92,7 @@ class _Tuples(NamedTuple):
 
     def atoms(self, problem: Problem, m: int) -> np.ndarray:
         if self.picks is not None:
-            return self.picks[m]  # type: ignore[no-any-return]
+            return self.picks[m]
         assert self.levels is not None
         order, ends = quantiles.ends(problem, m)
         return order[np.searchsorted(ends, self.levels[:-1], side="right").clip(max=len(order) - 1)]

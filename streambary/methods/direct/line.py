@@ -139,14 +139,14 @@ class Matching:
         left, right = self.x[:-1] - atoms, self.x[1:] - atoms
         weights = self.problem.weights[measures, None]
         if self.power == 2:
-            return weights * width * (left + right)  # type: ignore[no-any-return]
+            return weights * width * (left + right)
         slopes = np.clip(left + right, -width, width)  # How much the distance grows.
         if self.power != 1:
             far = np.maximum(-left, right)
             with np.errstate(divide="ignore"):
                 share = -np.expm1(self.power * np.log1p(-np.minimum(np.abs(slopes) / far, 1)))
             slopes = np.copysign(share * far**self.power, slopes)
-        return weights * slopes  # type: ignore[no-any-return]
+        return weights * slopes
 
     def _total_slopes(self, tuples: np.ndarray) -> np.ndarray:
         return sum(self._slopes(some, tuples).sum(axis=0) for some in self._batches())  # type: ignore[return-value]
@@ -170,7 +170,7 @@ class Matching:
     def _costs(self, row: np.ndarray, place: np.ndarray) -> np.ndarray:
         """From rows in use to sorted atoms."""
         weights = self.problem.weights[self.problem.owner[place]]
-        return weights * np.abs(self.x[self.used[row]] - self.atoms[place]) ** self.power  # type: ignore[no-any-return]
+        return weights * np.abs(self.x[self.used[row]] - self.atoms[place]) ** self.power
 
     def plans(self, span: Span) -> tuple[dict[str, np.ndarray], float, float]:
         """A block's monotone plans, their cost, and how far the rounding of levels may have raised that."""

@@ -28,7 +28,7 @@ def ends(problem: Problem, m: int) -> tuple[np.ndarray, np.ndarray]:
 def doubt(problem: Problem, levels: np.ndarray) -> np.ndarray:
     """The mass by which each of these levels may be off, even if it stands for its ties."""
     error = (8 + 2 * TIE) * UNIT + 2 * int(problem.sizes.max()) * float(np.finfo(np.longdouble).eps)
-    return error * np.minimum(levels, ONE - levels).view(np.float64)  # type: ignore[no-any-return]
+    return error * np.minimum(levels, ONE - levels).view(np.float64)
 
 
 def between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -37,4 +37,4 @@ def between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         [np.minimum(level, HALF).view(np.float64) for level in pair]
         for pair in ((low, high), (ONE - low, ONE - high))
     )
-    return (left[1] - left[0]) + (right[0] - right[1])  # type: ignore[no-any-return]
+    return (left[1] - left[0]) + (right[0] - right[1])

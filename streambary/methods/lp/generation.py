@@ -108,7 +108,7 @@ class _Master:
         return size
 
     def _scaled(self, costs: np.ndarray, lightest: np.ndarray) -> np.ndarray:
-        return np.minimum(costs * lightest, DEAREST * self.unit) / self.unit  # type: ignore[no-any-return]
+        return np.minimum(costs * lightest, DEAREST * self.unit) / self.unit
 
     def solve(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The tuples' masses and the atoms' potentials, in a unit that fits their cost."""
@@ -146,7 +146,7 @@ class _Master:
         self.highs.deleteCols(int((~kept).sum()), np.flatnonzero(~kept).astype(np.int32))
         self.tuples, self.rows = self.tuples[kept], self.rows[kept]
         self.costs, self.lightest = self.costs[kept], self.lightest[kept]
-        return mass[kept]  # type: ignore[no-any-return]
+        return mass[kept]
 
     def answer(self, run: Executor, mass: np.ndarray) -> Answer:
         used = mass > 0

@@ -58,7 +58,7 @@ def _settled(context: Context, standing: Standing, tol: float) -> Standing:
     if (gap is None or gap > tol) and len(problem.masses) <= PRECISE_ATOMS:
         answer, lower = _precisely(run, standing.answer)
         standing = replace(standing, answer=answer, halt="stalled").improved(lower=lower)
-    return mapped_refs(standing, lambda ref: context.put(**ref.load()))  # type: ignore[no-any-return]
+    return mapped_refs(standing, lambda ref: context.put(**ref.load()))
 
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:

@@ -40,7 +40,7 @@ def _integers(values: np.ndarray, exponent: int) -> np.ndarray:
     """values / 2^exponent, exactly."""
     fraction, power = np.frexp(values)
     shifts = (power - 53 - exponent).clip(0).astype(object)
-    return _as_integers(np.ldexp(fraction, 53)) << shifts  # type: ignore[no-any-return]
+    return _as_integers(np.ldexp(fraction, 53)) << shifts
 
 
 def _refined(
@@ -92,7 +92,7 @@ class Simplex:
         draw = random.Random(seed)
         scaled = masses * self.unit // masses.sum() + [draw.randrange(PERTURBATION) for _ in masses]
         scaled[masses.argmax()] += self.unit - scaled.sum()
-        return scaled  # type: ignore[no-any-return]
+        return scaled
 
     def _costs(self, row: int) -> np.ndarray:
         if row not in self.exact:
@@ -111,11 +111,11 @@ class Simplex:
         def unsent(flows: np.ndarray) -> np.ndarray:
             left = self.masses.copy()
             np.subtract.at(left, self.tuples, flows[:, None])
-            return left[own]  # type: ignore[no-any-return]
+            return left[own]
 
         def unpaid(prices: np.ndarray) -> np.ndarray:
             self.prices[own] = prices
-            return self.costs - self.prices[self.tuples].sum(axis=1)  # type: ignore[no-any-return]
+            return self.costs - self.prices[self.tuples].sum(axis=1)
 
         self.flows = _refined(self.flows, unsent, self.basis.solve)
         _refined(self.prices[own], unpaid, lambda right: self.basis.solve(right, "T"))
@@ -129,7 +129,7 @@ class Simplex:
 
     def potentials(self) -> np.ndarray:
         """f, correctly rounded."""
-        return ((self.prices << max(self.exponent, 0)) / (1 << max(-self.exponent, 0))).astype(float)  # type: ignore[no-any-return]
+        return ((self.prices << max(self.exponent, 0)) / (1 << max(-self.exponent, 0))).astype(float)
 
     def optimize(self, check: Callable[[], None]) -> None:
         """Until no tuple on any row of the table lowers the cost."""
@@ -173,7 +173,7 @@ class Simplex:
             left = np.zeros(len(self.masses), object)
             left[atoms] = self.unit
             np.subtract.at(left, self.tuples, way[:, None])
-            return left[self.constrained]  # type: ignore[no-any-return]
+            return left[self.constrained]
 
         way = _refined(np.zeros(len(self.flows), object), unsent, self.basis.solve)
         return int(near[(self.flows[near] * self.unit // way[near]).argmin()])

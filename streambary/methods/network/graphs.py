@@ -147,7 +147,7 @@ def _matrix(edges: np.ndarray, count: int) -> csr_array:
 def _parts(matrix: csr_array) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
-    return connected_components(matrix, directed=False)[1]  # type: ignore[no-any-return]
+    return connected_components(matrix, directed=False)[1]
 
 
 def _require_few(edges: float, what: str) -> None:

@@ -117,13 +117,13 @@ def _respond(block: Block, y: np.ndarray, reg: float) -> np.ndarray:
     """The gradient of each agent's conjugate at y: the barycenter that it would choose at these prices."""
     kernel = Gibbs(block, reg)
     p = np.exp(y + kernel.to_rows(np.log(block.masses) - kernel.to_atoms(y)))
-    return p / p.sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
+    return p / p.sum(axis=1, keepdims=True)
 
 
 def atom_potentials(context: Context, item: tuple[Span, Group], reg: float) -> np.ndarray:
     block = Block(context.problem, item[0])
     log_b = np.log(block.masses) - Gibbs(block, reg).to_atoms(item[1].duals.load()["w"])
-    return reg * block.weights[block.owner] * log_b  # type: ignore[no-any-return]
+    return reg * block.weights[block.owner] * log_b
 
 
 def observe(run: Executor, bounds: list[int], groups: list[Group], taken: int) -> State:

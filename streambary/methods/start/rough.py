@@ -128,7 +128,7 @@ def _clusters(problem: Problem, m: int, count: int) -> np.ndarray:
         return clusters(points, count)
     run = np.empty(len(points), np.int64)
     run[problem.atom_order[own] - own.start] = np.arange(len(points)) // length
-    return clusters(merged(points, np.ones(len(points)), run)[0], count)[run]  # type: ignore[no-any-return]
+    return clusters(merged(points, np.ones(len(points)), run)[0], count)[run]
 
 
 def _model(problem: Problem) -> int:

@@ -51,7 +51,7 @@ def product_work(problem: Problem) -> np.ndarray:
     size = problem.rows.size
     if grids := _grids(problem, problem.grid, problem.rows):
         return np.full(problem.count, _widest(*grids) * (10 + sum(grids[0].shape) / 10))
-    return size * (10.0 + problem.sizes * (0.5 if size * len(problem.masses) <= KEPT_ENTRIES else 10))  # type: ignore[no-any-return]
+    return size * (10.0 + problem.sizes * (0.5 if size * len(problem.masses) <= KEPT_ENTRIES else 10))
 
 
 def separable(problem: Problem) -> bool:
@@ -60,7 +60,7 @@ def separable(problem: Problem) -> bool:
 
 def atom_cells(problem: Problem) -> np.ndarray:
     """Each atom's cell of the measures' common grid."""
-    return _kept(problem, "cells", 0.0, lambda: problem.cells.astype(np.int64))  # type: ignore[no-any-return]
+    return _kept(problem, "cells", 0.0, lambda: problem.cells.astype(np.int64))
 
 
 def _widest(source: Grid, target: Grid) -> int:
@@ -121,10 +121,10 @@ class _Separable:
         if found.min() < TRUSTED:
             for axis in range(len(self.costs)):
                 x = self.along(x, axis)
-            return x.ravel()[wanted]  # type: ignore[no-any-return]
+            return x.ravel()[wanted]
         np.log(found, out=found)
         found += np.repeat(top - 2 * LIFT, sums.size // count)[wanted]
-        return found  # type: ignore[no-any-return]
+        return found
 
     def along(self, x: np.ndarray, axis: int) -> np.ndarray:
         """One axis alone, with a shift for each line. It comes first in x[m], and last in the result."""
@@ -136,7 +136,7 @@ class _Separable:
         logs = np.log(sums)
         logs += top - 2 * LIFT
         gibbs.mend(lines, top.ravel(), cost, sums, logs)
-        return logs.reshape(len(x), -1)  # type: ignore[no-any-return]
+        return logs.reshape(len(x), -1)
 
 
 def _tiles(tables: Iterable[tuple[slice, np.ndarray]], reg: float) -> Iterator[Tile]:
@@ -213,7 +213,7 @@ def among_rows(problem: Problem, reg: float, log_d: np.ndarray) -> np.ndarray:
     rows, cost = problem.rows, problem.cost
     assert isinstance(cost, Power)
     if grids := _grids(problem, rows.grid, rows):
-        return _kept(problem, "among", reg, lambda: _Separable(*grids, cost, reg))(log_d[None])  # type: ignore[no-any-return]
+        return _kept(problem, "among", reg, lambda: _Separable(*grids, cost, reg))(log_d[None])
     width = slab_width(rows.size)
     tables = (
         (own, tabulated.powers(rows.tiles[0], rows.points[own], cost.p / cost.norm, cost.norm == 2))

@@ -84,7 +84,7 @@ def _axes(level: Level, points: np.ndarray, masses: np.ndarray) -> list[np.ndarr
 def _quantiles(x: np.ndarray, masses: np.ndarray, levels: np.ndarray) -> np.ndarray:
     order = np.argsort(x, kind="stable")
     running = np.cumsum(masses[order])
-    return x[order[np.searchsorted(running, levels * running[-1])]]  # type: ignore[no-any-return]
+    return x[order[np.searchsorted(running, levels * running[-1])]]
 
 
 def _places(axes: list[np.ndarray], points: np.ndarray) -> np.ndarray:

@@ -203,7 +203,7 @@ def local_spacing(block: Block) -> np.ndarray | float:
 
 def cost_scales(block: Block) -> np.ndarray:
     """For each atom, how much its arcs' costs differ, relative to the level's scales."""
-    return block.weights[block.owner] * np.maximum(local_spacing(block), 1)  # type: ignore[no-any-return]
+    return block.weights[block.owner] * np.maximum(local_spacing(block), 1)
 
 
 def typical_weight(problem: Problem) -> float:
@@ -216,7 +216,7 @@ def column_weights(block: Block) -> np.ndarray:
     mean = (block.problem.totals / block.problem.sizes)[slice(*block.span)]
     masses = np.maximum(block.masses, K.LIGHTEST * mean[block.owner])
     masses /= np.maximum(block.weights, K.LEAST_WEIGHT * block.problem.weights.max())[block.owner]
-    return masses / np.clip(local_spacing(block), *K.LOCAL_RANGE) ** K.LOCAL_POWER  # type: ignore[no-any-return]
+    return masses / np.clip(local_spacing(block), *K.LOCAL_RANGE) ** K.LOCAL_POWER
 
 
 def atom_potentials(context: Context, settled: Settled) -> np.ndarray:

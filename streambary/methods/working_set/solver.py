@@ -115,7 +115,7 @@ class WorkingSet(Solver):
     def theta_points(self, standing: Standing) -> np.ndarray:
         if self.problem.support:
             return self.problem.rows.points
-        return standing.answer.points if standing.state.depth else standing.state.points  # type: ignore[no-any-return]
+        return standing.answer.points if standing.state.depth else standing.state.points
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         """On a coarse level, the answer's plan stands in."""
@@ -134,7 +134,7 @@ def _first_levels(context: Context, standing: Standing, block_size: int | None) 
         state = solver.hierarchy.refine(run, state)
         while not solver.hierarchy.level_is_solved(state):
             state = solver.advance(run, replace(standing, state=state), Goal(0.0, K.LONGEST_ROUND)).state
-    return mapped_refs(state, lambda ref: context.put(**ref.load()))  # type: ignore[no-any-return]
+    return mapped_refs(state, lambda ref: context.put(**ref.load()))
 
 
 def _advance(run: Executor, block_size: int | None, standing: Standing, goal: Goal) -> Standing:

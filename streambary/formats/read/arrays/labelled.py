@@ -3,11 +3,12 @@
 import json
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from streambary.errors import InputError
+from streambary.formats.read.arrays.conventions import contents
 from streambary.formats.read.arrays.stored import Contents, Stored, require_numbers
 
 # No coordinate is read on opening, because its size has not been judged yet.
@@ -21,26 +22,26 @@ _LAZILY: dict[str, Any] = {
 
 @contextmanager
 def open_netcdf(path: Path) -> Iterator[Contents]:
-    import xarray
 
     with path.open("rb") as stream:
         magic = stream.read(4)
     if magic == b"CDF\x05":
         raise InputError(f"{path} is in NetCDF's CDF-5 form. Convert it with `nccopy -k nc4`.")
     engine = "scipy" if magic.startswith(b"CDF") else "h5netcdf"
+    groups = [""]
     if engine == "h5netcdf":
         import h5py
 
         # If h5netcdf fails on this first look-up, its destructor prints a traceback.
         with h5py.File(path, "r") as file:
             file.attrs.get("_nc3_strict")
-    with xarray.open_dataset(path, engine=engine, **_LAZILY) as dataset:
-        yield _contents("NetCDF", dataset, path)
+            file.visititems(lambda name, node: groups.append(name) if isinstance(node, h5py.Group) else None)
+    with _opened("NetCDF", path, groups, engine=engine) as found:
+        yield found
 
 
 @contextmanager
 def open_zarr(path: Path) -> Iterator[Contents]:
-    import xarray
     import zarr
 
     refuse_pickles(path)
@@ -49,15 +50,19 @@ def open_zarr(path: Path) -> Iterator[Contents]:
             f"{path} is not an exported barycenter, but a run's store. Write one with "
             "`streambary export STORE OUT`."
         )
-    if (path / ".zarray").exists() or _metadata(path / "zarr.json").get("node_type") == "array":
+    if _is_array(path):
         arrays = {"": zarr.open_array(path, mode="r")}
     else:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about files that are not zarr's own
-            arrays = dict(sorted(zarr.open_group(path, mode="r", use_consolidated=False).arrays()))
-        if arrays and all(_dims(array) or not array.shape for array in arrays.values()):
-            with xarray.open_dataset(path, engine="zarr", consolidated=False, **_LAZILY) as dataset:
-                yield _contents("zarr", dataset, path)
+            groups = dict(_zarr_groups(zarr.open_group(path, mode="r", use_consolidated=False)))
+        arrays = groups[""] or {f"{name}/{key}": own[key] for name, own in groups.items() for key in own}
+        labelled = [
+            name for name, own in groups.items() if all(_dims(a) or not a.shape for a in own.values())
+        ]
+        if "" in labelled and any(groups[name] for name in labelled):
+            with _opened("zarr", path, labelled, engine="zarr", consolidated=False) as found:
+                yield found
             return
 
     def plain(name: str) -> Stored:
@@ -77,9 +82,16 @@ def refuse_pickles(path: Path) -> None:
             return named or any(pickled(v) for key, v in node.items() if key != "attributes")
         return isinstance(node, list) and any(map(pickled, node))
 
-    for pattern in (".zarray", ".zmetadata", "zarr.json", "*/.zarray", "*/zarr.json"):
-        if any(pickled(_metadata(file)) for file in path.glob(pattern)):
-            raise InputError(f"{path} holds pickled Python objects, which are unsafe to load. Save numbers.")
+    if any(pickled(_metadata(path / name)) for name in (".zarray", ".zmetadata", "zarr.json")):
+        raise InputError(f"{path} holds pickled Python objects, which are unsafe to load. Save numbers.")
+    if (path / ".zgroup").exists() or not _is_array(path):
+        for child in path.iterdir() if path.is_dir() else ():
+            if child.is_dir():
+                refuse_pickles(child)
+
+
+def _is_array(path: Path) -> bool:
+    return (path / ".zarray").exists() or _metadata(path / "zarr.json").get("node_type") == "array"
 
 
 def _metadata(file: Path) -> Any:
@@ -91,18 +103,19 @@ def _dims(array: Any) -> tuple[str, ...]:
     return tuple(names) if all(names) else ()
 
 
-def _contents(kind: str, dataset: Any, path: Path) -> Contents:
-    def variable(name: str) -> Stored:
-        array = dataset[name]
-        require_numbers(array.dtype, array.shape, f"{path}, array {name!r}")
-        coords = {dim: dataset.variables[dim] for dim in array.dims if dim in dataset.variables}
-        units = {dim: str(axis.attrs.get("units", "")) for dim, axis in coords.items()}
-        chunks = array.encoding.get("chunksizes") or array.encoding.get("chunks")
-        return Stored(array.variable, tuple(array.dims), coords, units, chunks)
+def _zarr_groups(group: Any, path: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    yield path, dict(sorted(group.arrays()))
+    for name, child in sorted(group.groups()):
+        yield from _zarr_groups(child, f"{path}/{name}".lstrip("/"))
 
-    bounds = {str(array.attrs.get("bounds")) for array in dataset.variables.values()}
-    minor = bounds | {name for name, array in dataset.data_vars.items() if array.ndim < 2}
-    names = list(dataset.data_vars)
-    if "points" in dataset.coords and "masses" in names:
-        names.append("points")
-    return Contents(kind, names, variable, frozenset(minor))
+
+@contextmanager
+def _opened(kind: str, path: Path, groups: list[str], **options: Any) -> Iterator[Contents]:
+    import xarray
+
+    with ExitStack() as stack:
+        datasets = {
+            name: stack.enter_context(xarray.open_dataset(path, group=name or None, **options, **_LAZILY))
+            for name in groups
+        }
+        yield contents(kind, datasets, path)

@@ -9,6 +9,10 @@ import numpy as np
 
 from streambary.errors import InputError
 from streambary.formats.read.limits import require_memory, shape_text
+from streambary.problem.header import Header
+from streambary.problem.roles import SPACE, role_of
+
+_PLAIN = Header("array")
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,9 @@ class Stored:
 
     `coords` and `units` are by name of axis. `chunks` is the shape of what is unpacked at once.
     `matlab` says that custom puts the measures last, where ours puts them first.
+    `roles` say what an axis is where its name does not. `centres` has the axes and values of latitudes and
+    longitudes that are no axes themselves. `absent` finds the values that stand for no data.
+    `parts` are the arrays of a cell array, which has no values of its own.
     """
 
     data: Any
@@ -25,10 +32,25 @@ class Stored:
     units: dict[str, str] = field(default_factory=dict)
     chunks: tuple[int, ...] | None = None
     matlab: bool = False
+    header: Header = _PLAIN
+    roles: dict[str, str] = field(default_factory=dict)
+    centres: dict[str, tuple[tuple[str, ...], Any]] = field(default_factory=dict)
+    absent: Callable[[np.ndarray], np.ndarray] | None = None
+    parts: list[np.ndarray] | None = None
+
+    @property
+    def axis_roles(self) -> list[str]:
+        return [self.roles.get(dim) or role_of(dim) for dim in self.dims]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(int, self.data.shape))
+
+    def spanning(self, *others: int | None) -> list[int]:
+        """The axes but for these, and but for any that is one cell long and no part of space."""
+        spatial = [role in SPACE for role in self.axis_roles]
+        idle = [k for k, own in enumerate(spatial) if self.shape[k] == 1 and any(spatial) and not own]
+        return [k for k in range(len(self.shape)) if k not in (*others, *idle)]
 
     def whole(self, label: object) -> np.ndarray:
         require_memory(16 * math.prod(self.shape), label, "Save a smaller array.")
@@ -52,6 +74,9 @@ class Contents:
     names: list[str]
     open: Callable[[str], Stored]
     minor: frozenset[str] = frozenset()
+    # The names and units of a saved barycenter's coordinates.
+    axes: tuple[str, ...] | None = None
+    units: tuple[str, ...] = ()
 
     @property
     def is_cloud(self) -> bool:
@@ -63,6 +88,8 @@ class Contents:
         if not self.names:
             raise InputError(f"{path} holds no plain array of real numbers. Save the measures as one.")
         if variable is not None and self.names != [""]:
+            within = [name for name in self.names if f"/{name}".endswith("/" + variable.lstrip("/"))]
+            variable = within[0] if len(within) == 1 and variable not in self.names else variable
             if variable not in self.names:
                 raise InputError(f"{path} has no array {variable!r}. Give --variable one of: {listed}.")
             return variable

@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from streambary.errors import InputError
 from streambary.formats.exports import GRID_MARK
 from streambary.formats.read.arrays.stored import require_numbers
+from streambary.formats.read.images.geotiff import no_data
 from streambary.formats.read.images.pictures import Picture, upright
 from streambary.formats.read.limits import require_cells, require_memory
 from streambary.problem.measure import Grid
@@ -20,6 +22,8 @@ from streambary.problem.measure import Grid
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, YCBCR = 0, 1, 2, 3, 6
 PREMULTIPLIED, ALPHA = 1, 2
 JPEG = (6, 7)
+# The kind of a picture whose channels are no colours. Its `absent` is by channel too.
+BANDS = "bands"
 
 
 class _Complaints(logging.Handler):
@@ -38,7 +42,9 @@ class Tiff:
 
     def __init__(self, file: Any, path: Path) -> None:
         self.file, self.path = file, path
-        self.pages = [page for page in file.pages if not page.is_reduced] or list(file.pages)
+        self.pages = [page for page in file.pages if not (page.is_reduced or page.is_mask)] or list(
+            file.pages
+        )
         if not self.pages:
             raise ValueError("it has no pages")
         self.layout: tuple[int, ...] = (len(self.pages),)
@@ -62,11 +68,15 @@ class Tiff:
             if math.prod(lead) == len(self.pages):
                 self.layout = lead or (1,)
 
-    def grid(self) -> Grid | None:
+    @property
+    def mark(self) -> dict[str, Any]:
+        """What we wrote into a TIFF of our own."""
         text = self.pages[0].description
-        if not text.startswith(f'{{"{GRID_MARK}"'):
+        return json.loads(text) if text.startswith(f'{{"{GRID_MARK}"') else {}
+
+    def grid(self) -> Grid | None:
+        if not (saved := self.mark.get(GRID_MARK)):
             return None
-        saved = json.loads(text)[GRID_MARK]
         axes = tuple(np.array(axis, float) for axis in saved["axes"])
         return Grid(axes, tuple(saved["dims"]), tuple(saved["units"]))
 
@@ -83,24 +93,31 @@ class Tiff:
         alpha = extra == 1 and tuple(page.extrasamples) in ((PREMULTIPLIED,), (ALPHA,))
         if not (colour or page.photometric in (MIN_IS_WHITE, MIN_IS_BLACK, PALETTE)):
             raise InputError(f"{label} is in a colour space such as CMYK or Lab. Save it as grey or RGB.")
-        if (extra and not alpha and not colour) or page.imagedepth > 1:
-            raise InputError(f"{label} holds several channels or layers. Save each as a page of its own.")
+        if page.imagedepth > 1:
+            raise InputError(f"{label} holds several layers. Save each as a page of its own.")
         raw = page.asarray(maxworkers=1) if self.packed is None else self.packed[number]
         samples = np.moveaxis(raw.reshape(page.shaped)[:, 0], 0, 2).reshape(*page.shaped[2:4], -1)
         samples = upright(samples, page.tags.valueof(274, 1))
         white = 2.0**page.bitspersample - 1 if samples.dtype.kind in "bu" else None
+        absent: Any = no_data(page, samples)
+        if extra and not alpha and not colour:
+            return Picture(samples[..., 0], white, None, BANDS, samples, absent)
+        absent = None if absent is None else absent[..., : 3 if colour else 1].all(axis=-1)
         if page.photometric == PALETTE:
-            table = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-            shades = Picture.of(table, 255, colour=True, alpha=False).brightness
+            table = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
             opacity = samples[..., 1] / (white or 1) if alpha else None
-            return Picture(shades[samples[..., 0].astype(int)], 255, opacity, "palette as brightness")
-        found = Picture.of(samples, white, colour=colour, alpha=alpha)
-        brightness = found.brightness
+            found = Picture.of(table[samples[..., 0].astype(int)], 255, colour=True, alpha=False)
+            return replace(found, alpha=opacity, kind="palette as brightness", absent=absent)
+        found = replace(Picture.of(samples, white, colour=colour, alpha=alpha), absent=absent)
         if found.alpha is not None and page.extrasamples[0] == PREMULTIPLIED:
-            brightness = np.minimum(brightness / np.where(found.alpha > 0, found.alpha, 1), white or np.inf)
+            opacity, top = np.where(found.alpha > 0, found.alpha, 1), white or np.inf
+            channels = (
+                None if found.channels is None else np.minimum(found.channels / opacity[..., None], top)
+            )
+            found = replace(found, brightness=np.minimum(found.brightness / opacity, top), channels=channels)
         if page.photometric == MIN_IS_WHITE:
-            brightness = (white or float(np.nanmax(brightness))) - brightness
-        return Picture(brightness, white, found.alpha, found.kind)
+            return replace(found, brightness=(white or float(np.nanmax(found.brightness))) - found.brightness)
+        return found
 
 
 @contextmanager

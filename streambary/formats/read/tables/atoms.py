@@ -1,24 +1,30 @@
 """Tables of one atom a row: an optional `measure` column, coordinates, and an optional `mass` column."""
 
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.formats.read.tables.cells import Cells, fold, frame_cells, is_total, row_cells
+from streambary.formats.read.naming import suffix_of
+from streambary.formats.read.tables import doubts
+from streambary.formats.read.tables.cells import Cells, frame_cells, is_total, row_cells
 from streambary.formats.read.tables.columns import check_guess, find_roles, is_index_name, likely_role, stem
 from streambary.formats.read.tables.numerals import is_number
 from streambary.formats.read.tables.sheets import parquet_frame, workbook_rows
 from streambary.formats.read.tables.text import text_rows
+from streambary.formats.read.tables.wide import Histograms, histograms
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
+XYZ = ".xyz"
 WORKBOOKS = (".xlsx", ".xlsm")
 PARQUET = (".parquet", ".pq")
-TABLE_SUFFIXES = TEXT_SUFFIXES + WORKBOOKS + PARQUET
+TABLE_SUFFIXES = (*TEXT_SUFFIXES, XYZ, *WORKBOOKS, *PARQUET)
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class TableOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    wide: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Table:
     """A parsed table. `groups` gives each measure's rows, in order of first appearance.
 
     Without a `measure` column there is one group, labelled "". `how` says how the table was read.
+    Unless it is `named`, the `columns` are our own. `units` come from a row below the header.
     """
 
     columns: tuple[str, ...]
@@ -46,6 +54,8 @@ class Table:
     masses: np.ndarray | None
     groups: dict[str, np.ndarray]
     how: str = ""
+    named: bool = True
+    units: tuple[str, ...] = ()
 
 
 _DETECT = TableOptions()
@@ -55,6 +65,8 @@ _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 def read_table(path: Path, options: TableOptions = _DETECT) -> Table:
     options = _checked(options)
     cells = read_cells(path, options)
+    if suffix_of(path) == XYZ and not options.columns:
+        options = _first_three(cells, options)
     if cells.delimiter == "," and options.delimiter is None and stem(cells.title) == "x":
         # One name above rows like 1,5.
         options = replace(options, decimal=options.decimal or ",")
@@ -64,12 +76,44 @@ def read_table(path: Path, options: TableOptions = _DETECT) -> Table:
 
 def frame_table(frame: Any, options: TableOptions = _DETECT) -> Table:
     """The table in a pandas frame. A named index counts as a column."""
+    return _table(_frame_cells(frame, options), _checked(options))
+
+
+def read_histograms(source: Any, options: TableOptions) -> Histograms:
+    """From a path or a pandas frame."""
+    _refuse(options, "a wide table", "columns", "measure_column", "mass_column")
+    options = _checked(options)
+    if isinstance(source, Path):
+        cells = read_cells(source, options)
+    else:
+        # The index holds the labels or the bins, unless it only counts beside a column that does.
+        counts = source.index.name is None and source.index.tolist() == list(range(len(source)))
+        lacking = options.wide == "columns" and all(isinstance(name, int) for name in source.columns)
+        cells = _frame_cells(source if counts and not lacking else source.reset_index(), options)
+    return histograms(cells, str(options.wide), options.decimal)
+
+
+def _frame_cells(frame: Any, options: TableOptions) -> Cells:
     _refuse(options, "a data frame", "delimiter", "encoding", "sheet")
-    return _table(frame_cells(frame, "The data frame", []), _checked(options))
+    return frame_cells(frame, "The data frame", [])
+
+
+def _first_three(cells: Cells, options: TableOptions) -> TableOptions:
+    """An .xyz file has a point a line. Before it may stand an element, and after it normals or colours."""
+    if cells.names and {"x", "y"} <= set(map(stem, cells.names)):
+        return options
+    cells.names, cells.title = None, ""
+    numeric = [str(at + 1) for at in range(len(cells.columns)) if not cells.is_text(at)]
+    if len(numeric) == 4 and options.mass_column is None:
+        warnings.warn(
+            f"{cells.place}: column {numeric[3]} is left out. Give --mass-column {numeric[3]}, or none.",
+            stacklevel=2,
+        )
+    return replace(options, columns=numeric[:3], measure_column=options.measure_column or "none")
 
 
 def read_cells(path: Path, options: TableOptions = _DETECT) -> Cells:
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if suffix in PARQUET:
         _refuse(options, path, "delimiter", "encoding", "sheet")
         return frame_cells(parquet_frame(path), str(path), ["Parquet"])
@@ -77,9 +121,20 @@ def read_cells(path: Path, options: TableOptions = _DETECT) -> Cells:
         _refuse(options, path, "delimiter", "encoding")
         return row_cells(workbook_rows(path, options.sheet))
     _refuse(options, path, "sheet")
-    return row_cells(
-        text_rows(path, delimiter=options.delimiter, decimal=options.decimal, encoding=options.encoding)
-    )
+    rows = text_rows(path, delimiter=options.delimiter, decimal=options.decimal, encoding=options.encoding)
+    if suffix == XYZ:
+        # Chemistry's form starts with the number of atoms, and a line of free text.
+        first = list(islice(rows.rows, 1))
+        counted = first and len(first[0][1]) == 1 and first[0][1][0].strip().isdecimal()
+        rows.rows = chain(
+            [] if counted else first,
+            (
+                r
+                for r in rows.rows
+                if not counted or r[0] != first[0][0] + 1 or (len(r[1]) > 2 and all(map(is_number, r[1])))
+            ),
+        )
+    return row_cells(rows)
 
 
 def is_coordinate_name(name: str) -> bool:
@@ -98,23 +153,31 @@ def _checked(options: TableOptions) -> TableOptions:
 def _refuse(options: TableOptions, source: object, *names: str) -> None:
     for name in names:
         if getattr(options, name) is not None:
-            raise InputError(f"--{name} does not apply to {source}. Leave it out.")
+            raise InputError(f"--{name.replace('_', '-')} does not apply to {source}. Leave it out.")
 
 
 def _table(cells: Cells, options: TableOptions) -> Table:
-    roles = find_roles(cells, options.columns, options.measure_column, options.mass_column)
+    try:
+        roles = find_roles(cells, options.columns, options.measure_column, options.mass_column)
+    except InputError as error:
+        raise InputError(f"{error}{'' if options.columns else doubts.wide_hint(cells)}") from None
     used = [*roles.coordinates, *([] if roles.mass is None else [roles.mass])]
     mark = options.decimal or cells.mark(used, "Give --decimal point or --decimal comma.")
-    labels = None if roles.measure is None else cells.labels(roles.measure)
-    groups = {"": np.arange(len(cells.lines))} if labels is None else _groups(cells, labels)
+    labels = roles.measure
+    groups = {"": np.arange(len(cells.lines))} if labels is None else _groups(cells, *cells.coded(labels))
     points = np.column_stack([cells.values(at, mark, owners=labels) for at in roles.coordinates])
     masses = None if roles.mass is None else cells.values(roles.mass, mark, what="mass", owners=labels)
     if not options.columns:
-        check_guess(cells, roles, points, list(groups.values()))
+        try:
+            check_guess(cells, roles, points, list(groups.values()))
+        except InputError as error:
+            raise InputError(f"{error}{doubts.wide_hint(cells)}") from None
+        doubts.question(cells, roles, points, len(groups))
     if labels is None:
         _check_last_row(cells, points if masses is None else np.column_stack([points, masses]))
 
-    names = [fold(cells.names[at]) if cells.names else "" for at in roles.coordinates]
+    names = [cells.names[at] if cells.names else "" for at in roles.coordinates]
+    units = tuple(cells.units[at] for at in roles.coordinates) if cells.units else ()
     plain = "xyz" if len(names) <= 3 else [f"x{i + 1}" for i in range(len(names))]
     how = [*cells.how, *(["decimal commas"] if mark == "," else []), *([] if cells.names else ["no header"])]
     shown = [name or f"column {at + 1}" for name, at in zip(names, roles.coordinates, strict=True)]
@@ -127,14 +190,14 @@ def _table(cells: Cells, options: TableOptions) -> Table:
             how.append(f"{role} from {'' if cells.names else 'column '}{cells.called(at)}")
     if roles.mass is None:
         how.append("equal masses")
-    return Table(tuple(n or plain[i] for i, n in enumerate(names)), points, masses, groups, ", ".join(how))
+    columns = tuple(name or plain[i] for i, name in enumerate(names))
+    return Table(columns, points, masses, groups, ", ".join(how), all(names), units if any(units) else ())
 
 
-def _groups(cells: Cells, labels: list[str]) -> dict[str, np.ndarray]:
-    codes: dict[str, int] = {}
-    coded = np.fromiter((codes.setdefault(label, len(codes)) for label in labels), np.int64, len(labels))
-    members = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
-    groups = dict(zip(codes, members, strict=True))
+def _groups(cells: Cells, labels: list[str], codes: np.ndarray) -> dict[str, np.ndarray]:
+    codes = codes.astype(np.min_scalar_type(len(labels)))  # Short integers sort in linear time.
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    groups = dict(zip(labels, members, strict=True))
     for label, rows in groups.items():
         place = f"{cells.place}, {cells.where(rows[0])}"
         if not label:

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
+import warnings
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.formats.read.tables.bulk import Texts
 from streambary.formats.read.tables.numerals import NotANumber, decimal_mark, is_number, number, numbers
 from streambary.formats.read.tables.sheets import MOST_CELLS, MOST_COLUMNS, plain
 from streambary.formats.read.tables.text import SHEET_ERROR, Row, Rows, split
@@ -20,6 +22,7 @@ _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|итого|всего|合計|合计|总计):?"
 )
 _HEAD = 100
+_MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d[ T]00:00(:00(\.0+)?)?")
 _MISSING = {"na", "n/a", "n.a.", "null", "none", "?"}
 _HEADINGS = {"measure", "mass", "weight", "x", "y", "z", "lat", "lon"}
 
@@ -36,6 +39,7 @@ class Cells:
     delimiter: str | None = None
     unit: str = "line"
     title: str = ""
+    units: list[str] | None = None
 
     def where(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -48,17 +52,35 @@ class Cells:
         return not isinstance(column, np.ndarray) and not any(map(is_number, column[:_HEAD]))
 
     def labels(self, at: int) -> list[str]:
+        names, codes = self.coded(at)
+        return np.array(names, object)[codes].tolist()
+
+    def coded(self, at: int) -> tuple[list[str], np.ndarray]:
+        """A column's distinct labels in order of first appearance, and each row's place among them."""
         column = self.columns[at]
-        column = column.tolist() if isinstance(column, np.ndarray) else column
-        known = {cell: label(cell) for cell in set(column)}
-        return [known[cell] for cell in column]
+        if isinstance(column, Texts):
+            cells, codes = column.coded()
+        else:
+            places: dict[Any, int] = {}
+            listed = column.tolist() if isinstance(column, np.ndarray) else column
+            codes = np.fromiter(
+                (places.setdefault(cell, len(places)) for cell in listed), np.int64, len(listed)
+            )
+            cells = list(places)
+        known: dict[str, int] = {}
+        merged = np.array([known.setdefault(label(cell), len(known)) for cell in cells])
+        return list(known), merged[codes]
 
     def mark(self, used: Sequence[int], mend: str) -> str:
         texts = [self.columns[at] for at in used if not isinstance(self.columns[at], np.ndarray)]
+        texts = [column.with_marks() if isinstance(column, Texts) else column for column in texts]
         return decimal_mark(chain(*texts), self.place, semicolons=self.delimiter == ";", mend=mend)
 
-    def values(self, at: int, mark: str, *, what: str = "", owners: list[str] | None = None) -> np.ndarray:
-        """A column of finite numbers. `what` names a quantity that cannot be negative."""
+    def values(self, at: int, mark: str, *, what: str = "", owners: int | None = None) -> np.ndarray:
+        """A column of finite numbers. `what` names a quantity that cannot be negative.
+
+        `owners` is the column of the measures.
+        """
         try:
             values = numbers(self.columns[at], mark)
         except NotANumber as error:
@@ -73,7 +95,7 @@ class Cells:
             else:
                 kind = "NaN" if np.isnan(values[row]) else "infinite"
                 cause = f"the value is {kind}. Mend or remove the row."
-        owner = f", measure {owners[row][:40]}" if owners else ""
+        owner = "" if owners is None else f", measure {label(self.columns[owners][row])[:40]}"
         raise InputError(f"{self.place}{owner}, {self.where(row)}, column {self.called(at)}: {cause}")
 
 
@@ -83,9 +105,11 @@ def fold(name: str) -> str:
 
 
 def label(cell: Any) -> str:
-    if isinstance(cell, float):
+    if isinstance(cell, float | np.floating):
         return "" if cell != cell else str(int(cell)) if cell.is_integer() else str(cell)
-    return unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", str(cell))).strip()
+    text = unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", str(cell))).strip()
+    # A sheet keeps a date as its midnight.
+    return text[:10] if _MIDNIGHT.fullmatch(text) else text
 
 
 def is_total(cell: Any) -> bool:
@@ -119,6 +143,10 @@ def row_cells(source: Rows) -> Cells:
     start = _first_data(head)
     if start is None:
         line, row = head[-1]
+        if source.comments and len(head) == 1:
+            raise InputError(
+                f"{place} has only comments below its header. Put quotes around labels like # 1."
+            )
         seen = f": in {unit} {line}, {str(row[-1])[:40]!r} is not a number" if len(head) > 1 else ""
         raise InputError(
             f"{place} has no rows of numbers at its top{seen}. Give a header, {EXAMPLE}, and then one atom "
@@ -132,9 +160,38 @@ def row_cells(source: Rows) -> Cells:
     _check_numbered(source, head[start:])
     header, title = _header(source, head[:start], head[start:])
     width = len(header or head[start][1])
+    columns: list[Any] | None = source.bulk(head[start][0], width) if len(head) == _HEAD else None
+    if columns is None:
+        columns, lines = _columns(source, chain(head[start:], source.rows), width)
+    else:
+        lines = range(head[start][0], head[start][0] + len(columns[0]))
+        _require_few(place, len(lines) * width)
+    under = (
+        [label(cell) for cell in head[start - 1][1]] if start > 1 and _is_units(head[start - 1][1]) else []
+    )
+    units = [text.strip("()[]-") for text in [*under, *[""] * width][:width]]
+    cells = Cells(place, header, columns, lines, source.how, source.delimiter, unit, title, units)
+    _check_comments(source, cells)
+    # A table need not start in a sheet's first column.
+    for at in reversed(range(width)):
+        if not (header and header[at]) and not any(cell != "" for cell in columns[at]):
+            del columns[at], units[at]
+            if header:
+                del header[at]
+    _drop_totals(cells)
+    return cells
+
+
+def _require_few(place: str, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{place} has more than {MOST_CELLS:,} cells. Split it into several files.")
+
+
+def _columns(source: Rows, rows: Iterable[Row], width: int) -> tuple[list[Any], Sequence[int]]:
+    place, unit = source.place, source.unit
     columns: list[Any] = [[] for _ in range(width)]
     lines = array("q")
-    for line, row in chain(head[start:], source.rows):
+    for line, row in rows:
         if len(row) != width:
             if len(row) > width or (source.delimiter == " " and not is_total(row[0])):
                 raise InputError(
@@ -145,18 +202,8 @@ def row_cells(source: Rows) -> Cells:
         for column, cell in zip(columns, row, strict=True):
             column.append(cell)
         lines.append(line)
-        if len(lines) * width > MOST_CELLS:
-            raise InputError(f"{place} has more than {MOST_CELLS:,} cells. Split it into several files.")
-    cells = Cells(place, header, columns, lines, source.how, source.delimiter, unit, title)
-    _check_comments(source, cells)
-    # A table need not start in a sheet's first column.
-    for at in reversed(range(width)):
-        if not (header and header[at]) and not any(cell != "" for cell in columns[at]):
-            del columns[at]
-            if header:
-                del header[at]
-    _drop_totals(cells)
-    return cells
+        _require_few(place, len(lines) * width)
+    return columns, lines
 
 
 def _bounded(source: Rows) -> Any:
@@ -236,15 +283,12 @@ def _check_comments(source: Rows, cells: Cells) -> None:
         return
     for line, text in source.comments:
         row = split(text, source.delimiter)
-        if (
-            len(row) == len(cells.columns) > 1
-            and text.lstrip("#%/")[:1] != " "
-            and any(map(is_number, row[1:]))
-        ):
-            raise InputError(
-                f"{cells.place}, line {line} may be a comment, or a row labelled {row[0][:40]!r}. "
-                "Put a space after the comment's mark, or quotes around the label."
-            )
+        if len(row) == len(cells.columns) > 1 and any(map(is_number, row[1:])):
+            doubt = f"{cells.place}, line {line} may be a comment, or a row labelled {row[0][:40]!r}."
+            if text.lstrip("#%/")[:1] != " ":
+                raise InputError(f"{doubt} Put a space after the comment's mark, or quotes around the label.")
+            warnings.warn(f"{doubt} It is left out. To keep it, put quotes around the label.", stacklevel=2)
+            return
 
 
 def _drop_totals(cells: Cells) -> None:

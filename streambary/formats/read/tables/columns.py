@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streambary.errors import InputError
-from streambary.formats.read.tables.cells import EXAMPLE, Cells, fold
+from streambary.formats.read.tables.cells import EXAMPLE, Cells, fold, label
 from streambary.formats.read.tables.numerals import is_number
+from streambary.problem.roles import split_unit
 
 _MASSES = (
     "mass masses weight weights wt w p prob probability count counts intensity density value "
@@ -79,11 +80,10 @@ def find_roles(
         free = [at for at in free if at not in own]
     if found["measure"] is None and measure_column is None:
         texts = [at for at in free if cells.is_text(at)]
-        if len(texts) == 1 and (cells.names is None or likely_role(names[texts[0]]) == "measure"):
-            labels = cells.labels(texts[0])
-            if len(set(labels)) < len(labels):
-                found["measure"] = texts[0]
-                free.remove(texts[0])
+        fits = len(texts) == 1 and (cells.names is None or likely_role(names[texts[0]]) == "measure")
+        if fits and len(cells.coded(texts[0])[0]) < len(cells.lines):
+            found["measure"] = texts[0]
+            free.remove(texts[0])
     unsettled = [role for role in given if found[role] is None and given[role] is None]
     if chosen:
         for at in free:
@@ -125,8 +125,16 @@ def check_guess(cells: Cells, roles: Roles, points: np.ndarray, groups: Sequence
         )
 
 
+def _identity(name: str) -> str:
+    """A unit keeps its case, since MW is not mW."""
+    own, unit = split_unit(name)
+    return f"{fold(own)} ({unit})" if unit else fold(name)
+
+
 def _find(cells: Cells, wanted: object, flag: str) -> int:
     key, names = fold(str(wanted)), cells.names or []
+    if names.count(label(wanted)) == 1:
+        return names.index(label(wanted))
     for form in (fold, stem):
         found = [at for at, name in enumerate(names) if form(name) == key]
         if len(found) > 1:
@@ -159,9 +167,9 @@ def _coordinates(cells: Cells, names: list[str], free: list[int], unsettled: lis
     for at in free:
         name = names[at]
         if cells.names is not None and is_index_name(name):
-            labels = cells.labels(at)
-            counts = at == 0 and all(not is_number(text) or text.isdecimal() for text in labels)
-            if not counts or ("measure" in unsettled and len(set(labels)) < len(labels)):
+            labels = cells.coded(at)[0]
+            counts = at == 0 and all(text.isdecimal() or not is_number(text) for text in labels)
+            if not counts or ("measure" in unsettled and len(labels) < len(cells.lines)):
                 raise doubt(at, "has no name of its own, and does not number the rows")
             cells.how.append("index column left out")
         elif cells.is_text(at) and not _AXIS.fullmatch(name):
@@ -178,7 +186,7 @@ def _coordinates(cells: Cells, names: list[str], free: list[int], unsettled: lis
         raise InputError(f"{cells.place} names no coordinate. Give a header {EXAMPLE}.")
     if cells.names is None:
         return kept
-    if twice := [name for name, n in Counter(fold(cells.names[at]) for at in kept).items() if n > 1]:
+    if twice := [name for name, n in Counter(_identity(cells.names[at]) for at in kept).items() if n > 1]:
         raise InputError(f"{cells.place} has the column {twice[0]!r} twice. Rename or remove one.")
     present = {names[at] for at in kept}
     if "x" in present or ("mass" in unsettled and present & {"lat", "latitude"}):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError
+from streambary.formats.read.tables.bulk import Texts
 
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\u200b": None, "\u200e": None, "\u200f": None, "\ufeff": None}
@@ -75,6 +76,8 @@ class NotANumber(ValueError):
 def numbers(cells: Sequence[Any] | np.ndarray, mark: str) -> np.ndarray:
     if isinstance(cells, np.ndarray):
         return cells.astype(float)
+    if isinstance(cells, Texts) and (plainly := cells.numbers(mark)) is not None:
+        return plainly
     try:
         joined = "".join(cells)
         # float() would read "1_0" as 10.

@@ -2,15 +2,19 @@
 
 import codecs
 import csv
+import gzip
+import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from streambary.errors import InputError
+from streambary.formats.read.limits import decoding, require_memory
+from streambary.formats.read.tables.bulk import LEAST_BYTES, Texts, columns_from
 from streambary.formats.read.tables.numerals import is_number
 
 LARGEST_FILE = 2 * 2**30
@@ -45,6 +49,23 @@ class Rows:
     delimiter: str | None = None
     comments: list[tuple[int, str]] = field(default_factory=list)
     unit: str = "line"
+    # bulk(first line, width) gives all columns at once, if the text is regular enough.
+    bulk: Callable[[int, int], list[Texts] | None] = lambda line, width: None
+
+
+def unpacked(path: Path) -> IO[bytes]:
+    """A file's bytes, through gzip if its name says so."""
+    if path.suffix.lower() != ".gz":
+        return path.open("rb")
+    with decoding(path), gzip.open(path) as stream:
+        chunks, size = [], 0
+        while size <= LARGEST_FILE and (chunk := stream.read(2**24)):
+            chunks.append(chunk)
+            size += len(chunk)
+            require_memory(4 * size, path, "Save it as Parquet or .npy.")
+    if size > LARGEST_FILE:
+        raise InputError(f"{path} unpacks to more than {LARGEST_FILE >> 30} GiB. Save it as Parquet or .npy.")
+    return io.BytesIO(b"".join(chunks))
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -67,7 +88,7 @@ def find_encoding(path: Path, given: str | None = None) -> str:
         except (LookupError, ValueError):
             raise InputError(f"--encoding {given!r} is unknown. Name one like utf-8 or cp1251.") from None
         return given
-    with path.open("rb") as stream:
+    with unpacked(path) as stream:
         chunk = stream.read(2**20)
         if chunk.startswith(_BINARY):
             raise InputError(f"{path} is not text. Give it the extension of its format, or save it as CSV.")
@@ -90,7 +111,7 @@ def find_encoding(path: Path, given: str | None = None) -> str:
 
 
 def read_lines(path: Path, encoding: str, longest: int = LONGEST_LINE) -> Iterator[tuple[int, str]]:
-    with path.open(encoding=encoding) as stream:
+    with io.TextIOWrapper(unpacked(path), encoding=encoding) as stream:
         try:
             for place, line in enumerate(iter(lambda: stream.readline(longest + 1), ""), 1):
                 if len(line) > longest:
@@ -134,7 +155,15 @@ def text_rows(
             raise InputError(f"{path}: {mark!r} is no delimiter. Give --delimiter one character, or tab.")
     if mark:
         how.append(DELIMITERS.get(mark, f"delimiter {mark!r}"))
-    return Rows(str(path), _rows(chain(sample, lines), mark, path), how, mark, comments)
+
+    def bulk(line: int, width: int) -> list[Texts] | None:
+        if not mark or not mark.isascii() or found.upper() != "UTF-8":
+            return None
+        with unpacked(path) as stream:
+            content = stream.read()
+        return columns_from(content, line, mark, width) if len(content) >= LEAST_BYTES else None
+
+    return Rows(str(path), _rows(chain(sample, lines), mark, path), how, mark, comments, bulk=bulk)
 
 
 def split(text: str, mark: str | None) -> list[str]:

@@ -1,0 +1,152 @@
+"""A barycenter as a density, with each input cell taken as a patch of even density.
+
+The optimum between cells taken as points is grainy. Between patches it is each input's density, carried along
+the transport map and scaled by that map's Jacobian. The inputs give the fine detail, and the atoms, blurred,
+the smooth scale. On a line there is a closed form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streambary.problem.axes import spread
+from streambary.problem.measure import Grid, Measure
+from streambary.problem.sheets import Sheet, sheet_of
+
+# The blur, in cells, of the map and of the scale. The grain has periods of two to five cells.
+MAP_BLUR, SCALE_BLUR = 1.5, 2.0
+# Where the map's variance within that blur passes this many squared cells, it tears, and lends no detail.
+TEAR = 4.0
+# A gap is where the atoms, blurred this little, have under this share of their due. The grain stays above it.
+GAP_BLUR, GAP_LEVEL = 0.6, 0.6
+# The guide never falls below this share of its surroundings, so that every atom's mass has a place.
+FLOOR = 1e-6
+# Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
+DENSE_SHARE, DENSE_SAMPLE = 0.5, 8
+
+
+class Plan(NamedTuple):
+    """Entries of a plan from the barycenter's atoms to those atoms of `measure` that have mass."""
+
+    measure: Measure
+    weight: float
+    row: np.ndarray
+    atom: np.ndarray
+    mass: np.ndarray
+
+
+class Frame(Measure):
+    """A step of a morph, which can be shown as a density."""
+
+    patches: Callable[[Sheet], np.ndarray] | None = None
+
+
+def are_dense(measures: Sequence[Measure]) -> bool:
+    """Whether they are pictures of densities, and not of lines or dots."""
+    from scipy.ndimage import binary_erosion
+
+    shares = []
+    for measure in measures[:: max(1, len(measures) // DENSE_SAMPLE)]:
+        if measure.grid is None:
+            return False
+        values = _cells(measure)[0]
+        shares.append(values[binary_erosion(values > 0, border_value=1)].sum() / values.sum())
+    return bool(np.mean(shares) >= DENSE_SHARE)
+
+
+def on_line(grid: Grid, measures: Sequence[Measure], weights: np.ndarray) -> np.ndarray:
+    """The mean of the piecewise linear quantile functions, cut at the cells' edges. It has mass 1."""
+    knots, levels = [], []
+    for measure, weight in zip(measures, weights, strict=True):
+        assert measure.grid
+        order = np.argsort(measure.grid.axes[0])
+        sides, masses = edges(measure.grid.axes[0][order]), _cells(measure)[0][order]
+        level = np.append(0, np.cumsum(masses))
+        used = np.flatnonzero(masses)
+        knots.append(weight * np.column_stack([sides[used], sides[used + 1]]).ravel())
+        levels.append(np.column_stack([level[used], level[used + 1]]).ravel() / level[-1])
+    order = np.argsort(grid.axes[0])
+    sides = edges(grid.axes[0][order])
+    # Bisection for the level at each edge, which is linear in the atoms where merging the knots is not.
+    low, high = np.zeros(len(sides)), np.ones(len(sides))
+    for _ in range(np.finfo(float).nmant):
+        middle = (low + high) / 2
+        below = sum(np.interp(middle, own, x) for own, x in zip(levels, knots, strict=True)) < sides
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    low[0], low[-1] = 0, 1
+    return np.diff(low)[np.argsort(order)]
+
+
+def from_plans(sheet: Sheet, points: np.ndarray, masses: np.ndarray, plans: Iterable[Plan]) -> np.ndarray:
+    """The plans may be those of a sample of the measures."""
+    from scipy.ndimage import map_coordinates
+
+    cells, index = Grid.regular(sheet.shape), sheet.indices(points)
+    index = index.clip(0, np.array(sheet.shape) - 1)
+    grainy = spread(cells, index, masses)
+    around = _blurred(grainy, MAP_BLUR)
+    near = around > 0
+    places = np.array(np.nonzero(near), float)
+
+    def local_mean(plan: Plan, values: np.ndarray) -> np.ndarray:
+        sent = np.bincount(plan.row, plan.mass, len(masses))
+        own = np.divide(
+            np.bincount(plan.row, plan.mass * values, len(masses)), sent, out=sent, where=sent > 0
+        )
+        return _blurred(spread(cells, index, masses * own), MAP_BLUR)[near] / around[near]
+
+    detail, level, total = 0.0, 0.0, 0.0
+    for plan in plans:
+        picture, targets = _cells(plan.measure)
+        picture /= picture.max()
+        moves = targets[plan.atom] - index[plan.row]
+        move = np.array([local_mean(plan, along) for along in moves.T])
+        variance = local_mean(plan, (moves**2).sum(axis=1)) - (move**2).sum(axis=0)
+        usual = np.maximum(
+            local_mean(plan, picture[tuple(targets[plan.atom].T)]), np.finfo(float).tiny ** 0.5
+        )
+        found = map_coordinates(picture, places + move, order=1, mode="nearest")
+        trust = 1 / (1 + (variance / TEAR) ** 2)
+        detail += plan.weight * (1 + trust * (np.minimum(found / usual, 1 / FLOOR) - 1))
+        level, total = level + plan.weight * np.log(usual), total + plan.weight
+    guide = np.zeros(sheet.shape)
+    guide[near] = np.exp(level / total) * np.maximum(detail / total, FLOOR)
+
+    def scale(width: float) -> np.ndarray:
+        return _blurred(grainy, width)[near] / _blurred(guide, width)[near]
+
+    # Where one input tears, the others know nothing of the gap that the atoms leave.
+    guide[near] *= (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1) ** 2
+    values = np.zeros(sheet.shape)
+    values[near] = guide[near] * scale(SCALE_BLUR)
+    return values * (masses.sum() / values.sum())
+
+
+def edges(centres: np.ndarray) -> np.ndarray:
+    if np.ptp(centres) == 0:
+        return centres[0] + np.linspace(-0.5, 0.5, len(centres) + 1)
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _blurred(values: np.ndarray, width: float) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    return gaussian_filter(values, width, mode="reflect", truncate=3)
+
+
+def _cells(measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """Its masses on its own sheet, and the index of each atom that has mass."""
+    sheet, used = sheet_of(measure), measure.masses > 0
+    assert sheet
+    if measure.grid:
+        cells = measure.cells()[used]
+    else:
+        cells = np.ravel_multi_index(
+            np.rint(sheet.indices(measure.points[used])).astype(int).T, sheet.shape, "clip"
+        )
+    values = np.bincount(cells, measure.masses[used], sheet.size).reshape(sheet.shape)
+    return values, np.column_stack(np.unravel_index(cells, sheet.shape))

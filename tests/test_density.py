@@ -1,0 +1,74 @@
+"""`density()` against closed forms."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import sqrtm
+from scipy.stats import multivariate_normal, norm
+
+import streambary as sb
+
+SUPPORTS = pytest.mark.parametrize("support", ["free", "input"])
+
+
+def distance(found, expected):
+    return np.abs(found - expected / expected.sum()).sum()
+
+
+@SUPPORTS
+@given(st.floats(2.5, 7), st.floats(2.5, 7), st.floats(0.1, 0.9))
+def test_bumps_on_a_line_give_a_bump(support, first, second, weight):
+    def bump(mean, width):
+        return np.diff(norm.cdf(np.arange(101) - 0.5, mean, width))
+
+    result = sb.barycenter(
+        np.array([bump(30, first), bump(69, second)]), weights=[1 - weight, weight], support=support
+    )
+    expected = bump(30 + 39 * weight, first + (second - first) * weight)
+    assert distance(result.density(), expected) < 0.02 and result.density().sum() == pytest.approx(1)
+
+
+@SUPPORTS
+@pytest.mark.parametrize("seed", range(4))
+def test_gaussians_give_their_gaussian(support, seed):
+    random, cells = np.random.default_rng(seed), np.moveaxis(np.indices((48, 56)), 0, -1)
+    count = 2 + seed % 2
+    means, weights = random.uniform(20, 30, (count, 2)), random.dirichlet(np.full(count, 5))
+    turns = [np.linalg.qr(random.normal(size=(2, 2)))[0] for _ in means]
+    spreads = [turn * random.uniform(2.5, 5.5, 2) ** 2 @ turn.T for turn in turns]
+    spread = spreads[0]
+    for _ in range(100):
+        spread = sum(
+            w * sqrtm(sqrtm(spread) @ s @ sqrtm(spread)) for w, s in zip(weights, spreads, strict=True)
+        )
+    images = np.array([multivariate_normal(*own).pdf(cells) for own in zip(means, spreads, strict=True)])
+    result = sb.barycenter(images, weights=weights, support=support)
+    assert distance(result.density(), multivariate_normal(weights @ means, spread).pdf(cells)) < 0.03
+    assert result.density().sum() == pytest.approx(result.to_grid().sum())
+
+
+@SUPPORTS
+def test_discs_give_an_even_disc_with_a_sharp_edge(support):
+    def away(centre):
+        return np.hypot(*(np.indices((64, 64)) - np.reshape(centre, (2, 1, 1))))
+
+    images = np.array([away((20, 22)) <= 11, away((39, 37)) <= 20])
+    found, radius = sb.barycenter(images, support=support).density() * np.pi * 15.5**2, away((29.5, 29.5))
+    assert np.abs(found[radius < 13.5] - 1).max() < 0.06 and found[radius > 17.5].max() < 0.01
+
+
+def test_a_morph_is_drawn_from_densities():
+    x = np.arange(60.0)
+    frames = sb.interpolate(np.array([norm.pdf(x, 15, 3), norm.pdf(x, 40, 5)]), 3, support="input")
+    assert distance(frames[1].patches(frames[0].grid), norm.pdf(x, 27.5, 4)) < 0.02
+    images = norm.pdf(x, 25, [[[4]], [[6]]]) * norm.pdf(x, [[20], [35]], 4)[:, :, None]
+    frames = sb.interpolate(images, 3)
+    assert (
+        distance(frames[1].patches(frames[0].grid), np.outer(norm.pdf(x, 27.5, 4), norm.pdf(x, 25, 5))) < 0.03
+    )
+
+
+def test_a_constraint_is_not_blurred_away():
+    result = sb.barycenter(sb.datasets.blobs(3, 8), support="input", constraint=sb.Bounds(upper=0.03))
+    assert result.density().max() <= 0.03 + 1e-12
