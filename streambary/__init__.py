@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from streambary.problem.constraints import Bounds, ForbiddenArcs, Linear, Mean, PlanCapacity
     from streambary.problem.costs import Power
     from streambary.problem.measure import Measure
+    from streambary.problem.metrics import Graph, Periodic
     from streambary.problem.regions import Projection, Sparsity
     from streambary.result import Result
 
@@ -36,6 +37,7 @@ _HOMES = {
     "problem.constraints": ("Bounds", "ForbiddenArcs", "Linear", "Mean", "PlanCapacity"),
     "problem.costs": ("Power",),
     "problem.measure": ("Measure",),
+    "problem.metrics": ("Graph", "Periodic"),
     "problem.regions": ("Projection", "Sparsity"),
     "result": ("Result",),
 }
@@ -47,12 +49,14 @@ __all__ = [
     "FastIBP",
     "ForbiddenArcs",
     "FullMAM",
+    "Graph",
     "InputError",
     "Linear",
     "Mean",
     "Measure",
     "MovingAtoms",
     "Network",
+    "Periodic",
     "PlanCapacity",
     "Power",
     "Projection",

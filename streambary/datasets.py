@@ -152,3 +152,12 @@ def _outline(size: int, centre: np.ndarray, radii: np.ndarray) -> np.ndarray:
     inside = ((down - centre[0]) / radii[0]) ** 2 + ((across - centre[1]) / radii[1]) ** 2 <= 1
     buried = inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
     return inside[1:-1, 1:-1] & ~buried
+
+
+def fields(points: np.ndarray, count: int = 8, seed: int = 0) -> np.ndarray:
+    """(count, R) smooth maps with no zeros over some unit vectors: three bumps each, on a floor."""
+    rng = np.random.default_rng(whole(seed, "seed", least=0))
+    centres = rng.normal(size=(3, 3)) + 0.4 * rng.normal(size=(whole(count, "count"), 3, 3))
+    centres /= np.linalg.norm(centres, axis=2, keepdims=True)
+    sharpness, heights = rng.uniform(4, 20, (count, 3, 1)), rng.uniform(0.5, 1, (count, 3, 1))
+    return 0.05 + (heights * np.exp(sharpness * (centres @ points.T - 1))).sum(axis=1)

@@ -19,11 +19,12 @@ from streambary.problem.checks import number
 from streambary.problem.costs import Power
 from streambary.problem.levels import has_levels
 from streambary.problem.measure import Grid, Measure
+from streambary.problem.metrics import Graph
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.roles import Labels
 from streambary.problem.sheets import PLACED, common_sheet, north_up
-from streambary.problem.support import Support
+from streambary.problem.support import Support, as_support
 from streambary.result import Result
 from streambary.run import session
 from streambary.run.job import Job
@@ -71,7 +72,12 @@ def evaluated(
             f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
             "Give points of one dimension."
         )
-    problem = Problem.build(inputs, weights=weights, support=_points(measure, inputs), cost=cost)
+    points = _points(measure, inputs)
+    if isinstance(cost, Graph):  # A result lists all its vertices, and a bare candidate may not.
+        own: Any = as_support("input", inputs)
+        fits = not isinstance(measure, Result) and np.shape(cost.edges)[:1] == (own.size,)
+        cost = cost.on(own.points if fits else points)
+    problem = Problem.build(inputs, weights=weights, support=points, cost=cost)
     if isinstance(problem.cost, Power):
         question_geometry(inputs)
     used = np.flatnonzero(measure.masses)
@@ -100,7 +106,7 @@ def _points(candidate: Measure | Result, inputs: list[Measure]) -> np.ndarray:
 def too_large(problem: Problem, rows: int) -> bool:
     """Whether exact transport from this many rows is slow, and levels can stand in for it."""
     slow = rows * int(problem.sizes.max()) > DENSE and rows * len(problem.masses) > EXACT_ARCS
-    return slow and problem.dimension > 1 and has_levels(problem)
+    return slow and (problem.dimension > 1 or not problem.squared) and has_levels(problem)
 
 
 def pinned_run(
@@ -110,7 +116,7 @@ def pinned_run(
     support, grid = Support(points), problem.grid
     if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
         support, masses = Support(grid), np.bincount(cells, masses, grid.size)
-    pinned = Problem(problem.inputs, problem.given_weights, support, region=Pinned(masses))
+    pinned = Problem(problem.inputs, problem.given_weights, support, cost=problem.cost, region=Pinned(masses))
     result = session.solve(
         Job(pinned, MAM()), None, session.Settings.checked(tol=tol, progress=progress), Result
     )

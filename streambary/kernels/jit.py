@@ -67,6 +67,11 @@ def vectorized(function: Kernel) -> Kernel:
     return _compile(function, fastmath=_FAST, forceinline=True)
 
 
+def uncounted(function: Kernel) -> Kernel:
+    """It makes no array, so it need not count references to those that it is passed, which threads share."""
+    return _compile(function, fastmath=False, forceinline=True, _nrt=False)
+
+
 def inlined(function: Kernel) -> Kernel:
     """A few lines in a kernel's innermost loop, where a call would cost more than they do."""
     return _compile(function, inline="always")

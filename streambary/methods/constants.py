@@ -115,6 +115,13 @@ CG_ACCURACY = 1e-2
 # Conjugate gradients cross the grid this often at most.
 CG_PASSES = 20
 
+# Under a metric, a site without mass conducts this share of the mean, and an edge counts as at least this
+# share of the median, squared.
+EMPTY_CONDUCTS, SHORTEST_EDGE = 0.02, 0.2
+# Searches there cost as much as several hundred steps, so rounds are this many times as long. They then
+# need no correction.
+CURVED_ROUNDS = 4
+
 # The gap after a round on the finest level, in spacings.
 FIRST_GAP = 0.4
 # The resolution follows the gap between these shares of the objective. Finer is lost in rounding, and coarser

@@ -12,11 +12,12 @@ import numpy as np
 
 from streambary.kernels import nearest, planes, tabulated
 from streambary.kernels.trees import tree_order
-from streambary.problem.costs import FORBIDDEN, Power
+from streambary.problem.costs import FORBIDDEN, Matrices
 from streambary.problem.division import Portion, Span, portion_of
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.separable import Side, transform
+from streambary.problem.sites import has_sites, sites_of
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
 
@@ -79,6 +80,8 @@ class Block:
 
     def costs(self, rows: Support) -> Costs:
         problem = self.problem
+        if has_sites(problem) and (rows.numbers is not None or rows is problem.support):
+            return Searched(self, rows)
         if not problem.squared:
             return Tabulated(self, rows)
         grid = rows.grid or (problem.support.grid if problem.support and rows.numbers is not None else None)
@@ -240,6 +243,47 @@ class Separable(Costs):
         return self.block.atoms[own]
 
 
+class Searched(Costs):
+    """A `Metric`, whose tree prunes the search by the triangle inequality."""
+
+    def __init__(self, block: Block, rows: Support) -> None:
+        super().__init__(block, rows)
+        self._sites = sites_of(block.problem)
+        self._rows, self._atoms = self._sites.of_rows(rows), self._sites.atoms[block.columns]
+
+    def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+        return self.block.weights[self.block.owner[atom]] * self._sites.costs(
+            self._rows[row], self._atoms[atom]
+        )
+
+    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        found = []
+        for one, own in self.block.parts(1):
+            values, atoms = self._search(self._atoms[own], f[own], self._rows, one.weights[0], k)
+            found.append((values, np.where(atoms < 0, atoms, atoms + np.int32(own.start))))
+        return np.array([values for values, _ in found]), np.array([atoms for _, atoms in found])
+
+    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        parts = zip(v, self.block.parts(1), strict=True)
+        found = [
+            self._search(self._rows, own_v, self._atoms[own], one.weights[0], k)
+            for own_v, (one, own) in parts
+        ]
+        return np.concatenate([values for values, _ in found]), np.concatenate([rows for _, rows in found])
+
+    def _search(
+        self,
+        leaves: np.ndarray,
+        potential: np.ndarray,
+        asking: np.ndarray,
+        weight: float,
+        k: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        distinct, place = np.unique(asking, return_inverse=True)
+        values, found = self._sites.cheapest(leaves, potential, self._sites.coordinates[distinct], weight, k)
+        return values[place], found[place]
+
+
 class Tabulated(Costs):
     """Any other cost, where geometry cannot prune the search."""
 
@@ -252,7 +296,7 @@ class Tabulated(Costs):
 
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block, cost = self.block, self.block.problem.cost
-        if isinstance(cost, Power):
+        if not isinstance(cost, Matrices):
             found = cost.between(self.rows.points[row], block.atoms[atom])
         else:
             found = np.empty(len(row))

@@ -13,6 +13,7 @@ from streambary.errors import InputError
 from streambary.kernels import tabulated
 from streambary.problem.atoms import Atoms
 from streambary.problem.checks import number
+from streambary.problem.metrics import Graph, Metric, Sphere
 from streambary.problem.support import Support
 from streambary.problem.tables import Rule, Tables, slab_width
 
@@ -34,6 +35,7 @@ class Power:
     p: float
     norm: int = 2
     reach: ClassVar[float] = np.inf
+    roundings: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "p", number(self.p, "The power p"))
@@ -48,6 +50,13 @@ class Power:
         if self == SQUARED:
             return np.einsum("...d,...d->...", x - y, x - y)
         return (np.abs(x - y) ** self.norm).sum(axis=-1) ** (self.p / self.norm)
+
+    def slopes(self, rows: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+        """The derivatives of the costs by the atoms' coordinates."""
+        steps = atoms - rows
+        lengths = np.linalg.norm(steps, self.norm, axis=1, keepdims=True)
+        ways = np.sign(steps) if self.norm == 1 else steps / np.where(lengths > 0, lengths, 1)
+        return self.p * lengths ** (self.p - 1) * ways
 
     def table(self, problem: Atoms, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()
@@ -136,7 +145,7 @@ class Matrices:
 
 
 SQUARED = Power(2)
-NAMED = {"sqeuclidean": SQUARED, "euclidean": Power(1), "cityblock": Power(1, norm=1)}
+NAMED = {"sqeuclidean": SQUARED, "euclidean": Power(1), "cityblock": Power(1, norm=1), "sphere": Sphere()}
 _COSTS = Rule(
     "The cost",
     lambda values: (values >= 0) & ((values < FORBIDDEN) | (values == np.inf)),
@@ -164,9 +173,11 @@ def _require_an_arc(problem: Atoms, lines: np.ndarray, barred: np.ndarray) -> No
         )
 
 
-def as_cost(cost: Any, problem: Atoms) -> Power | Matrices:
+def as_cost(cost: Any, problem: Atoms) -> Power | Matrices | Metric:
     if isinstance(cost, str) and cost not in NAMED:
-        raise InputError(f"There is no cost {cost!r}. Choose {', '.join(NAMED)}, Power(p) or matrices.")
+        raise InputError(
+            f"There is no cost {cost!r}. Choose {', '.join(NAMED)}, Power, Periodic, Graph or matrices."
+        )
     cost = NAMED[cost] if isinstance(cost, str) else cost
     if isinstance(cost, Power) and cost == SQUARED:
         return SQUARED
@@ -175,6 +186,8 @@ def as_cost(cost: Any, problem: Atoms) -> Power | Matrices:
             'Free support is exact only for the cost "sqeuclidean". With another cost, list the points: '
             'pass support="input" (--support input) or an array of them.'
         )
+    if isinstance(cost, Graph | Metric):
+        return (cost.on(problem.rows.points) if isinstance(cost, Graph) else cost).fitted(problem)
     if not isinstance(cost, Power):
         return Matrices.read(cost, problem)
     if cost.ceiling(problem) > 1e150:

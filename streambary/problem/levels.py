@@ -13,6 +13,7 @@ from streambary.problem import paged
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
+from streambary.problem.sites import Sites, has_sites, sites_of
 from streambary.problem.support import Support
 
 # An axis is halved with the finest one unless its cells are this much wider already.
@@ -40,9 +41,9 @@ class Level:
 
 
 def has_levels(problem: Problem) -> bool:
-    """Merging keeps only the squared cost, and a level has 2^d times the atoms of the next."""
+    """Merging keeps only the squared cost or a metric. A flat level has 2^d times the next one's atoms."""
     plain = problem.gamma is None and not problem.caps and isinstance(problem.region, Pinned | None)
-    return plain and problem.squared and problem.dimension <= 3
+    return plain and (has_sites(problem) or (problem.squared and problem.dimension <= 3))
 
 
 def levels(problem: Problem) -> list[Level]:
@@ -50,7 +51,9 @@ def levels(problem: Problem) -> list[Level]:
     with _building:
         if problem.hierarchy is None:
             gridded = problem.grid and (not isinstance(problem.region, Pinned) or _on_own_grid(problem))
-            _link((_grid_levels if gridded else _cloud_levels)(problem))
+            _link(
+                (_site_levels if has_sites(problem) else _grid_levels if gridded else _cloud_levels)(problem)
+            )
     assert problem.hierarchy
     return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
 
@@ -178,6 +181,37 @@ def _cloud_levels(problem: Problem) -> list[Level]:
             problem.support, problem.region = Support(points[own.stop :]), Pinned(masses[own.stop :])
 
 
+def _site_levels(problem: Problem) -> list[Level]:
+    """Four sites at a time give way to the most central among them."""
+    found: list[Level] = []
+    sites = sites_of(problem)
+    depth = round(np.log2(len(sites.tree.leaf)))
+    while sites.depth:
+        depth = max(depth - 2, 0)
+        shift = sites.depth - depth
+        keys, parent = np.unique(problem.owner << depth | sites.atoms >> shift, return_inverse=True)
+        rows, place = np.unique(sites.rows >> shift, return_inverse=True)
+        above = Sites(sites.tree, depth, keys & ((1 << depth) - 1), rows)
+        spacing, local = _site_spacings(sites, above, problem.masses)
+        found.append(Level(problem, parent.astype(np.int32), spacing, local))
+        region, starts = problem.region, np.searchsorted(keys >> depth, np.arange(problem.count + 1))
+        problem = problem.merged(above.points(above.atoms), np.bincount(parent, problem.masses), starts, None)
+        problem.support, problem.sites, sites = Support(above.points(rows)), above, above
+        if isinstance(region, Pinned):
+            problem.region = Pinned(np.bincount(place, region.masses))
+    return [*found, Level(problem, np.zeros(0, np.int32), found[-1].spacing)]
+
+
+def _site_spacings(sites: Sites, above: Sites, masses: np.ndarray) -> tuple[float, np.ndarray | None]:
+    """Four points a step apart lie a step from one of them, on average."""
+    shift, leaves = sites.depth - above.depth, np.unique(np.append(sites.atoms, sites.rows))
+    costs = sites.tree.cost.between(sites.points(leaves), above.points(leaves >> shift))
+    spread = (np.bincount(leaves >> shift, costs) / np.bincount(leaves >> shift).clip(1))[
+        sites.atoms >> shift
+    ]
+    return _typical(spread, masses)
+
+
 def _sums(parent: np.ndarray, share: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.stack([np.bincount(parent, share * column) for column in values.T], axis=1)
 
@@ -186,7 +220,11 @@ def _spacings(offsets: np.ndarray, parent: np.ndarray, masses: np.ndarray) -> tu
     """From the clusters' spreads: 2^d points a step apart lie half a step from their mean along each axis."""
     members = np.bincount(parent)
     spread = 4 * np.bincount(parent, (offsets**2).mean(axis=1)) / members
-    if not (known := spread[parent] > 0).any():
+    return _typical(spread[parent], masses)
+
+
+def _typical(spread: np.ndarray, masses: np.ndarray) -> tuple[float, np.ndarray | None]:
+    if not (known := spread > 0).any():
         return 0.0, None
-    typical = float(np.exp(np.average(np.log(spread[parent][known]), weights=masses[known] + 1e-300)))
-    return typical, np.where(known, spread[parent] / typical, 1.0).astype(np.float32)
+    typical = float(np.exp(np.average(np.log(spread[known]), weights=masses[known] + 1e-300)))
+    return typical, np.where(known, spread / typical, 1.0).astype(np.float32)

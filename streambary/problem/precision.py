@@ -7,6 +7,7 @@ import weakref
 import numpy as np
 
 from streambary.problem.costs import Matrices
+from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
 
 UNIT = 2.0**-53
@@ -21,8 +22,8 @@ _zeros: weakref.WeakKeyDictionary[Problem, float] = weakref.WeakKeyDictionary()
 
 def relative_error(problem: Problem) -> float:
     """At least the relative error of a weighted cost, of a mass, and of a sum over measures or atoms."""
-    power = 1.0 if isinstance(problem.cost, Matrices) else problem.cost.p
-    return UNIT * (COMMON_ROUNDINGS + 2 * problem.count + 2 * power * (problem.dimension + 2))
+    power, own = (1.0, 0) if isinstance(problem.cost, Matrices) else (problem.cost.p, problem.cost.roundings)
+    return UNIT * (COMMON_ROUNDINGS + 2 * problem.count + 2 * power * (problem.dimension + 2 + own))
 
 
 def raised(problem: Problem, values: np.ndarray) -> np.ndarray:
@@ -69,6 +70,8 @@ def _cheapest_move(problem: Problem) -> float:
     if isinstance(problem.cost, Matrices):
         return problem.cost.least
     rows = None if problem.free else problem.rows
+    if isinstance(problem.cost, Metric):
+        return problem.cost.least(np.concatenate([problem.atoms, problem.rows.points]))
     if problem.grid and (rows is None or rows.grid):
         sides = [problem.grid.axes, *([rows.grid.axes] if rows and rows.grid else [])]
         steps = np.concatenate(

@@ -17,6 +17,7 @@ from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
 from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
 from streambary.problem.measure import Grid, Measure
+from streambary.problem.metrics import Metric
 from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
 from streambary.problem.support import Support, as_support, exact_support
@@ -34,13 +35,14 @@ class Problem(Atoms):
         weights: np.ndarray,
         support: Support | None,
         gamma: float | None = None,
-        cost: Power | Matrices = SQUARED,
+        cost: Power | Matrices | Metric = SQUARED,
         region: Region | None = None,
         caps: Caps | None = None,
     ) -> None:
         super().__init__(inputs, weights, support, gamma)
         self.cost, self.region, self.caps = cost, region, caps
         self.hierarchy: list[Any] | None = None
+        self.sites: Any = None
 
     @classmethod
     def build(
@@ -76,8 +78,8 @@ class Problem(Atoms):
         return {name for name, wanted in asked.items() if wanted}
 
     def cost_of(self, point: np.ndarray) -> float:
-        """The objective of a single atom, under a `Power`."""
-        assert isinstance(self.cost, Power)
+        """The objective of a single atom, under a cost between points."""
+        assert not isinstance(self.cost, Matrices)
         return float(sum((share * self.cost.between(atoms, point)).sum() for atoms, share in self.chunks()))
 
     @cached_property

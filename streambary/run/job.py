@@ -21,6 +21,7 @@ from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
 from streambary.problem.header import Header, Raster
 from streambary.problem.measure import Grid, Measure
+from streambary.problem.metrics import Paths, Periodic, Sphere
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Polytope, Projection, Sparsity
 from streambary.problem.support import Support
@@ -31,6 +32,9 @@ from streambary.store.refs import Ref, refs_in
 record("grid")(Grid)
 record("header")(Header)
 record("raster")(Raster)
+record("sphere")(Sphere)
+record("periodic")(Periodic)
+record("graph")(Paths)
 record("power")(Power)
 record("matrices")(Matrices)
 record("tables")(Tables)

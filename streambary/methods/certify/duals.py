@@ -30,7 +30,7 @@ def by_block(run: Executor, bounds: list[int], f: np.ndarray) -> list[Ref]:
 def _row_prices(
     run: Executor, division: Division, f: list[Ref], rows: Support | None
 ) -> tuple[list[tuple[Span, Portion | None, list[Ref]]], np.ndarray]:
-    """Φ, and what each part needs for its v: a whole block's f, or a divided measure's φ in chunks."""
+    """Φ, and what each part needs for its v: a whole block's f or φ, or a divided measure's φ in chunks."""
     blocks = list(zip(spans(division.bounds), division.portions(), f, strict=True))
     items = [(span, portion, own) for span, portions, own in blocks for portion in portions]
     kept, (total,) = run.fold(_phi, items, rows, fan=2)
@@ -46,17 +46,14 @@ def _phi(
 ) -> tuple[Ref | None, Sums]:
     rows = rows or context.problem.rows
     own, chunk = row_chunk(rows, item[1])
-    price = np.zeros(0)
+    prices = np.zeros((1, 0))
     if chunk.size:
-        price = (
-            Block(context.problem, item[0])
-            .costs(chunk)
-            .best_atoms(item[2].load()["f"])[0][:, :, 0]
-            .sum(axis=0)
-        )
-    return (
-        (context.put(price=price), (Scattered(rows.size, [(own, price)]),)) if item[1] else (None, (price,))
-    )
+        prices = Block(context.problem, item[0]).costs(chunk).best_atoms(item[2].load()["f"])[0][:, :, 0]
+    price = prices.sum(axis=0)
+    if item[1]:
+        return context.put(price=price), (Scattered(rows.size, [(own, price)]),)
+    # Under the squared cost, searching again is cheaper than the room for φ.
+    return None if context.problem.squared else context.put(prices=prices), (price,)
 
 
 def price_floor(run: Executor, bounds: list[int], f: np.ndarray) -> np.ndarray:
@@ -136,7 +133,8 @@ def _transform(
     if block.portion:
         prices = np.concatenate([chunk.load()["price"] for chunk in item[2]])[None]
     else:
-        prices = costs.best_atoms(item[2][0].load()["f"])[0][:, :, 0]
+        kept = item[2][0].load()
+        prices = kept["prices"] if "prices" in kept else costs.best_atoms(kept["f"])[0][:, :, 0]
     values, rows = costs.best_rows(balanced(context.problem, prices, block.weights, total))
     wanted = np.zeros(len(total), bool)
     wanted[rows] = True

@@ -18,6 +18,7 @@ from streambary.kernels.gibbs import LIFT, TRUSTED
 from streambary.problem.block import Block
 from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
+from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
@@ -209,16 +210,19 @@ class Gibbs:
 
 
 def among_rows(problem: Problem, reg: float, log_d: np.ndarray) -> np.ndarray:
-    """log K d, for the kernel from the support to itself. The cost must be a `Power`."""
+    """log K d, for the kernel from the support to itself. The cost must not be `Matrices`."""
     rows, cost = problem.rows, problem.cost
-    assert isinstance(cost, Power)
     if grids := _grids(problem, rows.grid, rows):
         return _kept(problem, "among", reg, lambda: _Separable(*grids, cost, reg))(log_d[None])
     width = slab_width(rows.size)
-    tables = (
-        (own, tabulated.powers(rows.tiles[0], rows.points[own], cost.p / cost.norm, cost.norm == 2))
-        for own in (slice(r, r + width) for r in range(0, rows.size, width))
-    )
+
+    def table(own: slice) -> np.ndarray:
+        if isinstance(cost, Power):
+            return tabulated.powers(rows.tiles[0], rows.points[own], cost.p / cost.norm, cost.norm == 2)
+        assert isinstance(cost, Metric)
+        return cost.among(rows.points[own], rows.points)
+
+    tables = ((own, table(own)) for own in (slice(r, r + width) for r in range(0, rows.size, width)))
     tiles: Iterable[Tile] = _tiles(tables, reg)
     if rows.size**2 <= KEPT_ENTRIES:
         tiles = _kept(problem, "among", reg, lambda: list(tiles))

@@ -10,7 +10,7 @@ from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Standing, offer
 from streambary.methods import constants as K
-from streambary.methods.working_set import iterate, lifting, refinement, repair, sizing
+from streambary.methods.working_set import curved, iterate, lifting, refinement, repair, sizing
 from streambary.methods.working_set.certifier import Certifier
 from streambary.methods.working_set.state import State
 from streambary.problem.division import Division
@@ -24,7 +24,8 @@ class Hierarchy:
     def __init__(self, problem: Problem, block_size: int | None, certifier: Certifier) -> None:
         self.problem, self.block_size, self.certifier = problem, block_size, certifier
         self.has_levels = has_levels(problem)
-        self.tiled = self.has_levels and lifting.by_tiles(problem)
+        self.curved = self.has_levels and not problem.squared
+        self.tiled = self.has_levels and not self.curved and lifting.by_tiles(problem)
         self.finest = sizing.division(problem, sizing.expected_rows(problem), block_size)
 
     def level_is_solved(self, state: State) -> bool:
@@ -39,22 +40,28 @@ class Hierarchy:
         return state.steering.rounds >= least + more
 
     def round_length(self, state: State) -> int:
+        longer = K.CURVED_ROUNDS if self.curved else 1
         if state.depth:
-            return int(K.LEVEL_STEPS * self._effort(state.depth) ** K.STEPS_POWER)
-        return state.steering.round_length(state.arcs)
+            return longer * int(K.LEVEL_STEPS * self._effort(state.depth) ** K.STEPS_POWER)
+        return max(state.steering.round_length(state.arcs), longer * K.SHORTEST_ROUND)
 
     def descend(self, run: Executor, standing: Standing, tol: float) -> Standing:
         """From a solved level: lift its answer if that is due, and otherwise go to the next level."""
         if self._lift_is_due(standing, tol):
             return self.lift(run, standing)
         state: State = standing.state
-        fine, rows = at_depth(state.depth - 1, self.problem), len(state.points) << self.problem.dimension
+        fine, rows = (
+            at_depth(state.depth - 1, self.problem),
+            len(state.points) << (2 if self.curved else self.problem.dimension),
+        )
         rows = min(rows, sizing.first_rows(fine))
         run.expect(sizing.needs(fine, self._division(state.depth - 1), rows, stepping=False))
         return replace(standing, state=self.refine(run, state))
 
     def refine(self, run: Executor, state: State, least: float = K.LEAST_ARC) -> State:
-        state = refinement.refined(run, state, self._division(state.depth - 1), least)
+        state = (curved.refined if self.curved else refinement.refined)(
+            run, state, self._division(state.depth - 1), least
+        )
         wide = self._cheaper(state.depth) >= K.WIDE_FROM
         return replace(state, steering=replace(state.steering, widenings=int(wide)))
 

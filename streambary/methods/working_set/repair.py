@@ -16,6 +16,7 @@ from streambary.kernels.trees import midpoint_tree
 from streambary.methods.certify import answers, shares
 from streambary.methods.certify.answers import Entries, atoms_of, plan_task
 from streambary.methods.certify.paths import feasible_plans
+from streambary.methods.working_set import curved
 from streambary.methods.working_set.blocks import Divided, Settled, flattened, regrouped, with_parts
 from streambary.methods.working_set.models import model_of
 from streambary.methods.working_set.state import State
@@ -53,7 +54,7 @@ class Cuts:
 def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     problem, model = run.problem, model_of(run.problem)
     used, p = answers.carried(model.feasible(state.average), thin=model.chooses_rows and not by_cuts)
-    target = Target.of(state, used, p, by_cuts)
+    target = Target.of(state, used, p, by_cuts, problem.squared)
     plans, sums = feasible(run, state.blocks, target, _kept)
     parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
     return answers.assemble(problem, target.rows, p, state.bounds, plans, sums, parts)
@@ -61,7 +62,7 @@ def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
 
 def made_feasible(run: Executor, state: State, by_cuts: bool = True) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
-    target = Target.of(state, *answers.carried(state.average, thin=False), by_cuts)
+    target = Target.of(state, *answers.carried(state.average, thin=False), by_cuts, run.problem.squared)
     return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
 
 
@@ -69,7 +70,8 @@ def made_feasible(run: Executor, state: State, by_cuts: bool = True) -> State:
 class Target:
     """The masses p that plans must have on `rows`, which are the places `used` among the pattern's `points`.
 
-    `cuts` is their tree, if a block of whole measures needs it.
+    `cuts` is their tree, if a block of whole measures needs it. Under a metric, mass is drained from the
+    pattern's rows `every` instead.
     """
 
     points: np.ndarray
@@ -78,12 +80,15 @@ class Target:
     p: np.ndarray
     by_cuts: bool
     cuts: Cuts | None
+    every: Support | None = None
 
     @classmethod
-    def of(cls, state: State, used: np.ndarray, p: np.ndarray, by_cuts: bool) -> Target:
+    def of(cls, state: State, used: np.ndarray, p: np.ndarray, by_cuts: bool, flat: bool = True) -> Target:
         rows = state.support
         if len(used) < rows.size:
             rows = Support(state.points[used], None if state.rows is None else state.rows[used])
+        if by_cuts and not flat:
+            return cls(state.points, used, rows, p, by_cuts, None, state.support)
         whole = by_cuts and not all(isinstance(block, Divided) for block in state.blocks)
         return cls(state.points, used, rows, p, by_cuts, Cuts.of(rows.points, p) if whole else None)
 
@@ -130,6 +135,8 @@ def _feasible(
     if own.cuts:
         row, atom, mass = _by_cuts(context, block, arcs, v, own.used[own.cuts.order], own.cuts, own.points)
         own.cuts.order.take(row, out=row)
+    elif own.every:
+        row, atom, mass = curved.drained(context, block, arcs, own.every, own.rows, own.p)
     else:
         row, atom, mass = _by_paths(context, block.costs(own.rows), arcs, own)
     del arcs, own

@@ -43,7 +43,7 @@ def rebuild(run: Executor, standing: Standing, scales: Scales, hierarchy: Hierar
     moved = np.full(len(state.points), -1)
     moved[loaded] = place[: len(loaded)]
     run.expect(hierarchy.needs_of(state, new.size))
-    corrects = scales.has_levels and steering.rounds and steering.gain
+    corrects = scales.has_levels and not hierarchy.curved and steering.rounds and steering.gain
     renewal = Renewal(
         rows=new,
         moved=moved,

@@ -17,14 +17,15 @@ from streambary.problem.support import Support
 
 def drift(finest: Problem, problem: Problem) -> bool:
     """Whether rows follow their atoms: free ones, and on coarse levels those that no pricing finds."""
-    if not has_levels(finest) or problem.region:
+    if not has_levels(finest) or problem.region or not problem.squared:
         return False
     return problem.support is None or not (problem is finest or priced_when_coarse(problem))
 
 
 def priced_when_coarse(problem: Problem) -> bool:
-    """Only grids have a support as coarse as their atoms."""
-    return bool(problem.grid and problem.support and problem.support.grid and not problem.region)
+    """Only grids and metrics have a support as coarse as their atoms."""
+    gridded = problem.grid and problem.support and problem.support.grid
+    return bool((gridded or not problem.squared) and not problem.region)
 
 
 def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) -> np.ndarray:

@@ -17,6 +17,8 @@ FREE_ROWS = 60
 QUANTILES = 200
 # What a task on a whole divided measure takes, for each of its atoms and rows.
 VECTOR_BYTES = 40
+# Under a metric, for each row: the factors of the sites' Laplacian, and a repair's entries.
+DRAINED_BYTES = 1000
 
 
 def expected_rows(problem: Problem) -> int:
@@ -63,7 +65,7 @@ def division(problem: Problem, rows: int, block_size: int | None) -> Division:
     work = np.maximum(1.5 * rows + 3 * problem.sizes, listed / 2)
     target = np.clip(1.01 * work.sum() / K.FEW_BLOCKS, K.LEAST_BLOCK_ARCS, K.BLOCK_ARCS)
     bounds = cut_blocks(work, float(target), problem.sizes, block_size)
-    most = min(K.PART_ATOMS, block_size or np.inf) if has_levels(problem) else np.inf
+    most = min(K.PART_ATOMS, block_size or np.inf) if has_levels(problem) and problem.squared else np.inf
     return Division.of(bounds, problem.sizes, most)
 
 
@@ -80,6 +82,8 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
         task = max(task, (60 if has_levels(problem) else 200) * atoms)
     if not has_levels(problem) or problem.sizes.mean() <= K.PATH_ATOMS:
         task += paths.CELL_BYTES * min(members, max(paths.CELLS, rows + int(problem.sizes.max())))
+    if has_levels(problem) and not problem.squared:
+        task += DRAINED_BYTES * (listed + members // 4)
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))
     driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
