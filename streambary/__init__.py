@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from streambary.problem.measure import Measure
     from streambary.problem.metrics import Graph, Periodic
     from streambary.problem.regions import Projection, Sparsity
+    from streambary.problem.unbalanced import KL, TV
     from streambary.result import Result
 
 # Names load on first use, so that `streambary --help` does not wait for numba.
@@ -38,13 +39,16 @@ _HOMES = {
     "problem.costs": ("Power",),
     "problem.measure": ("Measure",),
     "problem.metrics": ("Graph", "Periodic"),
+    "problem.unbalanced": ("KL", "TV"),
     "problem.regions": ("Projection", "Sparsity"),
     "result": ("Result",),
 }
 
 __all__ = [
     "IBP",
+    "KL",
     "MAM",
+    "TV",
     "Bounds",
     "FastIBP",
     "ForbiddenArcs",

@@ -18,6 +18,7 @@ from streambary.engine import memory as limits
 from streambary.engine.solver import Method
 from streambary.errors import InputError
 from streambary.evaluation import evaluate as evaluate
+from streambary.formats.read.alignment import on_first_mesh
 from streambary.formats.read.colours import coloured_inputs, split
 from streambary.formats.read.objects import on_inputs, question_geometry
 from streambary.methods import as_method, require_served
@@ -26,6 +27,7 @@ from streambary.methods.working_set import MAM
 from streambary.methods.working_set.vertex import TOL as VERTEX_TOL
 from streambary.problem.checks import number, whole
 from streambary.problem.costs import Power
+from streambary.problem.metrics import Graph
 from streambary.problem.outcome import to_first_white
 from streambary.problem.problem import COST, Problem, as_weights
 from streambary.result import Result
@@ -50,6 +52,7 @@ def barycenter(
     method: str | Method = "mam",
     cost: Any = "sqeuclidean",
     gamma: float | None = None,
+    unbalanced: Any = None,
     constraint: Any = None,
     vertex: bool = False,
     channels: str | None = None,
@@ -69,13 +72,16 @@ def barycenter(
     """Minimize Σ_m α_m W₂²(μ, ν_m) over μ, and prove how close the answer is.
 
     measures: a sequence of `Measure`, or a NumPy, Dask, zarr or xarray stack of grids, (M, ...).
-        Each is scaled to mass 1, unless there is a `gamma`.
+        Each is scaled to mass 1, unless there is a `gamma` or it is `unbalanced`.
     weights: α, (M,), scaled to add up to 1. A measure of weight zero plays no part.
     support: "free" for anywhere, "input" for the inputs' grid or atoms, or points (R, d).
     method: a name, or a configured method such as `FullMAM(rho=50)`.
-    cost: "sqeuclidean", "euclidean", "cityblock", `Power(p)`, or (R, S) matrices, shared or one for each
-        measure. It is multiplied by α_m. Any but the first needs a listed support.
+    cost: "sqeuclidean", "euclidean", "cityblock", `Power(p)`, "sphere", `Periodic(period)`, `Graph(edges)`,
+        or (R, S) matrices, shared or one for each measure.
+        It is multiplied by α_m. Any but the first needs a listed support.
     gamma: keep the masses as given, and pay γ·dist_B for plans that disagree about the barycenter.
+    unbalanced: keep the masses as given, and let plans leave some out: `TV(price)`, which is exact, or
+        `KL(strength)` with "ibp".
     constraint: `Bounds`, `Linear`, `Mean`, `Sparsity`, `Projection`, `PlanCapacity` or `ForbiddenArcs`,
         or a list of them.
     vertex: finish with HiGHS at a vertex of the LP, which has at most T − M + 1 atoms for T input atoms, and
@@ -209,6 +215,7 @@ def estimate(
     method: str | Method = "mam",
     cost: Any = "sqeuclidean",
     gamma: float | None = None,
+    unbalanced: Any = None,
     constraint: Any = None,
     vertex: bool = False,
     channels: str | None = None,
@@ -263,6 +270,8 @@ def _question(problem: Problem) -> None:
 def _jobs(channels: str | None, measures: Any, **options: Any) -> tuple[list[Job | None], list[float] | None]:
     """One job, or one for each channel with its mean total. A measure that lacks a colour has no say."""
     inputs, wanted = coloured_inputs(measures, channels)
+    if isinstance(options.get("cost"), Graph):
+        inputs = on_first_mesh(inputs)
     if not wanted:
         return [_job(inputs, **options)], None
     weights, jobs, totals = as_weights(options.pop("weights", None), len(inputs)), [], []
@@ -292,7 +301,7 @@ def _job(
     chosen, problem = as_method(method), Problem.build(measures, **on_inputs(measures, terms))
     require_served(chosen, problem)
     if vertex and isinstance(chosen, MAM) and problem.features - {COST}:
-        raise InputError("No method combines vertex with gamma or a constraint. Leave one of them out.")
+        raise InputError("No method combines vertex with gamma, unbalanced or a constraint. Leave one out.")
     size = None if block_size is None else whole(block_size, "block_size")
     return Job(problem, chosen, size, whole(seed, "seed", least=0), bool(vertex))
 

@@ -20,7 +20,7 @@ class Attempt:
     """Counts its jobs that have not ended, and its writes under way. `offers` are bounds found on the way."""
 
     def __init__(self) -> None:
-        self.abandoned = False
+        self.abandoned = self.deaf = False
         self.offers: list[Any] = []
         self._jobs = self._writes = 0
         self._changed = threading.Condition()
@@ -50,6 +50,15 @@ current: ContextVar[Attempt | None] = ContextVar("attempt", default=None)
 def check() -> None:
     if (attempt := current.get()) and attempt.abandoned:
         raise Abandoned
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Around work on another problem, whose bounds must not be offered for this one."""
+    attempt = current.get() or Attempt()
+    attempt.deaf = True
+    yield
+    attempt.deaf = False  # After a failure its other tasks may still be running.
 
 
 @contextmanager

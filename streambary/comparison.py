@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # A run is stopped at these shares of its time, since an approximate method's cost is known only at a stop.
 STOPS = (0.125, 0.25, 0.5, 1.0)
-PROBLEM = ("weights", "support", "cost", "gamma", "constraint")
+PROBLEM = ("weights", "support", "cost", "gamma", "unbalanced", "constraint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def compare(
     """Run each method for `max_time`, or until it meets `tol`, after one iteration that is not timed.
 
     methods: names or configured methods, or a mapping from labels to them.
-    problem: `weights`, `support`, `cost`, `gamma` and `constraint`, as for `barycenter`.
+    problem: `weights`, `support`, `cost`, `gamma`, `unbalanced` and `constraint`, as for `barycenter`.
     """
     if unknown := problem.keys() - set(PROBLEM):
         raise InputError(f"compare takes no {', '.join(sorted(unknown))}. It takes {', '.join(PROBLEM)}.")

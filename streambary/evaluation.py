@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streambary.errors import InputError, StreambaryError
-from streambary.formats.read.alignment import Change, leading
+from streambary.formats.read.alignment import Change, leading, on_first_mesh
 from streambary.formats.read.colours import coloured_inputs, refuse_split
 from streambary.formats.read.held import is_frame, is_labelled
 from streambary.formats.read.objects import one_measure, question_geometry
@@ -74,6 +74,7 @@ def evaluated(
         )
     points = _points(measure, inputs)
     if isinstance(cost, Graph):  # A result lists all its vertices, and a bare candidate may not.
+        inputs = on_first_mesh(inputs)
         own: Any = as_support("input", inputs)
         fits = not isinstance(measure, Result) and np.shape(cost.edges)[:1] == (own.size,)
         cost = cost.on(own.points if fits else points)

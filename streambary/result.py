@@ -16,11 +16,13 @@ from streambary.errors import InputError, StoreError
 from streambary.formats.write.barycenter import write_result
 from streambary.formats.write.labelled import as_dataset
 from streambary.methods.certify.unbalanced import gamma_limit
+from streambary.methods.derivatives import Gradients, alone, barycentric_map, gradients
 from streambary.methods.picture import has_patches, patch_density
-from streambary.methods.transport.exact import transport
+from streambary.methods.transport.exact import exact_plan
 from streambary.problem.atoms import unit
 from streambary.problem.axes import axis_names
 from streambary.problem.outcome import Outcome, Variables
+from streambary.problem.support import Support
 from streambary.run.checkpoint import Checkpoint
 from streambary.run.job import Job
 from streambary.store import DamagedBlock
@@ -140,9 +142,10 @@ class Result:
             np.count_nonzero(measure.masses[: columns.start or 0]),
         )
         if place is None:  # With no weight it took no part, so any optimal plan will do.
-            found = transport(
-                answer.points, unit(answer.masses), measure.points[used], unit(measure.masses)[used]
-            )
+            if self._problem.unbalanced:
+                raise InputError(f"Measure {m} has weight zero, so it has no plan. Give it a small weight.")
+            rows = Support(answer.points, None if self._problem.free else answer.rows)
+            found = exact_plan(alone(self._problem, measure), 0, rows, unit(answer.masses))
             row, atom, mass = found.row, found.column, found.mass
             mass = mass if self._problem.gamma is None else mass * measure.masses.sum()
         else:
@@ -150,6 +153,21 @@ class Result:
         return scipy.sparse.csr_array(
             (mass, (self._rows(row), used[atom - before])), (len(self.masses), len(measure.masses[columns]))
         )
+
+    def map(self, m: int) -> np.ndarray:
+        """For each atom of measure m, the mean of where the plan sends it: (S, d). NaN if nowhere."""
+        return barycentric_map(self._problem, self.points, self.plan(m))
+
+    def gradients(self) -> Gradients:
+        """The derivatives of the optimum by `masses[m]`, `points[m]` and `weights`, as they were given.
+
+        They are as accurate as the run. A listed support stays where it is.
+        """
+        if not self.method.startswith("mam"):
+            raise InputError(
+                f'The method "{self.method}" does not seek the optimum. For its gradients, use "mam".'
+            )
+        return self._read(gradients, self._solver, self._standing, self.tol)
 
     def theta(self, m: int) -> xarray.DataArray:
         """MAM's θ^(m), lazy and chunked, with the rows' coordinates along "point".
@@ -217,7 +235,7 @@ class Result:
             more,
             self.weights,
             patches if grainy else None,
-            self._problem.gamma is not None,
+            self._problem.keeps_mass,
         )
 
     def to_xarray(self) -> xarray.Dataset:

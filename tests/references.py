@@ -53,8 +53,8 @@ def highs(objective, equalities, right, **more):
     return found.fun
 
 
-def fixed_optimum(measures, weights, support):
-    return highs(*fixed_lp(measures, weights, [squared(support, m.points) for m in measures]))
+def fixed_optimum(measures, weights, support, costs=None):
+    return highs(*fixed_lp(measures, weights, costs or [squared(support, m.points) for m in measures]))
 
 
 def free_optimum(measures, weights=None):

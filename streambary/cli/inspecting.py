@@ -196,6 +196,7 @@ def evaluate(
     reading: Reading,
     weights: options.Weights = None,
     cost: options.NamedCost = None,
+    edges: options.Edges = None,
     tol: CostTol = 1e-4,
     as_json: options.Json = False,
     progress: options.Progress = True,
@@ -209,10 +210,11 @@ def evaluate(
     from streambary.evaluation import evaluated
     from streambary.formats import read_barycenter
 
-    if cost is not None and cost not in places.NAMED_COSTS and not cost.startswith(places.POWER):
-        raise InputError(f"--cost: evaluate takes {', '.join(places.NAMED_COSTS)} or power:P, not {cost!r}.")
-    ground = parsing.flag("--cost", [cost or "sqeuclidean"], parsing.cost)
-    measures = reading.measures()
+    if cost is not None and not places.is_named_cost(cost):
+        names = ", ".join(places.NAMED_COSTS)
+        raise InputError(f"--cost: evaluate takes {names}, periodic:P, graph or power:P, not {cost!r}.")
+    measures, named = reading.measures(), [cost or ("graph" if edges else "sqeuclidean")]
+    ground = parsing.flag("--cost", named, partial(parsing.cost, measures=measures, edges=edges))
     note(f"Read {describe_measures(measures)}.")
     shares = parsing.weights(weights, measures)
     candidate = read_barycenter(barycenter, spacing=reading.step())

@@ -83,12 +83,22 @@ Cost = Annotated[
     Option(
         "--cost",
         metavar="NAME|power:P|FILE",
-        help="sqeuclidean (default), euclidean, cityblock, power:P, or matrices: one file, or one a measure.",
+        help="sqeuclidean (default), euclidean, cityblock, power:P, sphere, periodic:P[,P|none...], "
+        "graph[:POWER], or matrices: one file, or one a measure.",
     ),
 ]
 NamedCost = Annotated[
     str | None,
-    Option("--cost", metavar="NAME|power:P", help="sqeuclidean (default), euclidean, cityblock or power:P."),
+    Option("--cost", metavar="NAME|power:P", help="As for solve, but for matrices. Default: sqeuclidean."),
+]
+Edges = Annotated[
+    str | None, Option("--edges", metavar="FILE", help="For --cost graph. Default: the first input's mesh.")
+]
+Unbalanced = Annotated[
+    str | None,
+    Option(
+        "--unbalanced", metavar="tv:PRICE|kl:STRENGTH", help="Keep masses as given, and price those left out."
+    ),
 ]
 Gamma = Annotated[
     float | None,

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import streambary as sb
 from streambary.cli.places import (
+    GRAPH,
     NAMED_COSTS,
     NAMED_GRAPHS,
     NAMED_STARTS,
     NAMED_SUPPORTS,
-    POWER,
+    PERIODIC,
     as_number,
+    is_named_cost,
     is_path,
     resolved,
 )
@@ -62,21 +64,37 @@ def graph(text: str) -> Any:
     return read_edges(text)
 
 
-def cost(texts: Sequence[str]) -> Any:
+def cost(texts: Sequence[str], measures: Sequence[Any], edges: str | None = None) -> Any:
     from streambary.formats.read.matrices import read_matrices
+    from streambary.formats.read.sides import read_graph
 
-    named = [text for text in texts if text in NAMED_COSTS or text.startswith(POWER)]
+    named = [text for text in texts if is_named_cost(text)]
+    if edges is not None and not any(text.startswith(GRAPH) for text in named):
+        raise InputError("--edges is for --cost graph. Give that, or leave --edges out.")
     if not named:
-        _require_files(texts, f"{', '.join(NAMED_COSTS)}, power:P")
+        _require_files(texts, f"{', '.join(NAMED_COSTS)}, power:P, periodic:P, graph")
         return read_matrices(texts)
     if len(texts) > 1:
         raise InputError(f"{named[0]} holds for all measures. Give it alone, or one file for each measure.")
     if named[0] in NAMED_COSTS:
         return named[0]
-    exponent = as_number(named[0].removeprefix(POWER))
+    kind, _, value = named[0].partition(":")
+    if named[0].startswith(PERIODIC):
+        periods = [None if word.strip().lower() == "none" else numbers(word)[0] for word in value.split(",")]
+        return sb.Periodic(periods if len(periods) > 1 else periods[0])
+    exponent = 2 if named[0] == GRAPH else as_number(value)
     if exponent is None:
-        raise InputError(f"{named[0]!r} has no exponent. Write it like power:1.5.")
-    return sb.Power(exponent)
+        raise InputError(f"{named[0]!r} has no exponent. Write it like {kind}:1.5.")
+    if kind != GRAPH:
+        return sb.Power(exponent)
+    return sb.Graph(measures[0] if edges is None else read_graph(edges), exponent)
+
+
+def unbalanced(text: str) -> Any:
+    kind, _, value = text.lower().partition(":")
+    if kind not in ("tv", "kl") or (number := as_number(value)) is None:
+        raise InputError(f"{text!r} is no model. Write tv:PRICE or kl:STRENGTH, like tv:0.5.")
+    return (sb.TV if kind == "tv" else sb.KL)(number)
 
 
 def bound(text: str, measures: Sequence[Any]) -> Any:

@@ -74,11 +74,15 @@ def _is_zarr(path: Path) -> bool:
 
 
 NAMED_SUPPORTS = ("free", "input")
-NAMED_COSTS = ("sqeuclidean", "euclidean", "cityblock")
+NAMED_COSTS = ("sqeuclidean", "euclidean", "cityblock", "sphere")
 NAMED_STARTS = ("auto", "zero")
 GENERATED = "generated:"
 NAMED_GRAPHS = ("exponential", "star", "cycle", "complete", "erdos-renyi")
-POWER = "power:"
+POWER, PERIODIC, GRAPH = "power:", "periodic:", "graph"
+
+
+def is_named_cost(text: str) -> bool:
+    return text in (*NAMED_COSTS, GRAPH) or text.startswith((POWER, PERIODIC, f"{GRAPH}:"))
 
 
 def is_path(name: str, text: str) -> bool:
@@ -91,7 +95,7 @@ def is_path(name: str, text: str) -> bool:
         case "support":
             return text not in NAMED_SUPPORTS
         case "cost":
-            return text not in NAMED_COSTS and not text.startswith(POWER)
+            return not is_named_cost(text)
         case "graph":
             return text not in NAMED_GRAPHS
         case "start":
@@ -102,7 +106,7 @@ def is_path(name: str, text: str) -> bool:
             return not all(as_number(part) is not None for part in text.split(","))
         case "scheduler":
             return not re.fullmatch(r"[^/]*:\d+", text)
-    return name in ("mask", "linear", "forbid", "output", "store")
+    return name in ("mask", "edges", "linear", "forbid", "output", "store")
 
 
 def as_number(text: str) -> float | None:

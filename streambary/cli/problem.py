@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import asdict, dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import streambary as sb
@@ -69,14 +70,18 @@ class Objective:
     support: options.Support = "free"
     weights: options.Weights = None
     cost: options.Cost = None
+    edges: options.Edges = None
     gamma: options.Gamma = None
+    unbalanced: options.Unbalanced = None
 
     def arguments(self, measures: "list[Measure]", spacing: list[float] | None) -> dict[str, Any]:
+        cost = partial(parsing.cost, measures=measures, edges=self.edges)
         return {
             "support": parsing.support(self.support, spacing),
             "weights": parsing.weights(self.weights, measures),
-            "cost": parsing.flag("--cost", self.cost or None, parsing.cost),
+            "cost": parsing.flag("--cost", self.cost or (["graph"] if self.edges else None), cost),
             "gamma": self.gamma,
+            "unbalanced": parsing.flag("--unbalanced", self.unbalanced, parsing.unbalanced),
         }
 
 

@@ -269,7 +269,7 @@ class _Viewing(_Viewed):
     """Tasks get a context that shows the viewed problem."""
 
     _context: Executor
-    map = Executor.map
+    map, viewing = Executor.map, Executor.viewing
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
@@ -281,6 +281,13 @@ class _Viewing(_Viewed):
         self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any
     ) -> Any:
         return self._context.lockstep(partial(_viewed, self._view, start), items, value, pool, *rest)
+
+    def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
+        return self._context.together(partial(_viewed_run, self._view, task), seconds, *arguments)
+
+
+def _viewed_run(view: View, task: Callable[..., Kept], run: Executor, *arguments: Any) -> Kept:
+    return task(run.viewing(view), *arguments)
 
 
 def _viewed(view: View, task: Callable[..., Kept], context: Context, *arguments: Any) -> Kept:

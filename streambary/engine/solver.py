@@ -192,6 +192,10 @@ class Solver(ABC):
         """The atoms' potentials f, for another run to start from."""
         return None
 
+    def remark(self, standing: Standing) -> str | None:
+        """What the user should know about a run that has stalled."""
+        return None
+
     def figures(self, standing: Standing) -> dict[str, float]:
         """The method's own entries in the summary."""
         return {}
@@ -241,7 +245,7 @@ class Method(ABC):
 
 def offer(answer: Answer | None = None, lower: float | None = None) -> None:
     """Hand in a bound from the middle of a long step. It is used only if time runs out in that step."""
-    if running := attempt.current.get():
+    if (running := attempt.current.get()) and not running.deaf:
         running.offers.append((answer, lower))
 
 

@@ -12,7 +12,7 @@ from streambary.methods.descent import MovingAtoms, SmoothedDual
 from streambary.methods.network import Network
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.working_set import MAM
-from streambary.problem.problem import Problem
+from streambary.problem.problem import BY_KL, Problem
 
 METHODS: dict[str, Callable[..., Method]] = {
     "mam": MAM,
@@ -43,6 +43,7 @@ def as_method(method: Any) -> Method:
 def require_served(method: Method, problem: Problem) -> None:
     if lacking := problem.features - method.serves:
         able = [name for name, make in METHODS.items() if problem.features <= _class_of(make).serves]
+        able = [name for name in able if name != "debiased" or BY_KL not in lacking]
         raise InputError(
             f'The method "{method.name}" cannot serve {" or ".join(sorted(lacking))}. '
             f"Use one that can: {', '.join(able)}."

@@ -118,6 +118,9 @@ CG_PASSES = 20
 # Under a metric, a site without mass conducts this share of the mean, and an edge counts as at least this
 # share of the median, squared.
 EMPTY_CONDUCTS, SHORTEST_EDGE = 0.02, 0.2
+# There each arc has four children, so only those with this share of the heaviest are inherited.
+# If that leaves more than this many an atom, half as many are drawn from them.
+LEAST_SHARED_ARC, MOST_SHARED_ARCS = 0.4, 12
 # Searches there cost as much as several hundred steps, so rounds are this many times as long. They then
 # need no correction.
 CURVED_ROUNDS = 4
@@ -153,6 +156,27 @@ APART, APART_MEASURES, APART_FROM = 0.6, 100, 10
 FEW_ENTERING = 200
 # Arcs that a pass of local pricing may search, above three dimensions: about a second.
 LOCAL_ARCS = 200_000_000
+# Tuples are searched for up to this many atoms, whose pairs take 50 MB, and ten to this many tuples.
+TUPLE_ATOMS, TUPLE_DIGITS = 2500, 14
+# Those within this share of the best enter too, up to this many for each measure and atom of the first.
+TUPLE_SHARE, TUPLES_EACH = 0.8, 2
+# Boxes serve up to this dimension, and in every round if the atoms times a box's corners are this few.
+CORNER_DIMENSION, CORNER_ATOMS = 6, 40_000
+# Above three dimensions their work grows steeply, so they may lose this share of the gap.
+CORNER_ACCURACY = 0.6
+# Corners of all measures that a task looks at in a round, and for a last bound: 3 and 25 seconds.
+ROUND_CORNERS, THOROUGH_CORNERS = 100_000_000, 800_000_000
+# That bound is sought with boxes this many times finer each time, down to the gap over the second.
+FINER_BOXES, FINEST_BOXES = 2.0, 1000
+# Without exact pricing, a fall of the estimate by this share of the open gap is progress.
+OPEN_GAP_SHARE = 0.01
+# Above three dimensions, measures of up to this many atoms are first matched in turn, by transports of
+# at most this many arcs, which take 400 MB.
+MATCHED_ATOMS, MATCHED_ARCS = 20_000, 6_000_000
+# That ends with a sweep that gains less than this share of the objective.
+MATCHED_GAIN = 3e-4
+# An LP that takes no longer than this follows at once.
+MATCHED_LP_SECONDS = 2.0
 # Moves to the cheapest tuple's mean. By then most starts have come to rest.
 DESCENTS = 3
 # A free row moves to its atoms' mean if that gains this share of the gap. Less would only make near twins.

@@ -25,7 +25,7 @@ def patch_density(problem: Problem, answer: Answer, sheet: Sheet) -> np.ndarray:
     measures = [problem.inputs[m] for m in problem.kept]
     if isinstance(sheet, Grid) and len(sheet.shape) == 1 and not problem.features:
         return density.on_line(sheet, measures, problem.weights)
-    if len(sheet.shape) == 1 and not isinstance(sheet, Grid):
+    if (len(sheet.shape) == 1 and not isinstance(sheet, Grid)) or not answer.masses.any():
         return on_sheet(sheet, answer.points, answer.masses)
     # Evenly by weight, so that heavy measures count more often.
     levels = (np.arange(GUIDING) + 0.5) / GUIDING

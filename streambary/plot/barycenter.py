@@ -29,6 +29,8 @@ def plot_result(result: Outcome) -> Figure:
         inputs = np.concatenate([measure.points[measure.masses > 0] for measure in outcome.measures])
         inputs = inputs[:: 1 + len(inputs) // MOST_INPUT_ATOMS]
         atoms.append((inputs, np.ones(len(inputs))))
+    if outcome.on_mesh() is not None:
+        atoms.append((outcome.measures[0].points, np.ones(len(outcome.measures[0].masses))))
     view = View(outcome.measures, outcome.sheet if isinstance(outcome.sheet, Grid) else None, atoms)
     axes = view.add_axes(figure)
     if backdrop:
@@ -52,6 +54,8 @@ def draw_barycenter(axes: Any, view: View, outcome: Outcome, *, size: float = 1.
         and are_dense(outcome.measures)
     ):
         view.cells(axes, outcome.sheet, outcome.density())
+    elif (masses := outcome.on_mesh()) is not None:
+        view.surface(axes, outcome.measures[0], masses)
     elif outcome.on_grid and outcome.grid is not None and view.dimension <= 2:
         view.cells(axes, outcome.grid, outcome.masses.reshape(outcome.grid.shape))
     elif lattice := _lattice(outcome):

@@ -23,6 +23,8 @@ LARGEST_AREA = 120.0
 MOST_DOTS = 100_000
 MOST_DOTS_IN_SPACE = 15_000
 MOST_STEMS = 2_000
+# On a mesh of more vertices than this, the exact optimum's grain is averaged over neighbours this often.
+FINE_MESH, MESH_SMOOTHINGS = 500, 3
 
 
 class Page(Figure):
@@ -74,6 +76,8 @@ class View:
     ) -> None:
         """Atoms as dots whose area is their mass, or as stems in 1-D. `top` is a mass to scale by."""
         points, masses = visible(points, masses)
+        if not masses.any():
+            return
         if self.dimension == 1:
             x = points[:, 0]
             if len(x) > MOST_STEMS:  # Stems that share a pixel would hide each other's mass.
@@ -99,7 +103,7 @@ class View:
 
     def cells(self, axes: Any, grid: Grid, values: np.ndarray, *, top: float = 0.0, power: float = 1) -> None:
         """A 1-D or 2-D grid of masses, as an area or as shades of grey."""
-        top = top or values.max()
+        top = top or values.max() or 1.0
         if self.dimension == 1:
             axes.stairs(values, edges(grid.axes[0]), fill=True, color=INK)
             axes.set_ylim(0, 1.05 * top)
@@ -115,8 +119,30 @@ class View:
         else:
             axes.pcolormesh(across, down, values, rasterized=True, **shades)
 
+    def surface(self, axes: Any, mesh: Measure, masses: np.ndarray) -> None:
+        """Masses on a mesh's vertices, as the density on its faces."""
+        from matplotlib import colormaps
+        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+        assert mesh.header and mesh.header.faces is not None
+        faces, corners = mesh.header.faces, mesh.points[mesh.header.faces]
+        areas = np.linalg.norm(np.cross(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)), axis=1)
+        held, room = masses, np.bincount(faces.ravel(), np.repeat(areas, 3), len(masses))
+        for _ in range(MESH_SMOOTHINGS if len(masses) > FINE_MESH else 0):
+            held, room = (
+                np.bincount(faces.ravel(), np.repeat(x[faces].mean(axis=1), 3), len(masses))
+                for x in (held, room)
+            )
+        values = held[faces].sum(axis=1) / room[faces].sum(axis=1).clip(1e-300)
+        colours = colormaps["viridis"](values / (values.max() or 1))
+        axes.add_collection3d(
+            Poly3DCollection(corners, facecolors=colours, edgecolors=colours, linewidths=0.2, rasterized=True)
+        )
+
     def measure(self, axes: Any, measure: Measure, *, size: float = 1.0) -> None:
-        if measure.grid is not None and self.dimension <= 2:
+        if measure.header and measure.header.faces is not None:
+            self.surface(axes, measure, measure.masses)
+        elif measure.grid is not None and self.dimension <= 2:
             self.cells(axes, measure.grid, spread(measure.grid, measure.points, measure.masses))
         else:
             self.dots(axes, measure.points, measure.masses, size=size)
@@ -174,7 +200,7 @@ def _thinned(points: np.ndarray, masses: np.ndarray, most: int) -> tuple[np.ndar
 
 def _principal(clouds: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     points = np.concatenate([points for points, _ in clouds])
-    shares = np.concatenate([masses / masses.sum() for _, masses in clouds])
+    shares = np.concatenate([masses / (masses.sum() or 1) for _, masses in clouds])
     centre = np.average(points, axis=0, weights=shares)
     found = np.linalg.svd((points - centre) * np.sqrt(shares)[:, None], full_matrices=False)[2][:2]
     return centre, np.pad(found, ((0, 2 - len(found)), (0, 0)))  # a single atom has only one direction

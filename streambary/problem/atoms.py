@@ -11,6 +11,7 @@ from streambary.kernels.trees import tree_order
 from streambary.problem import paged
 from streambary.problem.measure import Measure
 from streambary.problem.support import Support, common_grid
+from streambary.problem.unbalanced import KL, TV
 
 # Atoms whose points are made at once: a few megabytes.
 CHUNK_ATOMS = 300_000
@@ -21,21 +22,27 @@ class Atoms:
 
     Measure m has the atoms starts[m] to starts[m + 1] of `atoms` and `masses`, and is inputs[kept[m]].
     `support` is None for free space. `free` stays true when free space is replaced by an exact list.
-    Each measure's masses add up to its entry in `totals`, which is 1 unless there is a `gamma`.
+    Each measure's masses add up to its entry in `totals`, which is 1 unless it `keeps_mass`.
     """
 
     def __init__(
-        self, inputs: Sequence[Measure], weights: np.ndarray, support: Support | None, gamma: float | None
+        self,
+        inputs: Sequence[Measure],
+        weights: np.ndarray,
+        support: Support | None,
+        gamma: float | None,
+        unbalanced: TV | KL | None = None,
     ) -> None:
-        self.gamma, self.coarse = gamma, False
+        self.gamma, self.unbalanced, self.coarse = gamma, unbalanced, False
+        self.keeps_mass = gamma is not None or unbalanced is not None
         self.inputs, self.given_weights, self.support = list(inputs), weights, support
         self.free = support is None
         self.grid = common_grid(inputs)
         self.kept = np.flatnonzero(weights)
         self.weights = weights[self.kept]
         used = [inputs[m] for m in self.kept.tolist()]
-        scaled = unit if gamma is None else np.asarray
-        self.totals = np.array([1.0 if gamma is None else m.masses.sum() for m in used])
+        scaled = np.asarray if self.keeps_mass else unit
+        self.totals = np.array([m.masses.sum() if self.keeps_mass else 1.0 for m in used])
         self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         self.masses = paged.joined((scaled(m.masses)[m.masses > 0] for m in used), (self.starts[-1],), float)

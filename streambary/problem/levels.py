@@ -42,7 +42,7 @@ class Level:
 
 def has_levels(problem: Problem) -> bool:
     """Merging keeps only the squared cost or a metric. A flat level has 2^d times the next one's atoms."""
-    plain = problem.gamma is None and not problem.caps and isinstance(problem.region, Pinned | None)
+    plain = not problem.keeps_mass and not problem.caps and isinstance(problem.region, Pinned | None)
     return plain and (has_sites(problem) or (problem.squared and problem.dimension <= 3))
 
 

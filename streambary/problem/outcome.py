@@ -77,6 +77,16 @@ class Outcome:
             - values
         )
 
+    def on_mesh(self) -> np.ndarray | None:
+        """The masses on the vertices of the first input, if that is a mesh and they lie on it."""
+        mesh, used = self.measures[0], self.masses > 0
+        if not mesh.header or mesh.header.faces is None:
+            return None
+        from scipy.spatial import KDTree
+
+        away, vertex = KDTree(mesh.points).query(self.points[used])
+        return None if away.any() else np.bincount(vertex, self.masses[used], len(mesh.masses))
+
     def variables(self) -> Variables:
         found: Variables = {"points": (("point", "axis"), self.points), "masses": (("point",), self.masses)}
         if self.channels:

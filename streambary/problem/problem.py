@@ -15,19 +15,24 @@ from streambary.problem import paged
 from streambary.problem.atoms import Atoms, unit
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
-from streambary.problem.costs import SQUARED, Matrices, Power, as_cost
+from streambary.problem.costs import SQUARED, Matrices, as_cost
 from streambary.problem.measure import Grid, Measure
-from streambary.problem.metrics import Metric
 from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
 from streambary.problem.support import Support, as_support, exact_support
+from streambary.problem.unbalanced import KL, TV, Spare
 
-COST, GAMMA = "another cost", "gamma"
+COST, GAMMA, BY_TV, BY_KL = "another cost", "gamma", "TV", "KL"
 REGION, CAPS = "a constraint on the barycenter", "a constraint on the plans"
 
 
 class Problem(Atoms):
-    """`region` constrains the barycenter's masses, and `caps` the plans."""
+    """`region` constrains the barycenter's masses, and `caps` the plans.
+
+    `cost` is a `Power`, `Matrices`, a `Metric`, or within a reduction `Spare`.
+    The weights were given with the sum `weight_total`.
+    `hierarchy`, `sites` and `reduced` keep what is derived from it on first use.
+    """
 
     def __init__(
         self,
@@ -35,14 +40,18 @@ class Problem(Atoms):
         weights: np.ndarray,
         support: Support | None,
         gamma: float | None = None,
-        cost: Power | Matrices | Metric = SQUARED,
+        cost: Any = SQUARED,
         region: Region | None = None,
         caps: Caps | None = None,
+        unbalanced: TV | KL | None = None,
+        weight_total: float = 1.0,
     ) -> None:
-        super().__init__(inputs, weights, support, gamma)
+        super().__init__(inputs, weights, support, gamma, unbalanced)
+        self.weight_total = weight_total
         self.cost, self.region, self.caps = cost, region, caps
         self.hierarchy: list[Any] | None = None
         self.sites: Any = None
+        self.reduced: Any = None
 
     @classmethod
     def build(
@@ -54,13 +63,26 @@ class Problem(Atoms):
         cost: Any = "sqeuclidean",
         gamma: float | None = None,
         constraint: Any = None,
+        unbalanced: Any = None,
     ) -> Problem:
         inputs = as_measures(measures)
         gamma = None if gamma is None else number(gamma, "gamma", zero=True)
-        problem = cls(inputs, as_weights(weights, len(inputs)), as_support(support, inputs), gamma)
+        if unbalanced is not None and not isinstance(unbalanced, TV | KL):
+            raise InputError(f"unbalanced must be TV(price) or KL(strength), not {unbalanced!r}.")
+        if unbalanced is not None and (gamma is not None or constraint):
+            raise InputError(
+                "No method combines unbalanced with gamma or a constraint. Leave one of them out."
+            )
+        shares = as_weights(weights, len(inputs))
+        given = (
+            len(inputs) if weights is None else float(real_array(weights, "The weights").max()) / shares.max()
+        )
+        problem = cls(
+            inputs, shares, as_support(support, inputs), gamma, unbalanced=unbalanced, weight_total=given
+        )
         if not 1e-75 < problem.totals.max() < 1e75:
             raise InputError(
-                f"With gamma, masses are kept, and {problem.totals.max():g} is extreme. Rescale them."
+                f"Masses are kept as given here, and {problem.totals.max():g} is extreme. Rescale them."
             )
         problem.cost = as_cost(cost, problem)
         if constraint is not None:
@@ -75,11 +97,12 @@ class Problem(Atoms):
     def features(self) -> set[str]:
         """What a method must serve beyond the plain problem."""
         asked = {COST: not self.squared, GAMMA: self.gamma is not None, REGION: self.region, CAPS: self.caps}
+        asked |= {BY_TV: isinstance(self.unbalanced, TV), BY_KL: isinstance(self.unbalanced, KL)}
         return {name for name, wanted in asked.items() if wanted}
 
     def cost_of(self, point: np.ndarray) -> float:
         """The objective of a single atom, under a cost between points."""
-        assert not isinstance(self.cost, Matrices)
+        assert not isinstance(self.cost, Matrices | Spare)
         return float(sum((share * self.cost.between(atoms, point)).sum() for atoms, share in self.chunks()))
 
     @cached_property

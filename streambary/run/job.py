@@ -26,6 +26,7 @@ from streambary.problem.problem import Problem
 from streambary.problem.regions import Polytope, Projection, Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import Tables
+from streambary.problem.unbalanced import KL, TV
 from streambary.store import RunStore
 from streambary.store.refs import Ref, refs_in
 
@@ -35,6 +36,8 @@ record("raster")(Raster)
 record("sphere")(Sphere)
 record("periodic")(Periodic)
 record("graph")(Paths)
+record("tv")(TV)
+record("kl")(KL)
 record("power")(Power)
 record("matrices")(Matrices)
 record("tables")(Tables)
@@ -93,6 +96,8 @@ class Job:
             "weights": self.problem.given_weights,
             "support": support and (support.grid or support.points),
             **{name: getattr(self.problem, name) for name in _TERMS},
+            "unbalanced": self.problem.unbalanced,
+            "weight_total": self.problem.weight_total,
             "method": self.method,
             "block_size": self.block_size,
             "seed": self.seed,
@@ -116,6 +121,8 @@ class Job:
         digests = {"measures": hashlib.sha256("".join(hashes).encode()).hexdigest()} | {
             name: _digest(parts[name]) for name in _DECISIVE
         }
+        if self.problem.unbalanced:  # Without it, the digests are those of earlier releases.
+            digests["gamma"] = _digest(self.problem.unbalanced)
         return digests | {"seed": _digest(self.seed if self.method.random else 0)}
 
     def save(self, store: RunStore) -> None:
@@ -157,7 +164,8 @@ class Job:
             measure.header = parts["headers"][place] if place >= 0 else None
         rows = parts["support"]
         support = None if rows is None else Support(_grid(rows) if isinstance(rows, Grid) else rows)
-        problem = Problem(inputs, parts["weights"], support, **{name: parts[name] for name in _TERMS})
+        terms = {name: parts[name] for name in (*_TERMS, "unbalanced", "weight_total") if name in parts}
+        problem = Problem(inputs, parts["weights"], support, **terms)
         return cls(problem, parts["method"], parts["block_size"], parts["seed"], parts["vertex"])
 
     def require_same(self, stored: Job, url: str) -> None:
@@ -186,7 +194,7 @@ class Job:
             )
         if isinstance(self.parts[part], Matrices | Polytope | Caps):
             return f"hash {self.digests[part][:6]}"
-        return repr(self.parts[part])
+        return repr((part == "gamma" and problem.unbalanced) or self.parts[part])
 
 
 def stored_problem(url: str) -> Problem:

@@ -226,6 +226,8 @@ def _shortcoming(loop: Loop, last: Checkpoint) -> str | None:
             f"Time ran out {outcome}. Raise `max_time` (--max-time). A first run also spends up to a minute "
             "compiling kernels, which are then cached."
         )
+    if last.status == "stalled" and (remark := loop.solver.remark(last.standing)):
+        return remark
     if answer.objective == math.inf and last.status != "interrupted":
         return (
             "No answer that meets the constraint has been found, so the objective is infinite. "

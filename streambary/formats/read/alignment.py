@@ -167,6 +167,18 @@ def _order(given: Labels, wanted: Labels, what: str) -> tuple[int, ...]:
     return order
 
 
+def on_first_mesh(measures: Sequence[Measure]) -> list[Measure]:
+    """Meshes with the same faces are one surface in several poses, as registered cortices are."""
+    faces: list[Any] = [m.header.faces if m.header else None for m in measures]
+    first = measures[0]
+    if any(own is None or not np.array_equal(own, faces[0]) for own in faces):
+        return list(measures)
+    found = [copy.copy(m) for m in measures]
+    for measure in found:
+        measure.points = first.points if len(measure.masses) == len(first.masses) else measure.points
+    return found
+
+
 def share_largest_grid(measures: list[Measure]) -> bool:
     """Put images of different sizes on the one grid that holds them all, and say whether that was needed."""
     grids = list({id(m.grid): m.grid for m in measures if m.grid}.values())

@@ -91,6 +91,27 @@ def read_support(path: PathLike, *, spacing: Spacing = None) -> np.ndarray:
     return named
 
 
+def read_graph(path: PathLike) -> Any:
+    """A mesh, a matrix that scipy.sparse.save_npz wrote, or rows of two vertices and maybe a length."""
+    from scipy import sparse
+
+    with readable(path):
+        file = existing(path)
+        if file.suffix.lower() in MESH_SUFFIXES:
+            return file_measures(file, Reader(), TableOptions(mass_column="none"), stack=False)[0]
+        if file.suffix.lower() == ".npz":
+            with decoding(file):
+                matrix = sparse.load_npz(file)
+                getattr(matrix, "check_format", bool)()  # Wrong indices would crash SciPy later.
+                return matrix
+    table = np.atleast_2d(read_values(file))
+    ends = table[:, :2]
+    if table.shape[1:] not in ((2,), (3,)) or not ((ends % 1 == 0) & (ends >= 0) & (ends < 2**31)).all():
+        raise InputError(f"{file} is no list of edges. Write two vertices a line, and any length.")
+    lengths = table[:, 2] if table.shape[1] == 3 else np.ones(len(table))
+    return sparse.coo_array((lengths, tuple(ends.astype(int).T)), (int(ends.max()) + 1,) * 2)
+
+
 def on_axes(support: Any, measures: Sequence[Measure]) -> Any:
     """A support in the measures' coordinates, if it names its own."""
     points, labels = support, getattr(support, "labels", None) if isinstance(support, Points) else None

@@ -45,6 +45,8 @@ def check_output(path: PathLike, plain: bool = False) -> Path:
 
 def check_fits(path: PathLike | None, measures: Callable[[], Sequence[Measure]], plain: bool = False) -> None:
     """Refuse a format that cannot hold the measures' barycenter. They are fetched only if that can be."""
+    if path is not None and _suffix(as_path(path)) == ".ply" and measures()[0].dimension != 3:
+        raise InputError("A .ply file holds points in 3-D, and these are not. Save as .csv or .npz.")
     if path is None or (suffix := _suffix(as_path(path))) in (() if plain else WRITERS):
         return
     inputs = measures()
@@ -148,6 +150,21 @@ def _write_npz(outcome: Outcome, path: Path) -> None:
         np.savez_compressed(stream, summary=summary, **arrays)
 
 
+def _write_ply(outcome: Outcome, path: Path) -> None:
+    """The inputs' mesh if the masses lie on it, and otherwise the points alone, with a property `mass`."""
+    mesh, masses = outcome.measures[0], outcome.on_mesh()
+    points, masses = (outcome.points, outcome.masses) if masses is None else (mesh.points, masses)
+    faces = mesh.header.faces if mesh.header and points is mesh.points else None
+    # By hand, since trimesh would round the vertices to single precision.
+    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
+    lines += [f"property double {name}" for name in ("x", "y", "z", "mass")]
+    body = np.column_stack([points, masses]).astype("<f8").tobytes()
+    if faces is not None:
+        lines += [f"element face {len(faces)}", "property list int int vertex_indices"]
+        body += np.insert(faces, 0, 3, axis=1).astype("<i4").tobytes()
+    path.write_bytes("\n".join([*lines, "end_header\n"]).encode() + body)
+
+
 def _write_png(outcome: Outcome, path: Path) -> None:
     from streambary.plot import plot_result
 
@@ -159,6 +176,7 @@ WRITERS: dict[str, Callable[[Outcome, Path], None]] = {
     ".npz": _write_npz,
     ".zarr": write_zarr,
     ".nc": write_netcdf,
+    ".ply": _write_ply,
     ".png": _write_png,
 }
 PIXEL_WRITERS: dict[str, Callable[[Pixels, Path], None]] = {

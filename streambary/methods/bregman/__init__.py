@@ -8,11 +8,13 @@ from streambary.engine.solver import Method, Solver
 from streambary.errors import InputError
 from streambary.methods.bregman.accelerated import Accelerated, Guaranteed
 from streambary.methods.bregman.momentum import Momentum
+from streambary.methods.bregman.relaxed import Relaxed
 from streambary.methods.bregman.solver import Projections
 from streambary.methods.settings import check_numbers, check_switches
 from streambary.methods.transport.gibbs import default_reg
 from streambary.problem.costs import Matrices
-from streambary.problem.problem import COST, Problem
+from streambary.problem.problem import BY_KL, COST, Problem
+from streambary.problem.unbalanced import KL
 
 # Past this ratio of cost to reg, a logarithm's rounding error is a visible share of its mass.
 SHARPEST = 1e13
@@ -50,7 +52,7 @@ class IBP(Method):
         the unregularized optimum, and `tol` bounds the certified gap.
     """
 
-    serves: ClassVar[frozenset[str]] = frozenset({COST})
+    serves: ClassVar[frozenset[str]] = frozenset({COST, BY_KL})
     reg: float | None = None
     debiased: bool = False
     proximal: bool = False
@@ -71,8 +73,12 @@ class IBP(Method):
                 'The method "debiased" needs a cost between support points, which cost matrices do not '
                 "give. Use one that can: ibp, fast-ibp."
             )
+        if problem.unbalanced and (self.debiased or self.proximal or problem.free):
+            raise InputError('KL needs plain "ibp" on a listed support, such as support="input". Or use TV.')
         problem = problem.listed(self.name)
         reg = _resolved(problem, self.reg or default_reg(problem), "reg")
+        if isinstance(problem.unbalanced, KL):
+            return Relaxed(problem, block_size, reg, problem.unbalanced.strength)
         return Projections(problem, block_size, reg, self.proximal, self.debiased)
 
 

@@ -82,7 +82,7 @@ def plan_task(context: Context, costs: Costs, entries: Entries, p: np.ndarray | 
     paid = costs.paid(row, atom)
     paid *= mass * (1 + doubt)
     sums: list[float | np.ndarray] = [float(paid.sum())]
-    if context.problem.support is None:
+    if context.problem.support is None and context.problem.squared:
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))

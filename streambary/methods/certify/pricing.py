@@ -12,6 +12,7 @@ import numpy as np
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import boxes
 from streambary.methods import constants as K
+from streambary.methods.certify import corners, tuples
 from streambary.methods.certify.duals import by_block, listed_bound
 from streambary.problem import paged, precision
 from streambary.problem.block import Block
@@ -113,8 +114,53 @@ class LocalPricing(Pricing):
         )
 
 
+class TuplePricing(LocalPricing):
+    """Free space and few measures, by branch and bound over tuples. It has no bound if its work runs out."""
+
+    def _search(self, run: Executor, query: _Query) -> Prices:
+        (prices,) = run.map(_price_tuples, [query.f])
+        return super()._search(run, query) if prices.lower is None else prices.thinned(len(query.f) + 2)
+
+
+class CornerPricing(Pricing):
+    """Free space in a few more dimensions, or under TV. Its work is limited, so its bound may be loose."""
+
+    def __init__(self, dimension: int) -> None:
+        self.is_exact = dimension <= 3
+
+    def _search(self, run: Executor, query: _Query) -> Prices:
+        share = K.ACCURACY if self.is_exact else K.CORNER_ACCURACY
+        accuracy = max(share * query.resolution, np.finfo(float).tiny ** 0.5)
+        prices = Prices(*corners.priced(run, query.f, accuracy, K.ROUND_CORNERS)[:3])
+        return prices.thinned(min(len(query.f) + 2, len(query.loaded) + K.FEW_ENTERING))
+
+
 def pricing_for(problem: Problem) -> Pricing:
-    return ListPricing() if problem.support else BoxPricing() if problem.dimension <= 3 else LocalPricing()
+    dimension = problem.dimension - (not problem.squared)
+    if problem.support:
+        return ListPricing()
+    if problem.squared and dimension <= 3:
+        return BoxPricing()
+    if (
+        problem.squared
+        and len(problem.masses) <= K.TUPLE_ATOMS
+        and np.log10(problem.sizes).sum() <= K.TUPLE_DIGITS
+    ):
+        return TuplePricing()
+    quick = dimension <= 3 or (
+        dimension <= K.CORNER_DIMENSION and len(problem.masses) << dimension <= K.CORNER_ATOMS
+    )
+    return CornerPricing(dimension) if quick else LocalPricing()
+
+
+def _price_tuples(context: Context, f: np.ndarray) -> Prices:
+    problem = context.problem
+    found = tuples.cheap_tuples(problem, f, K.TUPLE_SHARE, K.TUPLES_EACH * problem.count, context.check)
+    lower = None
+    if found.least is not None:  # Lowering the first measure's potentials by these leaves no tuple negative.
+        lowered = f + np.pad(found.least, (0, len(f) - len(found.least)))
+        lower = precision.dual_value(problem, problem.masses, lowered)
+    return Prices(lower, tuples.means(problem, found.tuples), found.reduced)
 
 
 def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
@@ -200,16 +246,21 @@ def price_locally(run: Executor, bounds: list[int], f: np.ndarray, rows: np.ndar
     points = np.concatenate([rows, (pairs[0] + pairs[1]) / 2, (pairs[0] + problem.atoms) / 2])
     if len(points) > (most := max(K.LOCAL_ARCS // len(f), K.FEW_ENTERING)):
         points = points[random.choice(len(points), most, replace=False)]
+    if not problem.squared:
+        points = points[points[:, -1] == 0]
     for _ in range(K.DESCENTS):
-        total, pull = run.fold(_descend, split(problem, bounds, f), Support(points))[1]
-        points, reduced = points + pull, total - (pull**2).sum(axis=1)
+        total, pull, held = run.fold(_descend, split(problem, bounds, f), Support(points))[1]
+        pull /= held.clip(1e-300)[:, None]
+        points, reduced = points + pull, total - held * (pull**2).sum(axis=1)
     return Prices(None, points[reduced < 0], reduced[reduced < 0])
 
 
 def _descend(context: Context, item: tuple[Span, np.ndarray], rows: Support) -> tuple[None, Sums]:
     block = Block(context.problem, item[0])
     values, atoms = block.costs(rows).best_atoms(item[1])
+    # Under TV a spare atom does not pull.
+    shares = block.weights[:, None] * (context.problem.squared | (block.atoms[atoms[:, :, 0], -1] == 0))
     pull = sum(
-        w * (block.atoms[best[:, 0]] - rows.points) for w, best in zip(block.weights, atoms, strict=True)
+        w[:, None] * (block.atoms[best[:, 0]] - rows.points) for w, best in zip(shares, atoms, strict=True)
     )
-    return None, (values[:, :, 0].sum(axis=0), pull)
+    return None, (values[:, :, 0].sum(axis=0), pull, shares.sum(axis=0))

@@ -15,6 +15,7 @@ from streambary.kernels import tuples
 from streambary.methods.transport.exact import squared_distances
 from streambary.problem.precision import relative_error
 from streambary.problem.problem import Problem
+from streambary.problem.unbalanced import Spare
 
 # More sweeps of diffusion save less search than they cost.
 SWEEPS = 12
@@ -73,5 +74,7 @@ def _diffused(problem: Problem, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def means(problem: Problem, picks: np.ndarray) -> np.ndarray:
     """From a tuple's own first atom, so that equal atoms are their mean exactly."""
+    if isinstance(problem.cost, Spare):
+        return problem.cost.means(problem, picks)
     atoms = problem.atoms[picks]
     return atoms[:, 0] + (problem.weights[:, None] * (atoms - atoms[:, :1])).sum(axis=1)

@@ -6,6 +6,7 @@ then at most 1, and those that HiGHS takes for zero are of no account to their a
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -158,7 +159,7 @@ class _Master:
 def generated(
     run: Executor, standing: Standing, tuples: np.ndarray, rows: np.ndarray, tol: float
 ) -> Standing:
-    """From tuples that hold feasible plans, until the gap is `tol` or no column is found."""
+    """From tuples that hold feasible plans, until the gap is `tol` or no column is found. The state is f."""
     problem, master = run.problem, _Master(run.problem)
     master.add(tuples, rows, None)
     for seed in range(MOST_PASSES):
@@ -166,7 +167,7 @@ def generated(
         if (found := master.solve()) is None:
             break
         answer = master.answer(run, found[0])
-        standing, cost = standing.improved(answer), master.unit * len(problem.masses)
+        standing, cost = replace(standing, state=found[1]).improved(answer), master.unit * len(problem.masses)
         resolution = RESOLUTION * max(min(answer.objective - (standing.lower_bound or 0.0), cost), tol * cost)
         while True:
             prices = pricing.pricing_for(problem).prices(

@@ -25,6 +25,8 @@ PAIR_SECONDS, LEAST_SECONDS = 5e-7, 0.02
 MOST_SECONDS, PRECISE_ATOMS = 60.0, 200
 # A gap this close is mostly the allowance for rounding.
 ROUNDING_GAP = 1e-10
+# HiGHS's potentials are taken for optimal at this one.
+POTENTIALS_GAP = 1e-8
 # A list with this few arcs enters whole. Otherwise rows enter as pricing finds them.
 WHOLE_ARCS = 20_000
 # Up to three dimensions, boxes are quicker than a search of more tuples than this, to this share of the cost.
@@ -36,7 +38,7 @@ MOST_TIES = 2_000
 def seconds(problem: Problem) -> float:
     """About how long settling takes; infinite if it cannot be done."""
     work = LEAST_SECONDS + PAIR_SECONDS * problem.count * len(problem.masses) ** 2
-    plain = problem.gamma is None and not (problem.region or problem.caps)
+    plain = not problem.keeps_mass and not (problem.region or problem.caps)
     return work if plain and work <= MOST_SECONDS else np.inf
 
 
@@ -51,14 +53,26 @@ def settled(run: Executor, standing: Standing, tol: float) -> Standing:
     )
 
 
+def potentials(run: Executor, standing: Standing) -> np.ndarray | None:
+    """Optimal f, if column generation gets there."""
+    bare = Standing(standing.answer)
+    found = generated(run, bare, *_tuples_of(run.problem, standing.answer), POTENTIALS_GAP)
+    gap = found.gap(run.problem)
+    return found.state if gap is not None and gap <= POTENTIALS_GAP else None
+
+
 def _settled(context: Context, standing: Standing, tol: float) -> Standing:
     problem, run = context.problem, InTask(context, context.problem)
     standing = generated(run, standing, *_tuples_of(problem, standing.answer), tol)
     gap = standing.gap(problem)
-    if (gap is None or gap > tol) and len(problem.masses) <= PRECISE_ATOMS:
+    if (
+        (gap is None or gap > tol)
+        and len(problem.masses) <= PRECISE_ATOMS
+        and (problem.squared or not problem.free)
+    ):
         answer, lower = _precisely(run, standing.answer)
         standing = replace(standing, answer=answer, halt="stalled").improved(lower=lower)
-    return mapped_refs(standing, lambda ref: context.put(**ref.load()))
+    return mapped_refs(replace(standing, state=None), lambda ref: context.put(**ref.load()))
 
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:

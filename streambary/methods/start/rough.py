@@ -30,6 +30,7 @@ from streambary.problem.problem import Problem
 from streambary.problem.regions import Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES
+from streambary.problem.unbalanced import Spare
 from streambary.store.refs import Ref
 
 PASSES = 3
@@ -86,7 +87,11 @@ def rough_size(problem: Problem) -> int:
 
 
 def rough_bytes(problem: Problem) -> int:
-    tables = 0 if problem.squared and not problem.caps else 56 * max(SLAB_ENTRIES, problem.rows.size)
+    tables = (
+        0
+        if problem.squared and not problem.caps
+        else 56 * max(SLAB_ENTRIES, problem.support.size if problem.support else 0)
+    )
     largest = int(problem.sizes.max())
     return (
         70 * min(DENSE, rough_size(problem) * min(largest, _coarse_size(problem) or largest))
@@ -102,7 +107,8 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
     """
     run = run.viewing(Problem.softened)
     problem = run.problem
-    points, masses = guess or _first_guess(problem)
+    guess = _with_spare(problem.cost, problem) if isinstance(problem.cost, Spare) else guess
+    points, masses = guess or first_guess(problem)
     # A user's matrices may have nothing to do with the coordinates.
     placed, few = not isinstance(problem.cost, Matrices), isinstance(problem.region, Sparsity)
     for _ in range((PASSES - 1) * (8 if few else 1) if placed and not guess else 0):
@@ -113,7 +119,14 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
         chosen, masses = (problem.support.nearest(points), masses) if placed or guess else _cheapest(problem)
         numbers, same = np.unique(chosen, return_inverse=True)
         rows, masses = problem.support.subset(numbers), np.bincount(same, masses)
-    kept = run.fold(_couple, spans(bounds), rows, masses, True)[0]
+    return priced(run, bounds, rows, masses, run.fold(_couple, spans(bounds), rows, masses, True)[0])
+
+
+def priced(
+    run: Executor, bounds: list[int], rows: Support, masses: np.ndarray, kept: list[tuple[Ref, np.ndarray]]
+) -> Rough:
+    """From each block's plans, and the potentials of its own transports."""
+    problem = run.problem
     f = np.concatenate([f for _, f in kept])
     # Potentials are fixed up to a constant: take the one that makes Φ vanish on average.
     level = dot(masses, total_price(run, bounds, f, rows))
@@ -136,15 +149,21 @@ def _model(problem: Problem) -> int:
     return int(np.argmax(problem.sizes * problem.weights))
 
 
-def _first_guess(problem: Problem) -> Guess:
+def first_guess(problem: Problem, size: int | None = None) -> Guess:
     """One measure, in clusters if it is large."""
-    own = problem.span(_model(problem))
+    own, size = problem.span(_model(problem)), size or rough_size(problem)
     points, masses = problem.atoms[own], problem.masses[own] / problem.totals[_model(problem)]
     return (
-        merged(points, masses, _clusters(problem, _model(problem), rough_size(problem)))
-        if len(points) > rough_size(problem)
+        merged(points, masses, _clusters(problem, _model(problem), size))
+        if len(points) > size
         else (points, masses)
     )
+
+
+def _with_spare(cost: Spare, problem: Problem) -> Guess:
+    points, masses = first_guess(cost.real)
+    spare = problem.weights @ problem.masses[problem.starts[1:] - 1]
+    return np.vstack([np.pad(points, ((0, 0), (0, 1))), cost.point]), np.append((1 - spare) * masses, spare)
 
 
 def merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess:

@@ -136,7 +136,9 @@ def sampled(masses: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def is_tabulated(problem: Problem, rows: Support) -> bool:
     """Other costs exist only on the support. Points off it are moved under the squared one."""
-    return not problem.squared and (rows.numbers is not None or rows is problem.support)
+    return not problem.squared and (
+        problem.support is None or rows.numbers is not None or rows is problem.support
+    )
 
 
 def exact_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> Transport:

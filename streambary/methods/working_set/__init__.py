@@ -6,10 +6,14 @@ from typing import ClassVar
 from streambary.engine.records import record
 from streambary.engine.solver import Method, Solver
 from streambary.methods.direct import free, line
+from streambary.methods.reductions.flat import Flat, span_of
+from streambary.methods.reductions.spare import Spared
+from streambary.methods.start import matching
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
+from streambary.methods.working_set.matched import Matched
 from streambary.methods.working_set.solver import WorkingSet
 from streambary.methods.working_set.vertex import Sharpening
-from streambary.problem.problem import CAPS, COST, GAMMA, REGION, Problem
+from streambary.problem.problem import BY_TV, CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Pinned, Polytope
 
 
@@ -19,13 +23,14 @@ class MAM(Method):
     """The fastest certified route to min_μ Σ_m α_m W₂²(μ, ν_m). There is nothing to tune.
 
     It runs the Method of Averaged Marginals (Mimouni, Malisani, Zhu and de Oliveira, 2024) on a sparse
-    pattern of arcs and prices all others. Free support is exact in one to three dimensions.
+    pattern of arcs and prices all others. Free support is exact in one to three dimensions, and for
+    few measures in any.
     Constraints that a pattern cannot serve go to the full sweep: those on plans to MAM-H, and `Sparsity`
     and `Projection` to Algorithm 1.
     """
 
     name: ClassVar[str] = "mam"
-    serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS})
+    serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS, BY_TV})
 
     def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
         return self._route(problem, block_size, seed, WorkingSet)
@@ -35,6 +40,8 @@ class MAM(Method):
         return self._route(problem, block_size, 0, Sharpening)
 
     def _route(self, problem: Problem, block_size: int | None, seed: int, kind: type[WorkingSet]) -> Solver:
+        if problem.unbalanced:
+            return Spared(problem, lambda inner: WorkingSet(inner, block_size))
         if problem.caps:
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
         if problem.region and not isinstance(problem.region, Polytope | Pinned):
@@ -45,7 +52,12 @@ class MAM(Method):
             return kind(problem.listed(self.name), block_size)
         if free.applies(problem):
             return free.Direct(problem, block_size)
-        if problem.dimension > 3:  # Boxes explode here, but a few tuples can simply be listed.
-            listed = problem.on_exact_list()
-            problem = listed if listed and listed.rows.size <= 1e6 else problem
-        return kind(problem, block_size)
+        if problem.support or problem.dimension <= 3:
+            return kind(problem, block_size)
+        # Boxes explode here, but a few tuples can simply be listed.
+        if (listed := problem.on_exact_list()) and listed.rows.size <= 1e6:
+            return kind(listed, block_size)
+        whole = (Matched if kind is WorkingSet and matching.applies(problem) else kind)(problem, block_size)
+        if span_of(problem):
+            return Flat(problem, lambda inner: self._route(inner, block_size, seed, kind), whole)
+        return whole

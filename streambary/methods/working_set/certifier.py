@@ -11,10 +11,10 @@ from streambary.engine.executor import Executor
 from streambary.engine.solver import Standing, offer
 from streambary.kernels.sums import dot
 from streambary.methods import constants as K
-from streambary.methods.certify import unbalanced
+from streambary.methods.certify import corners, unbalanced
 from streambary.methods.certify.duals import proven
 from streambary.methods.certify.pairwise import pairwise_bound
-from streambary.methods.certify.pricing import pricing_for
+from streambary.methods.certify.pricing import CornerPricing, pricing_for
 from streambary.methods.start.tuning import first_rho
 from streambary.methods.working_set import crossover, iterate, pattern, repair
 from streambary.methods.working_set.scales import Scales
@@ -152,15 +152,13 @@ class Certifier:
     def _retune(self, standing: Standing, residuals: Residuals, estimate: float, tol: float) -> Standing:
         objective, lower = self._bounds(standing)
         steering: Steering = standing.state.steering.retuned(residuals, lower, estimate, objective)
-        least = self._least_progress(objective, lower, tol)
-        return updated(standing, steering=steering.watched(objective - lower, least))
+        return updated(
+            standing, steering=steering.watched(objective - lower, K.PROGRESS * (objective - lower))
+        )
 
     def _bounds(self, standing: Standing) -> tuple[float, float]:
         """With the predicted objective, if that is lower."""
         return min(standing.answer.objective, standing.state.steering.predicted), standing.lower_bound or 0.0
-
-    def _least_progress(self, objective: float, lower: float, tol: float) -> float:
-        return K.PROGRESS * (objective - lower)
 
     def _judge(self, run: Executor, standing: Standing) -> Standing:
         objective, lower = self._bounds(standing)
@@ -168,24 +166,36 @@ class Certifier:
         return replace(standing, halt="stalled" if standing.state.steering.idle >= patience else None)
 
 
-class HeuristicCertifier(Certifier):
-    """For pricing that may miss rows. The bound is that of pairs, so progress is the objective's own."""
-
-    coarsest_resolution = K.HEURISTIC_RESOLUTION
+class LimitedCertifier(Certifier):
+    """For pricing whose bound is as good as its work allows. A run that stalls ends with more of that."""
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
-        return standing.improved(lower=pairwise_bound(run))
-
-    def _is_promising(self, standing: Standing, predicted: float, tol: float) -> bool:
-        return True
-
-    def _least_progress(self, objective: float, lower: float, tol: float) -> float:
-        return K.TOL_SHARE * min(tol, K.LOOSEST_TOL) * objective
+        return standing.improved(lower=pairwise_bound(run)) if self.problem.squared else standing
 
     def _judge(self, run: Executor, standing: Standing) -> Standing:
         if standing.state.steering.idle < K.BRIEF_PATIENCE:
             return replace(standing, halt=None)
-        return replace(standing.improved(lower=pairwise_bound(run, thorough=True)), halt="stalled")
+        problem, gap = self.problem, standing.answer.objective - (standing.lower_bound or 0.0)
+        offer(standing.answer)
+        if problem.dimension - (not problem.squared) <= K.CORNER_DIMENSION:
+            f = iterate.gathered_potentials(run, standing.state)
+            better = standing.improved(lower=corners.best_bound(run, f, gap))
+            if better.lower_bound != standing.lower_bound:
+                return replace(better, halt="stalled")
+        lower = pairwise_bound(run, thorough=True) if problem.squared else None
+        return replace(standing.improved(lower=lower), halt="stalled")
+
+
+class HeuristicCertifier(LimitedCertifier):
+    """For pricing that may miss rows. The bound is that of pairs, so progress is the estimate's own."""
+
+    coarsest_resolution = K.HEURISTIC_RESOLUTION
+
+    def _retune(self, standing: Standing, residuals: Residuals, estimate: float, tol: float) -> Standing:
+        objective, lower = self._bounds(standing)
+        steering: Steering = standing.state.steering.retuned(residuals, lower, estimate, objective)
+        least = max(K.TOL_SHARE * min(tol, K.LOOSEST_TOL) * objective, K.OPEN_GAP_SHARE * (objective - lower))
+        return updated(standing, steering=steering.watched(estimate - lower, least))
 
 
 class PenaltyCertifier(Certifier):
@@ -235,4 +245,6 @@ class PenaltyCertifier(Certifier):
 def certifier_for(problem: Problem) -> Certifier:
     if problem.gamma is not None:
         return PenaltyCertifier(problem)
-    return (Certifier if pricing_for(problem).is_exact else HeuristicCertifier)(problem)
+    pricing = pricing_for(problem)
+    inexact = LimitedCertifier if isinstance(pricing, CornerPricing) else HeuristicCertifier
+    return (Certifier if pricing.is_exact else inexact)(problem)

@@ -42,7 +42,7 @@ def refined(run: Executor, state: State, division: Division, least: float) -> St
         for span in spans(division.bounds)
     ]
     children = *flow.group(parent.astype(np.int32), len(state.points)), shares
-    blocks, (masses,) = run.fold(_split, items, state.depth, rows, children, least)
+    blocks, (masses,) = run.fold(_split, items, state.depth, rows, children, max(least, K.LEAST_SHARED_ARC))
     ratio = fine.spacing / coarse.spacing if fine.spacing and coarse.spacing else 1.0
     masses = region.masses[numbers] if isinstance(region, Pinned) else masses
     steering = Steering(state.steering.rho * ratio)
@@ -79,7 +79,11 @@ def _split(
         kept = np.flatnonzero((mass > 0) & (mass >= least * heaviest[atom]))
         child, arc = _ranges(starts, row[kept])
         atom, mass = atom[kept][arc], mass[kept][arc] * shares[members[child]]
-        mass *= fine.problem.masses[columns][atom] / np.bincount(atom, mass)[atom]
+        mass /= np.bincount(atom, mass)[atom]
+        if len(mass) > K.MOST_SHARED_ARCS * len(heaviest):
+            mass = _drawn(mass, atom)
+            child, atom, mass = child[mass > 0], atom[mass > 0], mass[mass > 0]
+        mass *= fine.problem.masses[columns][atom]
         parts.append((members[child], atom + columns.start - block.columns.start, mass))
     f, best = (a[:, 0].copy() for a in block.costs(rows).near_rows(v, 1))
     row, atom, mass = joined(*parts)
@@ -90,6 +94,15 @@ def _split(
         ptr=ptr, row=row[order].astype(np.uint32), plan=mass[order].astype(np.float32), v=v, f=f
     )
     return Settled(span, new), (np.bincount(row, block.weights[block.owner[atom]] * mass, rows.size),)
+
+
+def _drawn(shares: np.ndarray, atom: np.ndarray) -> np.ndarray:
+    """Each atom's shares as a few equal draws at even steps. The golden ratio spreads their offsets."""
+    count, offset = K.MOST_SHARED_ARCS // 2, (atom * 5**0.5 / 2) % 1
+    ends = np.cumsum(shares)
+    ends -= (ends - shares)[np.searchsorted(atom, atom)]
+    drawn = (np.floor(count * ends + offset) - np.floor(count * (ends - shares) + offset)).clip(0)
+    return drawn / np.bincount(atom, drawn)[atom]
 
 
 def _ranges(ptr: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +133,17 @@ class Network:
         # One site is earthed, and so is each leaf that holds none.
         earthed = (degree == 0) | (np.arange(sites.size) == self.masses.argmax())
         laplacian = csc_array(diags_array(total + earthed * (total.max() or 1.0)) - matrix)
-        self.solve = splu(laplacian, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+        # Nested dissection: a site comes after both halves of the largest node whose cut it lies on.
+        height = np.zeros(sites.size, np.int64)
+        np.maximum.at(height, np.minimum(start, end), np.frexp(start ^ end)[1])
+        self._order = np.lexsort((height, np.arange(sites.size) | (1 << height) - 1))
+        ordered = laplacian[self._order][:, self._order]
+        self._factors = splu(ordered, "NATURAL", 0, options={"SymmetricMode": True})
+
+    def pressure(self, excess: np.ndarray) -> np.ndarray:
+        found = np.empty(len(excess))
+        found[self._order] = self._factors.solve(excess[self._order])
+        return found
 
 
 def drained(
@@ -142,7 +165,7 @@ def drained(
         site, atom, mass = joined(
             (site, atom, mass / held[atom] * one.masses[atom]), (homes[lost], lost, one.masses[lost])
         )
-        pressure = network.solve(np.bincount(site, mass, sites.size) - network.masses)
+        pressure = network.pressure(np.bincount(site, mass, sites.size) - network.masses)
         site, atom, mass = metric.drain(
             sites.tree.cost.space, sites.coordinates, sites.coordinates[homes], network.graph,
             pressure, network.masses, site, atom, mass,

@@ -67,7 +67,7 @@ def first_pattern(
     """`place` takes the rough barycenter's points to `rows`. A `cold` start has v = 0."""
     (span, f), plan = item[0], item[1].load()
     plan, costs = (
-        plan | {"row": place[plan["row"]].astype(np.uint32)},
+        {"ptr": plan["ptr"], "row": place[plan["row"]].astype(np.uint32), "plan": plan["plan"]},
         Block(context.problem, span).costs(rows),
     )
     if not cold:

@@ -109,6 +109,14 @@ class WorkingSet(Solver):
     def first_needs(self) -> Needs:
         return self.hierarchy.first_needs()
 
+    def remark(self, standing: Standing) -> str | None:
+        if self.problem.support or self.problem.dimension - (not self.problem.squared) <= 3:
+            return None
+        return (
+            "The objective has stopped improving. Above three dimensions the lower bound can be weak, so the "
+            "answer may well be better than its gap says. A listed support has a tight bound."
+        )
+
     def potentials(self, standing: Standing) -> np.ndarray | None:
         return None if standing.state.depth else iterate.potentials(self.problem, standing.state)
 

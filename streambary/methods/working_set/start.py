@@ -9,7 +9,7 @@ import numpy as np
 from streambary.engine.executor import Executor
 from streambary.engine.solver import Standing
 from streambary.methods import constants as K
-from streambary.methods.start.rough import rough_barycenter
+from streambary.methods.start.rough import Rough, rough_barycenter
 from streambary.methods.start.tuning import first_rho
 from streambary.methods.working_set import pattern, repair
 from streambary.methods.working_set.certifier import Certifier
@@ -20,8 +20,10 @@ from streambary.problem.division import split
 from streambary.problem.problem import Problem
 
 
-def from_rough(run: Executor, standing: Standing, bounds: list[int], certifier: Certifier) -> Standing:
-    problem, model, rough = run.problem, model_of(run.problem), rough_barycenter(run, bounds)
+def from_rough(
+    run: Executor, standing: Standing, bounds: list[int], certifier: Certifier, rough: Rough | None = None
+) -> Standing:
+    problem, model, rough = run.problem, model_of(run.problem), rough or rough_barycenter(run, bounds)
     items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
     rows = problem.rows.subset(np.arange(problem.rows.size)) if model.keeps_all_rows else rough.rows
     place = np.asarray(rough.rows.numbers if model.keeps_all_rows else np.arange(rows.size))

@@ -1,0 +1,95 @@
+"""Pricing of free space by boxes in four to six dimensions, and under TV, where spare atoms cap prices."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+
+from streambary.engine.executor import Context, Executor
+from streambary.engine.solver import offer
+from streambary.kernels import corners
+from streambary.methods import constants as K
+from streambary.problem import precision
+from streambary.problem.problem import Problem
+from streambary.problem.unbalanced import Spare
+
+
+def priced(
+    run: Executor, f: np.ndarray, accuracy: float, budget: int
+) -> tuple[float, np.ndarray, np.ndarray, int]:
+    """A lower bound, points with Φ < 0, that Φ, and the most corners that a task looked at.
+
+    Once a task has looked at `budget`, the rest of its boxes get only a weak bound.
+    """
+    problem, real = run.problem, _real(run.problem)
+    first = _boxes(real, problem is not real)
+    found = run.map(
+        _search, [first[i :: K.BOX_TASKS] for i in range(min(K.BOX_TASKS, len(first)))], f, accuracy, budget
+    )
+    f = f + functools.reduce(np.minimum, (penalty for penalty, _, _ in found))
+    points, lower = (
+        np.concatenate([own for _, own, _ in found]),
+        precision.dual_value(problem, problem.masses, f),
+    )
+    entering = np.pad(points[:, :-1] + real.mean, ((0, 0), (0, problem.dimension - real.dimension)))
+    if problem is not real:  # The spare row is no point of space.
+        scores = problem.cost.price * problem.weights[problem.owner] * (problem.atoms[:, -1] == 0)
+        least = np.minimum.reduceat(scores - precision.raised(problem, f), problem.starts[:-1])
+        lower += min(precision.lowered(problem, least).sum(), 0.0)
+    return lower, entering, points[:, -1], max(spent for _, _, spent in found)
+
+
+def best_bound(run: Executor, f: np.ndarray, gap: float) -> float:
+    """By ever finer boxes, while the work allows. A search loses about its accuracy."""
+    best, accuracy, spent, growth = 0.0, gap, 0, K.FINER_BOXES ** (_real(run.problem).dimension / 2 - 1)
+    while spent * growth <= K.THOROUGH_CORNERS and accuracy > gap / K.FINEST_BOXES:
+        accuracy /= K.FINER_BOXES
+        lower, _, _, spent = priced(run, f, accuracy, 2 * K.THOROUGH_CORNERS)
+        offer(lower=(best := max(best, lower)))
+    return best
+
+
+def _real(problem: Problem) -> Problem:
+    return problem.cost.real if isinstance(problem.cost, Spare) else problem
+
+
+def _boxes(problem: Problem, partial: bool) -> list[np.ndarray]:
+    """About the mean. They hold the mean of every tuple, also of one that is `partial`."""
+    atoms, first = problem.atoms - problem.mean, problem.starts[:-1]
+    low, high = np.minimum.reduceat(atoms, first), np.maximum.reduceat(atoms, first)
+    low, high = (
+        (low.min(axis=0), high.max(axis=0))
+        if partial
+        else (np.average(x, 0, problem.weights) for x in (low, high))
+    )
+    parts = np.ones(problem.dimension, int)
+    for _ in range(int(np.clip(np.log2(len(atoms) * problem.count / K.BOX_WORK), 0, K.MOST_HALVINGS))):
+        parts[np.argmax((high - low) / parts)] *= 2
+    half, cells = (high - low) / parts / 2, itertools.product(*map(range, parts))
+    return [np.array([low + (2 * np.array(cell) + 1) * half, half * (1 + K.BOX_OVERLAP)]) for cell in cells]
+
+
+def _search(
+    context: Context, group: list[np.ndarray], f: np.ndarray, accuracy: float, budget: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    problem, real = context.problem, _real(context.problem)
+    f, caps, order = precision.raised(problem, f), np.full(problem.count, np.inf), np.arange(len(f))
+    if problem is not real:
+        spare = problem.starts[1:] - 1
+        caps = precision.lowered(problem, problem.cost.price * problem.weights - f[spare])
+        f, order = np.delete(f, spare), np.argsort(np.append(np.delete(order, spare), spare))
+    penalty, found = np.zeros(len(f) + problem.count), np.zeros((len(f) + K.LEAST_SLOTS, real.dimension + 1))
+    atoms, error, corners_each = (
+        real.atoms - real.mean,
+        precision.relative_error(problem),
+        problem.count << real.dimension,
+    )
+    left = budget // corners_each
+    for box in group:
+        context.check()
+        left = corners.search(
+            atoms, real.starts, real.weights, f, caps, box, accuracy, error, left, penalty, found
+        )
+    return penalty[order], found[found[:, -1] < 0], budget - left * corners_each
