@@ -35,7 +35,9 @@ def test_gradients_are_finite_differences(kind, seed, by_lp):
     tol, step = (1e-7, 1e-3) if kind == "gamma" else (1e-10, 1e-5)
 
     def solved(masses, points, weights):
-        return sb.barycenter(list(map(sb.Measure, points, masses)), weights=weights, tol=tol, max_iter=20_000, **KINDS[kind])
+        return sb.barycenter(
+            list(map(sb.Measure, points, masses)), weights=weights, tol=tol, max_iter=20_000, **KINDS[kind]
+        )
 
     result = solved(*given)
     with pytest.MonkeyPatch.context() as patch:
@@ -43,9 +45,7 @@ def test_gradients_are_finite_differences(kind, seed, by_lp):
         found = result.gradients()
     for k, gradient in enumerate((found.masses, found.points, found.weights)):
         way = random.normal(size=given[k].shape) * given[k].std()
-        up, down = (
-            solved(*given[:k], given[k] + h * way, *given[k + 1 :]).objective for h in (step, -step)
-        )
+        up, down = (solved(*given[:k], given[k] + h * way, *given[k + 1 :]).objective for h in (step, -step))
         assert np.sum(way * gradient) == pytest.approx(
             (up - down) / (2 * step), rel=2e-3, abs=max(1e-4, 3 * step) * result.objective
         )

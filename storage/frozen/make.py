@@ -26,6 +26,9 @@ def main() -> None:
     runs = {
         "mam": {"measures": measures, "max_iter": 25},
         "mam-full": {"measures": measures, "method": "mam-full"} | listed,
+        "tv": {"measures": measures, "unbalanced": sb.TV(0.1)},
+        "graph": {"measures": random.random((3, 9)), "support": "input", "cost": sb.Graph(np.eye(9, k=1))},
+        "matching": {"measures": sb.datasets.point_clouds(3, 60, 5), "max_iter": 0},
         "coarse-grid": {"measures": images, "support": "input", "max_iter": 5},
     }
     for name, options in runs.items():

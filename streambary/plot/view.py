@@ -50,6 +50,7 @@ class View:
         named = zip(axis_names(measures, grid), axis_units(measures, grid), strict=True)
         self.labels = [f"{name} ({unit})" if unit else name for name, unit in named]
         self.image = dimension == 2 and (grid is not None or all(m.grid for m in measures))
+        self._facing: np.ndarray | None = None
         north = map_axes(measures[0])
         # Whether coordinate 0 is the vertical one.
         self.turned, self.map = north[0] == 0 if north else self.image, bool(north)
@@ -134,6 +135,10 @@ class View:
                 for x in (held, room)
             )
         values = held[faces].sum(axis=1) / room[faces].sum(axis=1).clip(1e-300)
+        if self._facing is None:  # Toward the first mass that is drawn, where it differs from an even one.
+            x, y, z = (masses / (masses.sum() or 1) - room / room.sum()) @ mesh.points
+            self._facing = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        axes.view_init(*self._facing)
         colours = colormaps["viridis"](values / (values.max() or 1))
         axes.add_collection3d(
             Poly3DCollection(corners, facecolors=colours, edgecolors=colours, linewidths=0.2, rasterized=True)

@@ -26,6 +26,8 @@ GAP_BLUR, GAP_LEVEL = 0.6, 0.6
 FLOOR = 1e-6
 # Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
 DENSE_SHARE, DENSE_SAMPLE = 0.5, 8
+# Products of two such numbers are still floats.
+_TINY = 1e-140
 
 
 class Plan(NamedTuple):
@@ -88,30 +90,27 @@ def from_plans(sheet: Sheet, points: np.ndarray, masses: np.ndarray, plans: Iter
     index = index.clip(0, np.array(sheet.shape) - 1)
     grainy = spread(cells, index, masses)
     around = _blurred(grainy, MAP_BLUR)
-    near = around > 0
+    near = around > _TINY
     places = np.array(np.nonzero(near), float)
 
-    def local_mean(plan: Plan, values: np.ndarray) -> np.ndarray:
-        sent = np.bincount(plan.row, plan.mass, len(masses))
-        own = np.divide(
-            np.bincount(plan.row, plan.mass * values, len(masses)), sent, out=sent, where=sent > 0
-        )
-        return _blurred(spread(cells, index, masses * own), MAP_BLUR)[near] / around[near]
+    def nearby(plan: Plan, values: np.ndarray | float) -> np.ndarray:
+        return _blurred(
+            spread(cells, index, np.bincount(plan.row, plan.mass * values, len(masses))), MAP_BLUR
+        )[near]
 
     detail, level, total = 0.0, 0.0, 0.0
     for plan in plans:
         picture, targets = _cells(plan.measure)
         picture /= picture.max()
-        moves = targets[plan.atom] - index[plan.row]
-        move = np.array([local_mean(plan, along) for along in moves.T])
-        variance = local_mean(plan, (moves**2).sum(axis=1)) - (move**2).sum(axis=0)
-        usual = np.maximum(
-            local_mean(plan, picture[tuple(targets[plan.atom].T)]), np.finfo(float).tiny ** 0.5
-        )
+        moves, sent = targets[plan.atom] - index[plan.row], np.maximum(nearby(plan, 1.0), _TINY)
+        move = np.array([nearby(plan, along) for along in moves.T]) / sent
+        variance = nearby(plan, (moves**2).sum(axis=1)) / sent - (move**2).sum(axis=0)
+        usual = np.maximum(nearby(plan, picture[tuple(targets[plan.atom].T)]) / sent, _TINY)
         found = map_coordinates(picture, places + move, order=1, mode="nearest")
-        trust = 1 / (1 + (variance / TEAR) ** 2)
-        detail += plan.weight * (1 + trust * (np.minimum(found / usual, 1 / FLOOR) - 1))
-        level, total = level + plan.weight * np.log(usual), total + plan.weight
+        # An unbalanced plan has a say only where it serves the barycenter.
+        trust, weight = 1 / (1 + (variance / TEAR) ** 2), plan.weight * np.maximum(sent / around[near], _TINY)
+        detail += weight * (1 + trust * (np.minimum(found / usual, 1 / FLOOR) - 1))
+        level, total = level + weight * np.log(usual), total + weight
     guide = np.zeros(sheet.shape)
     guide[near] = np.exp(level / total) * np.maximum(detail / total, FLOOR)
 

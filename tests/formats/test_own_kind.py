@@ -260,7 +260,7 @@ SHAPES = {
     "points.ply": (f"{PLY}end_header\n{BARE}", [0.25] * 4),
     "mesh.ply": (f"{PLY}{FACE}end_header\n{BARE}{TWO}", [2, 1, 2, 1]),
     "values.ply": (
-        f"{PLY}property float heat\n{FACE}end_header\n{ROWS.format(' 1', ' 0', ' 3', ' 4')}{TWO}",
+        f"{PLY}property float t\n{FACE}end_header\n{ROWS.format(' 1', ' 0', ' 3', ' 4')}{TWO}",
         [1, 0, 3, 4],
     ),
     "points.obj": (VERTICES, [0.25] * 4),

@@ -19,6 +19,10 @@ VARIANTS = {
     "caps": {"constraint": sb.ForbiddenArcs([matrix < 0.2 for matrix in MATRICES])},
     "matrices": {"cost": MATRICES},
     "power": {"cost": "cityblock", "method": "mam-r"},
+    "tv": {"unbalanced": sb.TV(1)},
+    "tv-free": {"unbalanced": sb.TV(1), "support": "free"},
+    "kl": {"unbalanced": sb.KL(1), "method": "ibp"},
+    "sphere": {"cost": "sphere", "support": np.random.default_rng(0).normal(size=(250, 2))},
 }
 
 
@@ -37,9 +41,22 @@ def test_the_answer_is_the_same_everywhere(name, client, tmp_path, monkeypatch):
     options = {"weights": WEIGHTS, "support": SUPPORT, "tol": 0, "block_size": 12, "max_iter": 45} | VARIANTS[
         name
     ]
-    whole = essence(sb.barycenter(MEASURES, **options))
-    assert essence(sb.barycenter(MEASURES, client=client, **options)) == whole
+    assert_same_everywhere(MEASURES, options, client, tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("rank", [2, 9])
+def test_so_it_is_in_high_dimensions(rank, client, tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    measures = list(map(sb.Measure, random.normal(size=(30, 14, rank)) @ random.normal(size=(rank, 9))))
+    assert_same_everywhere(
+        measures, {"tol": 0, "block_size": 150, "max_iter": 45}, client, tmp_path, monkeypatch
+    )
+
+
+def assert_same_everywhere(measures, options, client, tmp_path, monkeypatch):
+    whole = essence(sb.barycenter(measures, **options))
+    assert essence(sb.barycenter(measures, client=client, **options)) == whole
     monkeypatch.setattr("streambary.engine.executor.Executor._shortfall", lambda self: 1)
     calls = iter([False, True])
-    sb.barycenter(MEASURES, store=tmp_path / "run", callback=lambda report: next(calls, True), **options)
+    sb.barycenter(measures, store=tmp_path / "run", callback=lambda report: next(calls, True), **options)
     assert essence(sb.resume(tmp_path / "run", max_iter=45)) == whole

@@ -16,8 +16,8 @@ from streambary.problem.measure import Measure
 
 MESH_SUFFIXES = (".ply", ".obj")
 _MASSES = ("mass", "weight", "value")
-_GEOMETRY = {"x", "y", "z", "nx", "ny", "nz", "red", "green", "blue", "alpha", "s", "t", "u", "v"}
-_GEOMETRY |= {"texture_u", "texture_v"}
+_GEOMETRY = {"x", "y", "z", "nx", "ny", "nz", "red", "green", "blue", "alpha"}
+_TEXTURES = ({"s", "t"}, {"u", "v"}, {"texture_u", "texture_v"})
 
 
 def mesh_measure(path: Path, reader: Reader, mass_column: str | None) -> Measure:
@@ -49,7 +49,8 @@ def _chosen(path: Path, values: dict[str, Any], wanted: str | None, surface: boo
                 f"{path} has no values {wanted!r}. Its vertices have {listed}. Give one, or none."
             )
         return wanted if wanted in values else None
-    extra = [name for name in values if name not in _GEOMETRY]
+    shape = _GEOMETRY.union(*(pair for pair in _TEXTURES if pair <= values.keys()))
+    extra = [name for name in values if name not in shape]
     known = [name for word in _MASSES for name in extra if name.lower() == word]
     if known or (surface and len(extra) == 1):
         return (known or extra)[0]

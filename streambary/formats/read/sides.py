@@ -35,6 +35,7 @@ from streambary.formats.read.tables.atoms import (
     read_cells,
     read_table,
 )
+from streambary.formats.read.tables.matrix import SETTLE_MARK
 from streambary.problem.checks import point_array, real_array
 from streambary.problem.header import Header, Raster
 from streambary.problem.measure import Grid, Measure
@@ -104,7 +105,14 @@ def read_graph(path: PathLike) -> Any:
                 matrix = sparse.load_npz(file)
                 getattr(matrix, "check_format", bool)()  # Wrong indices would crash SciPy later.
                 return matrix
-    table = np.atleast_2d(read_values(file))
+        cells = read_cells(file)
+    numeric = [at for at in range(len(cells.columns)) if not cells.is_text(at)]
+    named = [
+        at for at in numeric if cells.names and role_of(cells.names[at]) in ("length", "distance", "weight")
+    ]
+    mark = cells.mark(numeric, SETTLE_MARK)
+    columns = [cells.values(at, mark, what="number") for at in sorted(numeric, key=named.__contains__)]
+    table = np.reshape(columns, (len(numeric), len(cells.lines))).T
     ends = table[:, :2]
     if table.shape[1:] not in ((2,), (3,)) or not ((ends % 1 == 0) & (ends >= 0) & (ends < 2**31)).all():
         raise InputError(f"{file} is no list of edges. Write two vertices a line, and any length.")

@@ -24,7 +24,7 @@ _MEASURES = (
 MASS_WORDS, MEASURE_WORDS = frozenset(_MASSES.split()), frozenset(_MEASURES.split())
 _INDEX = re.compile(r"|index|unnamed: ?\d+|__index_level_\d+__|row|no\.?|nr\.?|#")
 _AXIS = re.compile(r"[xyz]\d*|t|time|lat|latitude|lon|long|lng|longitude|alt|altitude|depth|elevation|height")
-_NOTES = re.compile(r"(note|remark|comment|description)s?")
+NOTES = re.compile(r"(note|remark|comment|description)s?")
 _UNIT = re.compile(r"\s*[(\[].*")
 
 
@@ -175,7 +175,7 @@ def _coordinates(cells: Cells, names: list[str], free: list[int], unsettled: lis
         elif cells.is_text(at) and not _AXIS.fullmatch(name):
             texts = [cell for cell in cells.columns[at] if not isinstance(cell, str) or cell.strip()]
             doubtful = "measure" in unsettled or any(re.match(r"\s*[-+−$€£]?\d", str(t)) for t in texts)
-            if texts and doubtful and not _NOTES.fullmatch(name):
+            if texts and doubtful and not NOTES.fullmatch(name):
                 raise doubt(at, f"holds text, such as {str(texts[0])[:40]!r}")
             cells.how.append(f"column {cells.called(at)} left out")
         elif role := likely_role(name):
