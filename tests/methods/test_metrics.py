@@ -97,6 +97,23 @@ def test_both_bounds_hold_with_and_without_levels(kind, least, seed, size, stop)
     assert stop is not None or result.status == "converged"
 
 
+@pytest.mark.parametrize("kind", KINDS[:3])
+@given(SEEDS, st.integers(1, 30), st.integers(1, 20))
+@settings(max_examples=10)
+def test_the_support_need_not_hold_the_atoms_and_may_repeat_itself(kind, seed, size, atoms):
+    random = np.random.default_rng(seed)
+    points, cost, matrix = space(kind, random, size + atoms)
+    rows, picks = random.integers(size, size=size), random.integers(size, size + atoms, (3, atoms))
+    measures = [sb.Measure(points[own], random.random(atoms) + 0.01) for own in picks]
+    costs = [matrix[np.ix_(rows, own)] for own in picks]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sites, "LEAST_ROWS", 1)
+        patch.setattr("streambary.methods.constants.FEW_CELLS", 0)
+        result = sb.barycenter(measures, support=points[rows], cost=cost)
+        assert_proof(result, measures, None, fixed_optimum(measures, None, points[rows], costs), costs=costs)
+    assert result.status == "converged"
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_with_levels_resumes_to_the_same_answer(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(handover, "MOST_SECONDS", 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class Inner:
     standing: Standing
 
 
+def _reduced(reduce: Callable[[Problem], Problem], problem: Problem) -> Problem:
+    """Built once in each process."""
+    with building:
+        problem.reduced = problem.reduced or reduce(problem)
+    return problem.reduced
+
+
 class Reduced(Solver):
     def __init__(self, problem: Problem, solver_for: Callable[[Problem], Solver]) -> None:
         super().__init__(problem)
@@ -43,11 +50,9 @@ class Reduced(Solver):
     @abstractmethod
     def lower_from(self, lower: float) -> float: ...
 
-    @classmethod
-    def view(cls, problem: Problem) -> Problem:
-        with building:
-            problem.reduced = problem.reduced or cls.reduce(problem)
-        return problem.reduced
+    @property
+    def view(self) -> Callable[[Problem], Problem]:
+        return partial(_reduced, self.reduce)
 
     @cached_property
     def inner(self) -> Solver:

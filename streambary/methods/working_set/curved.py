@@ -33,7 +33,7 @@ def refined(run: Executor, state: State, division: Division, least: float) -> St
     parent = place[sites.rows >> sites.depth - above.depth]
     # Children share as the measures do there, so that empty space gets little.
     near = np.bincount(sites.atoms, fine.problem.masses, sites.size)[sites.rows]
-    shares = region.masses if isinstance(region, Pinned) else near + near.mean()
+    shares = region.masses if isinstance(region, Pinned) else near + fine.problem.count / len(near)
     numbers = np.flatnonzero((parent >= 0) & (shares > 0))
     rows, parent = fine.problem.rows.subset(numbers), parent[numbers]
     shares = shares[numbers] / np.bincount(parent, shares[numbers])[parent]
