@@ -41,7 +41,7 @@ def _scan(
             best, winner = slack[e], live[e]
     for j in range(len(least)):
         least[j] = cap - weight * radius
-    spare = -np.inf
+    spare, capped = -np.inf, True
     for e in range(len(live)):
         s, value, swing, fall = live[e], slack[e], 0.0, 0.0
         for k in range(d):
@@ -52,13 +52,15 @@ def _scan(
             spare = cap - (best + weight * (2 * fall + radius))
         if slack[e] > 0:
             continue
-        steps[0] = value
+        steps[0], capped = value, False
         for k in range(d):
             step = 2 * weight * box[1, k] * (box[0, k] - atoms[s, k])
             for j in range(np.uint64(1 << k)):
                 steps[j + np.uint64(1 << k)], steps[j] = steps[j] + step, steps[j] - step
         for j in range(len(least)):
             least[j] = least[j] if least[j] < steps[j] else steps[j]
+    for j in range(len(least) if capped else 0):  # φ is the cap all over the box.
+        least[j] = cap
     return winner, best, spare
 
 

@@ -157,9 +157,11 @@ FEW_ENTERING = 200
 # Arcs that a pass of local pricing may search, above three dimensions: about a second.
 LOCAL_ARCS = 200_000_000
 # Tuples are searched for up to this many atoms, whose pairs take 50 MB, and ten to this many tuples.
-TUPLE_ATOMS, TUPLE_DIGITS = 2500, 14
+TUPLE_ATOMS, TUPLE_DIGITS = 2500, 16
 # Those within this share of the best enter too, up to this many for each measure and atom of the first.
 TUPLE_SHARE, TUPLES_EACH = 0.8, 2
+# Under TV each set of up to this many measures is searched. One with half the weight, to rounding, is too.
+PARTIAL_MEASURES, HALF_WEIGHT_SLACK = 7, 1e-9
 # Boxes serve up to this dimension, and in every round if the atoms times a box's corners are this few.
 CORNER_DIMENSION, CORNER_ATOMS = 6, 40_000
 # Above three dimensions their work grows steeply, so they may lose this share of the gap.

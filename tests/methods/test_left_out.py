@@ -62,7 +62,7 @@ def test_tv_has_both_bounds_at_any_stop(kind, seed, stop, settles):
     random = np.random.default_rng(seed)
     count, dimension, price = (
         random.integers(2, 5),
-        random.choice([1, 2, 2, 3, 5]),
+        random.choice([1, 2, 3, 5, 9]),
         10 ** random.uniform(-1, 1.5),
     )
     sizes, alpha = random.integers(1, 5, count), shares(random.random(count) + 0.2)
@@ -77,6 +77,7 @@ def test_tv_has_both_bounds_at_any_stop(kind, seed, stop, settles):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(handover, "MOST_SECONDS", 60 * settles)
+        patch.setattr("streambary.methods.reductions.spare.MOST_TUPLES", 1 if seed % 3 else 10**5)
         result = sb.barycenter(measures, weights=alpha, unbalanced=sb.TV(price), max_iter=stop, **options)
     assert_tv_proof(result, measures, costs_of, price, tv_optimum(measures, alpha, costs, price))
     assert stop is not None or result.status == "converged"
@@ -101,6 +102,7 @@ def test_tv_at_its_ends(tmp_path):
     apart = [sb.Measure([[x, 0.0]], [2.0]) for x in (0, 10, 30)]
     nothing = sb.barycenter(apart, unbalanced=sb.TV(1))
     assert (nothing.status, nothing.masses.sum(), nothing.objective) == ("converged", 0, pytest.approx(2))
+    assert sb.barycenter(sb.datasets.point_clouds(3, 20), unbalanced=sb.TV(1e-6)).status == "converged"
     nothing.save(tmp_path / "a.png")
     images = sb.datasets.blobs(3, 8)
     assert sb.barycenter(images[[0, 0]], support="input", unbalanced=sb.TV(1)).gap == 0

@@ -11,6 +11,7 @@ from streambary.engine.executor import Context, Executor
 from streambary.engine.solver import offer
 from streambary.kernels import corners
 from streambary.methods import constants as K
+from streambary.methods.certify import partial
 from streambary.problem import precision
 from streambary.problem.problem import Problem
 from streambary.problem.unbalanced import Spare
@@ -34,10 +35,7 @@ def priced(
         precision.dual_value(problem, problem.masses, f),
     )
     entering = np.pad(points[:, :-1] + real.mean, ((0, 0), (0, problem.dimension - real.dimension)))
-    if problem is not real:  # The spare row is no point of space.
-        scores = problem.cost.price * problem.weights[problem.owner] * (problem.atoms[:, -1] == 0)
-        least = np.minimum.reduceat(scores - precision.raised(problem, f), problem.starts[:-1])
-        lower += min(precision.lowered(problem, least).sum(), 0.0)
+    lower += 0.0 if problem is real else partial.spare_price(problem, f)
     return lower, entering, points[:, -1], max(spent for _, _, spent in found)
 
 
@@ -55,13 +53,13 @@ def _real(problem: Problem) -> Problem:
     return problem.cost.real if isinstance(problem.cost, Spare) else problem
 
 
-def _boxes(problem: Problem, partial: bool) -> list[np.ndarray]:
-    """About the mean. They hold the mean of every tuple, also of one that is `partial`."""
+def _boxes(problem: Problem, parts_too: bool) -> list[np.ndarray]:
+    """About the mean. They hold the mean of every tuple, and with `parts_too` of every part of one."""
     atoms, first = problem.atoms - problem.mean, problem.starts[:-1]
     low, high = np.minimum.reduceat(atoms, first), np.maximum.reduceat(atoms, first)
     low, high = (
         (low.min(axis=0), high.max(axis=0))
-        if partial
+        if parts_too
         else (np.average(x, 0, problem.weights) for x in (low, high))
     )
     parts = np.ones(problem.dimension, int)

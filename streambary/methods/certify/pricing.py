@@ -12,7 +12,7 @@ import numpy as np
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import boxes
 from streambary.methods import constants as K
-from streambary.methods.certify import corners, tuples
+from streambary.methods.certify import corners, partial, tuples
 from streambary.methods.certify.duals import by_block, listed_bound
 from streambary.problem import paged, precision
 from streambary.problem.block import Block
@@ -139,22 +139,19 @@ def pricing_for(problem: Problem) -> Pricing:
     dimension = problem.dimension - (not problem.squared)
     if problem.support:
         return ListPricing()
-    if problem.squared and dimension <= 3:
-        return BoxPricing()
-    if (
-        problem.squared
-        and len(problem.masses) <= K.TUPLE_ATOMS
-        and np.log10(problem.sizes).sum() <= K.TUPLE_DIGITS
-    ):
+    if dimension <= 3:
+        return BoxPricing() if problem.squared else CornerPricing(dimension)
+    few = len(problem.masses) <= K.TUPLE_ATOMS and np.log10(problem.sizes).sum() <= K.TUPLE_DIGITS
+    if few and (problem.squared or problem.count <= K.PARTIAL_MEASURES):
         return TuplePricing()
-    quick = dimension <= 3 or (
-        dimension <= K.CORNER_DIMENSION and len(problem.masses) << dimension <= K.CORNER_ATOMS
-    )
+    quick = dimension <= K.CORNER_DIMENSION and len(problem.masses) << dimension <= K.CORNER_ATOMS
     return CornerPricing(dimension) if quick else LocalPricing()
 
 
 def _price_tuples(context: Context, f: np.ndarray) -> Prices:
     problem = context.problem
+    if not problem.squared:
+        return Prices(*partial.priced(context, f))
     found = tuples.cheap_tuples(problem, f, K.TUPLE_SHARE, K.TUPLES_EACH * problem.count, context.check)
     lower = None
     if found.least is not None:  # Lowering the first measure's potentials by these leaves no tuple negative.

@@ -162,6 +162,7 @@ def generated(
     """From tuples that hold feasible plans, until the gap is `tol` or no column is found. The state is f."""
     problem, master = run.problem, _Master(run.problem)
     master.add(tuples, rows, None)
+    search = pricing.pricing_for(problem)
     for seed in range(MOST_PASSES):
         run.check()
         if (found := master.solve()) is None:
@@ -169,8 +170,16 @@ def generated(
         answer = master.answer(run, found[0])
         standing, cost = replace(standing, state=found[1]).improved(answer), master.unit * len(problem.masses)
         resolution = RESOLUTION * max(min(answer.objective - (standing.lower_bound or 0.0), cost), tol * cost)
+        if isinstance(search, pricing.CornerPricing) and not search.is_exact:  # Descent is far quicker.
+            quick = pricing.price_locally(run, [0, problem.count], found[1], answer.points, seed).thinned(
+                len(found[1])
+            )
+            if len(quick.entering) and master.add(
+                *_columns(master.whole, quick.entering, found[1]), found[1]
+            ):
+                continue
         while True:
-            prices = pricing.pricing_for(problem).prices(
+            prices = search.prices(
                 run, Division.whole([0, problem.count]), found[1], resolution, answer.points, None, seed
             )
             standing = standing.improved(lower=prices.lower)
