@@ -58,7 +58,10 @@ def density(bench: Bench) -> None:
     found, inside = result.density(), binary_closing(np.pad(result.to_grid() > 1e-9, 2))[2:-2, 2:-2]
     level = np.median(found[inside])
     outside, within = distance_transform_edt(~inside), distance_transform_edt(inside)
-    show(
-        "shapes: pixels beyond the atoms", f"{outside[found > 0.1 * level].max():.1f} at a tenth of the level"
-    )
-    show("shapes: pixels within them", f"{within[found < 0.5 * level].max():.1f} below half of it")
+    for share in (0.5, 0.1):
+        show(
+            f"shapes: above {share} of the level",
+            f"{outside[found > share * level].max():.1f} pixels outside",
+        )
+    deep = within[(found < 0.5 * level) & (within > 2)]
+    show("shapes: below half of it", f"{len(deep)} pixels, 2 to {deep.max(initial=2):.1f} inside")

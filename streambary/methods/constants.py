@@ -177,6 +177,9 @@ OPEN_GAP_SHARE = 0.01
 MATCHED_ATOMS, MATCHED_ARCS = 20_000, 6_000_000
 # That ends with a sweep that gains less than this share of the objective.
 MATCHED_GAIN = 3e-4
+# Beyond the boxes' dimensions, rounds gain little on the matching. They are left out if the atoms squared,
+# times the dimension, pass this: a round then takes ten seconds.
+MATCHED_ONLY_WORK = 5e8
 # An LP that takes no longer than this follows at once.
 MATCHED_LP_SECONDS = 2.0
 # Moves to the cheapest tuple's mean. By then most starts have come to rest.

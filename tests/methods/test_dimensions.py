@@ -50,10 +50,12 @@ def test_the_first_sweep_beats_the_usual_fixed_point_and_resumes(tmp_path):
     )
 
 
-def test_an_open_gap_ends_the_run_with_a_word(monkeypatch):
+@pytest.mark.parametrize("work", [0, np.inf])
+def test_an_open_gap_ends_the_run_with_a_word(monkeypatch, work):
+    monkeypatch.setattr(constants, "MATCHED_ONLY_WORK", work)
     monkeypatch.setattr(handover, "MOST_SECONDS", 0)
     with pytest.warns(UserWarning, match="may well be better"):
-        assert sb.barycenter(sb.datasets.point_clouds(20, 6, 12)).status == "stalled"
+        assert sb.barycenter(sb.datasets.point_clouds(25, 6, 12)).status == "stalled"
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])

@@ -8,7 +8,7 @@ import numpy as np
 
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
-from streambary.engine.solver import Goal, Standing, Theta
+from streambary.engine.solver import Goal, Standing, Theta, offer
 from streambary.methods import constants as K
 from streambary.methods.certify.pairwise import pairwise_bound
 from streambary.methods.certify.pricing import TuplePricing
@@ -36,6 +36,9 @@ class Matched(WorkingSet):
         after = self._swept(run, replace(standing, iterations=standing.iterations + 1))
         if after.answer.objective < (1 - K.MATCHED_GAIN) * standing.answer.objective:
             return after
+        if self._ends_with_matching():
+            offer(after.answer)
+            return replace(after.improved(lower=pairwise_bound(run, thorough=True)), halt="stalled")
         after = self._swept(run, after, exact=True)
         after = start.from_rough(
             run, after, after.state.bounds, self.certifier, after.state.rough(run, price=True)
@@ -44,6 +47,15 @@ class Matched(WorkingSet):
             handover.settled(run, after, goal.tol)
             if handover.seconds(self.problem) <= K.MATCHED_LP_SECONDS
             else after
+        )
+
+    def _ends_with_matching(self) -> bool:
+        problem = self.problem
+        slow = len(problem.masses) ** 2 * problem.dimension > K.MATCHED_ONLY_WORK
+        return (
+            slow
+            and problem.dimension > K.CORNER_DIMENSION
+            and not isinstance(self.certifier.pricing, TuplePricing)
         )
 
     def _swept(self, run: Executor, standing: Standing, exact: bool = False) -> Standing:
