@@ -22,7 +22,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
 
-from streambary import version
+from streambary import source, version
 from streambary.engine import exchange, holding, memory, worker
 from streambary.engine.exchange import Team
 from streambary.engine.executor import GROUPS, Cancelled, Executor, Kept, Sums, fold_graph
@@ -98,7 +98,9 @@ class Cluster(Executor):
     ) -> None:
         super().__init__(problem, lambda: home, cap or memory.memory_cap(None), 1)
         self.client, self.interrupt, self.wrote = client, interrupt, True
-        self.context = worker.RemoteContext(load, home, uuid.uuid4().hex, version.__version__, cap)
+        self.context = worker.RemoteContext(
+            load, home, uuid.uuid4().hex, version.__version__, source.PACKAGE, cap
+        )
         self.patience = parse_seconds(dask.config.get("streambary.worker-timeout", "30s"))
         self._check_scheduler()
         # The scheduler keeps a record of every group of tasks it has seen, so ours are kept alive and reused.
@@ -349,7 +351,7 @@ class Cluster(Executor):
         raise Cancelled
 
     def _check_workers(self) -> None:
-        """Each worker must have this release, read a block of ours, and write one that we can read."""
+        """Each worker must run this very code, read a block of ours, and write one that we can read."""
         try:
             self.client.wait_for_workers(1, timeout=self.patience)
         except TimeoutError:
@@ -371,5 +373,5 @@ class Cluster(Executor):
                 )
             raise InputError(
                 f"The worker {address} cannot serve this run: {reply} "
-                f"Install streambary {version.__version__} on every worker."
+                f"Install the driver's streambary {version.__version__} on every worker, and restart them."
             )

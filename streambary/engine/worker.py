@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from streambary import version
+from streambary import source, version
 from streambary.engine import holding, memory
 from streambary.engine.exchange import Member, Team
 from streambary.engine.executor import Context, Executor
@@ -44,6 +44,7 @@ class RemoteContext(Context):
     home: BlockStore
     token: str
     version: str
+    code: str
     cap: int | None
     needs: memory.Needs | None = None
     holds: bool = True
@@ -68,6 +69,10 @@ class RemoteContext(Context):
     def check(self) -> None:
         if version.__version__ != self.version:
             raise InputError(f"A worker has streambary {version.__version__}, and the driver {self.version}.")
+        if self.code != source.PACKAGE:
+            raise InputError(
+                f"A worker runs other code than the driver, though both call it streambary {self.version}."
+            )
 
     def allowed(self) -> int:
         """The run's cap, or the share of its own limit at which Dask would pause this worker."""

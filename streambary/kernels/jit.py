@@ -1,13 +1,12 @@
 """The one way in which kernels are compiled."""
 
 import contextlib
-import pickle
-import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from streambary.kernels.cache import Cache
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -15,42 +14,10 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
 
 
-class _Cache(FunctionCache):
-    """What cannot be read is compiled afresh, and what cannot be written is not kept."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            with contextlib.suppress(Exception):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*arguments)
-
-
-class _CheckedFile(IndexDataCacheFile):
-    """Machine code with a flipped bit would load, and then crash or give wrong bounds."""
-
-    def _save_data(self, name: str, data: Any) -> None:
-        payload = self._dump(data)
-        super()._save_data(name, (zlib.crc32(payload), payload))
-
-    def _load_data(self, name: str) -> Any:
-        checksum, payload = super()._load_data(name)
-        if zlib.crc32(payload) != checksum:
-            raise ValueError(f"{name} fails its checksum")
-        return pickle.loads(payload)
-
-
 def _compile(function: Kernel, **options: Any) -> Kernel:
     compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with contextlib.suppress(RuntimeError):  # No cache folder is writable.
-        cache: Any = _Cache(function)
-        cache._cache_file.__class__ = _CheckedFile
-        compiled._cache = cache
+    with contextlib.suppress(RuntimeError):  # There is no source file to name the cache after.
+        compiled._cache = Cache(function)
     return cast(Kernel, compiled)
 
 

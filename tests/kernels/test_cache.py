@@ -1,10 +1,14 @@
-"""A run that compiles its kernels and one that reads them from the cache must agree bit for bit."""
+"""The cache of machine code gives the same bits as compiling, and never code that is stale or damaged."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import streambary
 
 STEPS = """
 import hashlib
@@ -60,3 +64,89 @@ def test_a_damaged_cache_is_made_again(tmp_path, suffix, harm):
 
 def test_a_full_cache_is_done_without(tmp_path):
     assert run_small(tmp_path, FULL_DISK) == "[1 0 2] 0"
+
+
+PROBE = """
+from streambary.kernels.jit import kernel
+from streambary.kernels.setting import FACTOR
+
+@kernel
+def scaled(x):
+    return FACTOR * x
+"""
+CALL = """
+from streambary.kernels.probe import scaled
+print(scaled({}), sum(scaled.stats.cache_hits.values()))
+"""
+KILLED_AFTER_THE_INDEX = """
+import numba.core.caching
+numba.core.caching.IndexDataCacheFile._save_data = lambda *_: None
+"""
+# Permissions do not bind root, so the refusal is imitated.
+READ_ONLY = """
+import errno, tempfile
+def refuse(*_, **__): raise OSError(errno.EROFS, "Read-only file system")
+tempfile.TemporaryFile = refuse
+"""
+
+
+class Install:
+    """A copy of the package, with a kernel that reads a constant from another file."""
+
+    def __init__(self, folder):
+        self.folder, self.kernels = folder, folder / "streambary" / "kernels"
+        shutil.copytree(
+            Path(streambary.__file__).parent,
+            self.kernels.parent,
+            ignore=shutil.ignore_patterns("__pycache__"),
+        )
+        (self.kernels / "probe.py").write_text(PROBE)
+        self.set_factor(2)
+
+    def set_factor(self, factor):
+        (self.kernels / "setting.py").write_text(f"FACTOR = {factor}\n")
+
+    def run(self, code):
+        environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        command = [sys.executable, "-B", "-c", code]
+        return subprocess.check_output(command, cwd=self.folder, env=environment, text=True).strip()
+
+    def call(self, argument=1, first=""):
+        return self.run(first + CALL.format(argument))
+
+
+@pytest.fixture
+def install(tmp_path):
+    return Install(tmp_path)
+
+
+def test_an_edit_to_what_a_kernel_imports_compiles_it_again(install):
+    assert [install.call(), install.call()] == ["2 0", "2 1"]
+    install.set_factor(3)
+    assert [install.call(), install.call()] == ["3 0", "3 1"]
+
+
+def test_an_index_without_its_code_loads_no_older_code(install):
+    install.call()
+    install.set_factor(3)
+    assert [install.call(first=KILLED_AFTER_THE_INDEX), install.call()] == ["3 0", "3 0"]
+
+
+def test_an_index_without_its_code_loads_none_for_other_types(install):
+    install.call(1)
+    next(install.kernels.rglob("*.nbi")).unlink()
+    assert [install.call(0.25, KILLED_AFTER_THE_INDEX), install.call(0.25)] == ["0.5 0", "0.5 0"]
+
+
+def test_an_install_that_cannot_be_written_is_still_read(install):
+    install.call()
+    assert install.call(first=READ_ONLY) == "2 1"
+
+
+def test_the_digest_of_the_package_follows_its_code_and_not_its_line_endings(install):
+    show, path = "from streambary import source; print(source.PACKAGE)", install.kernels.parent / "api.py"
+    first = install.run(show)
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    assert install.run(show) == first
+    path.write_bytes(path.read_bytes() + b"TOL = 1\n")
+    assert install.run(show) != first

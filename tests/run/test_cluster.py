@@ -97,19 +97,25 @@ def test_the_scheduler_keeps_nothing_from_a_step(client, spread):
     assert counts[-1] <= counts[0] + 30
 
 
-def test_another_version_is_reported_first(client, tmp_path):
-    def set_version(version):
-        import streambary
+@pytest.mark.parametrize(
+    ("module", "name", "said"), [("version", "__version__", r"0\.0\.1"), ("source", "PACKAGE", "other code")]
+)
+def test_another_version_or_other_code_is_reported_first(client, tmp_path, module, name, said):
+    def swap(value):
+        import importlib
 
-        streambary.version.__version__ = version
+        found = importlib.import_module(f"streambary.{module}")
+        before = getattr(found, name)
+        setattr(found, name, value)
+        return before
 
     address = next(iter(client.nthreads()))
-    client.run(set_version, "0.0.1", workers=[address])
+    own = client.run(swap, "0.0.1", workers=[address])[address]
     try:
-        with pytest.raises(sb.InputError, match=rf"{address}.*0\.0\.1"):
+        with pytest.raises(sb.InputError, match=rf"{address}.*{said}"):
             sb.barycenter(IMAGES, client=client, store=tmp_path / "run")
     finally:
-        client.run(set_version, sb.__version__)
+        client.run(swap, own)
     assert sb.open_run(tmp_path / "run").iterations == 0
 
 

@@ -1,4 +1,4 @@
-"""The default method's state as release 0.1 stored it. A run goes on from its plans and potentials."""
+"""The default method's state in store format 1. A run goes on from its plans and potentials."""
 
 from __future__ import annotations
 
