@@ -19,7 +19,7 @@ from streambary.engine.solver import Method
 from streambary.errors import InputError
 from streambary.evaluation import evaluate as evaluate
 from streambary.formats.read.alignment import on_first_mesh
-from streambary.formats.read.colours import coloured_inputs, split
+from streambary.formats.read.colours import coloured_inputs, on_one_scale, split
 from streambary.formats.read.objects import on_inputs, question_geometry
 from streambary.methods import as_method, require_served
 from streambary.methods.certify.unbalanced import gamma_limit
@@ -268,7 +268,10 @@ def _question(problem: Problem) -> None:
 
 
 def _jobs(channels: str | None, measures: Any, **options: Any) -> tuple[list[Job | None], list[float] | None]:
-    """One job, or one for each channel with its mean total. A measure that lacks a colour has no say."""
+    """One job, or one for each channel with its mean total.
+
+    A measure that lacks a colour has no say in it, unless the model is unbalanced and so can tell no mass.
+    """
     inputs, wanted = coloured_inputs(measures, channels)
     if isinstance(options.get("cost"), Graph):
         inputs = on_first_mesh(inputs)
@@ -278,8 +281,11 @@ def _jobs(channels: str | None, measures: Any, **options: Any) -> tuple[list[Job
     for own in split(inputs):
         sums = np.array([m.masses.sum() if m else 0.0 for m in own]) * to_first_white(inputs)
         totals.append(float(sums @ weights))
-        filled = [m or grey for m, grey in zip(own, inputs, strict=True)]
-        jobs.append(_job(filled, weights=weights * (sums > 0), **options) if totals[-1] else None)
+        if options.get("unbalanced"):
+            filled, says = on_one_scale(own, inputs, totals[-1]), weights
+        else:
+            filled, says = [m or grey for m, grey in zip(own, inputs, strict=True)], weights * (sums > 0)
+        jobs.append(_job(filled, weights=says, **options) if totals[-1] else None)
     return jobs, totals
 
 

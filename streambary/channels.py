@@ -32,14 +32,14 @@ _LEAST_TIME = 1e-3
 class Channels(Result):
     """`channels` has each one's own `Result`, of mass 1, or None where no input has any of that colour.
 
-    `masses` and pictures are scaled to `totals`, the weighted means of the inputs' own. The bounds are the
-    sums of the channels'.
+    `masses` and pictures are scaled to `totals`, the weighted means of the inputs' own. Under an unbalanced
+    model they stay as the channels have them. The bounds are the sums of the channels'.
     """
 
     def __init__(self, channels: Sequence[Result | None], totals: Sequence[float], store: str | None) -> None:
         self.channels, self.totals, self.store = list(channels), list(totals), store
         runs = [own for own in channels if own]
-        fullest = max(runs, key=lambda own: np.count_nonzero(own.weights))
+        fullest = max(runs, key=lambda own: (np.count_nonzero(own.weights), own._problem.totals.min()))
         self.measures, self.weights, self.grid = fullest.measures, fullest.weights, fullest.grid
         self.method, self.tol, self._problem = fullest.method, fullest.tol, fullest._problem
         self.status = next((s for s in _STATUSES if any(own.status == s for own in runs)), "converged")
@@ -63,6 +63,8 @@ class Channels(Result):
     @property
     def _scaled(self) -> list[tuple[Result | None, float]]:
         pairs = zip(self.channels, self.totals, strict=True)
+        if self.unbalanced:
+            return [(own, 1.0) for own in self.channels]
         return [(own, total / own.masses.sum() if own else 0.0) for own, total in pairs]
 
     @property
@@ -78,11 +80,12 @@ class Channels(Result):
             channels=parts,
         )
 
-    def summary(self) -> dict[str, Any]:
-        names = "status", "objective", "lower_bound", "gap", "iterations", "seconds", "method", "store"
-        figures = {name: getattr(self, name) for name in names}
-        figures["objective"] = self.objective if self.objective < np.inf else None
-        return figures | {"atoms": int(np.count_nonzero(self.masses)), "channels": len(self.channels)}
+    @property
+    def route(self) -> str:
+        return ", ".join(dict.fromkeys(own.route for own in self.channels if own))
+
+    def _own_figures(self) -> dict[str, Any]:
+        return {"atoms": int(np.count_nonzero(self.masses)), "channels": len(self.channels)}
 
     def plot(self) -> Any:
         from streambary.plot import plot_result

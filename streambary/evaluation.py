@@ -12,25 +12,22 @@ from streambary.formats.read.alignment import Change, leading, on_first_mesh
 from streambary.formats.read.colours import coloured_inputs, refuse_split
 from streambary.formats.read.held import is_frame, is_labelled
 from streambary.formats.read.objects import one_measure, question_geometry
-from streambary.methods.transport.exact import DENSE, exact_plan
+from streambary.methods.transport.exact import exact_plan, partial_cost
+from streambary.methods.transport.pinned import pinned_if_large
 from streambary.methods.working_set import MAM
 from streambary.problem.atoms import unit
 from streambary.problem.checks import number
-from streambary.problem.costs import Power
-from streambary.problem.levels import has_levels
+from streambary.problem.costs import NoArc, Power
 from streambary.problem.measure import Grid, Measure
-from streambary.problem.metrics import Graph
+from streambary.problem.metrics import Graph, Paths
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned
 from streambary.problem.roles import Labels
 from streambary.problem.sheets import PLACED, common_sheet, north_up
-from streambary.problem.support import Support, as_support
+from streambary.problem.support import as_support
+from streambary.problem.unbalanced import TV
 from streambary.result import Result
 from streambary.run import session
 from streambary.run.job import Job
-
-# The network simplex takes about ten seconds for this many arcs, and grows faster than they do.
-EXACT_ARCS = 30_000_000
 
 
 def evaluate(
@@ -43,6 +40,9 @@ def evaluate(
     progress: bool | None = None,
 ) -> float:
     """Σ_m α_m W₂²(measure, ν_m), or the same for another cost, with every measure scaled to 1.
+
+    The `Result` of a run with `TV` is evaluated under that model, with all masses as given. Arcs of infinite
+    cost that cannot be avoided give inf.
 
     It is exact unless both sides have thousands of atoms in two or three dimensions. Then it is the cost of
     feasible plans, proven to be within `tol`, and a warning says so. `tol=0` is exact at any price.
@@ -73,22 +73,60 @@ def evaluated(
             "Give points of one dimension."
         )
     points = _points(measure, inputs)
-    if isinstance(cost, Graph):  # A result lists all its vertices, and a bare candidate may not.
+    model = measure.unbalanced if isinstance(measure, Result) else None
+    if isinstance(cost, Graph):
         inputs = on_first_mesh(inputs)
-        own: Any = as_support("input", inputs)
-        fits = not isinstance(measure, Result) and np.shape(cost.edges)[:1] == (own.size,)
-        cost = cost.on(own.points if fits else points)
-    problem = Problem.build(inputs, weights=weights, support=points, cost=cost)
+        cost = _placed(cost, points, inputs, isinstance(measure, Result))
+    try:
+        problem = Problem.build(inputs, weights=weights, support=points, cost=cost, unbalanced=model)
+    except NoArc:
+        if model:
+            raise
+        return np.inf, 0.0
     if isinstance(problem.cost, Power):
         question_geometry(inputs)
     used = np.flatnonzero(measure.masses)
-    rows, masses = problem.rows.subset(used), unit(measure.masses)[used]
-    if tol and too_large(problem, len(used)):
-        result = pinned_run(problem, rows.points, masses, tol, progress)
+    if model and not len(used):
+        each = model.price if isinstance(model, TV) else model.strength
+        return float(each * problem.weights @ problem.totals), 0.0
+    rows, measures = problem.rows.subset(used), range(problem.count)
+    if isinstance(model, TV):
+        costs = [partial_cost(problem, m, rows, measure.masses[used], model.price) for m in measures]
+        return float(problem.weights @ costs), 0.0
+    if model:
+        problem = Problem(inputs, problem.given_weights, problem.support, cost=problem.cost)
+    masses = unit(measure.masses)[used]
+    if tol and (large := pinned_if_large(problem, rows.points, masses)):
+        result = pinned_run(large[0], tol, progress)
         return result.objective, result.gap or 0.0
-    return float(
-        sum(w * exact_plan(problem, m, rows, masses).cost for m, w in enumerate(problem.weights))
-    ), 0.0
+    return float(problem.weights @ [exact_plan(problem, m, rows, masses).cost for m in measures]), 0.0
+
+
+def _placed(graph: Graph, points: np.ndarray, inputs: list[Measure], solved: bool) -> Paths:
+    """The graph with its vertices, which a matrix of edges only numbers.
+
+    A result lists them in order. So may a bare candidate, or the inputs, and then the two have to agree.
+    """
+    listed: Any = as_support("input", inputs)
+    size = np.shape(graph.edges)[:1]
+    if solved or size != (listed.size,):
+        return graph.on(points)
+    whole = listed.grid or all(np.array_equal(m.points, listed.points) for m in inputs)
+    if whole or np.array_equal(points, listed.points):
+        return graph.on(listed.points)
+    mend = (
+        "Give the Result itself, or let every measure list all the vertices in order, with zeros for masses."
+    )
+    if size == (len(points),):
+        raise InputError(
+            f"The candidate and the measures list the graph's vertices in different orders. {mend}"
+        )
+    if not np.array_equal(listed.points, np.unique(listed.points, axis=0)):
+        warnings.warn(
+            f"The graph's vertices are taken in the order in which the measures first list them. {mend}",
+            stacklevel=4,
+        )
+    return graph.on(listed.points)
 
 
 def _points(candidate: Measure | Result, inputs: list[Measure]) -> np.ndarray:
@@ -104,23 +142,10 @@ def _points(candidate: Measure | Result, inputs: list[Measure]) -> np.ndarray:
     return Change.between(Labels.of(own), Labels.of(first), "the candidate").points(candidate.points)
 
 
-def too_large(problem: Problem, rows: int) -> bool:
-    """Whether exact transport from this many rows is slow, and levels can stand in for it."""
-    slow = rows * int(problem.sizes.max()) > DENSE and rows * len(problem.masses) > EXACT_ARCS
-    return slow and (problem.dimension > 1 or not problem.squared) and has_levels(problem)
-
-
-def pinned_run(
-    problem: Problem, points: np.ndarray, masses: np.ndarray, tol: float, progress: bool | None
-) -> Result:
-    """The default method with its barycenter held at these masses. The result's points may be more."""
-    support, grid = Support(points), problem.grid
-    if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
-        support, masses = Support(grid), np.bincount(cells, masses, grid.size)
-    pinned = Problem(problem.inputs, problem.given_weights, support, cost=problem.cost, region=Pinned(masses))
-    result = session.solve(
-        Job(pinned, MAM()), None, session.Settings.checked(tol=tol, progress=progress), Result
-    )
+def pinned_run(problem: Problem, tol: float, progress: bool | None) -> Result:
+    """The default method on a problem whose barycenter is held."""
+    settings = session.Settings.checked(tol=tol, progress=progress)
+    result = session.solve(Job(problem, MAM()), None, settings, Result)
     if result.status == "interrupted":
         raise StreambaryError("Interrupted before the transport was found.")
     return result

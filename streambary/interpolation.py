@@ -11,11 +11,12 @@ import numpy as np
 
 from streambary.api import barycenter
 from streambary.errors import InputError, StreambaryError
-from streambary.evaluation import pinned_run, too_large
+from streambary.evaluation import pinned_run
 from streambary.formats.read.colours import coloured_inputs, refuse_split
 from streambary.formats.read.objects import question_geometry
 from streambary.formats.read.sides import on_axes
 from streambary.methods.transport.exact import transport
+from streambary.methods.transport.pinned import pinned_if_large
 from streambary.problem.atoms import unit
 from streambary.problem.axes import given_names
 from streambary.problem.checks import number, whole
@@ -23,7 +24,7 @@ from streambary.problem.density import Frame, Plan, are_dense, from_plans, on_li
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.problem import Problem
 from streambary.problem.sheets import Sheet
-from streambary.problem.support import Support, as_support, common_grid
+from streambary.problem.support import as_support, common_grid
 
 FRAMES_A_PAIR = 20
 # A frame on fewer points is solved before a progress line could be read.
@@ -119,12 +120,9 @@ def _given(values: np.ndarray, sheet: Sheet) -> np.ndarray:
 
 def _pieces(start: Measure, end: Measure, tol: float, progress: bool | None) -> tuple[np.ndarray, ...]:
     """A plan's entries: the atoms that each joins, and its mass. Every frame has the plan's relative gap."""
-    problem = Problem.build([end])
-    if tol and too_large(problem, len(start.masses)):
-        result = pinned_run(problem, start.points, np.array(start.masses), tol, progress)
-        entries = result.plan(0).tocoo()
-        rows = Support(start.points).nearest(result.points[entries.row]) if result.on_grid else entries.row
-        return rows, entries.col, entries.data
+    if tol and (large := pinned_if_large(Problem.build([end]), start.points, np.array(start.masses))):
+        entries = pinned_run(large[0], tol, progress).plan(0).tocoo()
+        return large[1][entries.row], entries.col, entries.data
     plan = transport(start.points, np.array(start.masses), end.points, np.array(end.masses))
     return plan.row, plan.column, plan.mass
 

@@ -16,13 +16,12 @@ from streambary.errors import InputError, StoreError
 from streambary.formats.write.barycenter import write_result
 from streambary.formats.write.labelled import as_dataset
 from streambary.methods.certify.unbalanced import gamma_limit
-from streambary.methods.derivatives import Gradients, alone, barycentric_map, gradients
+from streambary.methods.derivatives import Gradients, barycentric_map, gradients
 from streambary.methods.picture import has_patches, patch_density
-from streambary.methods.transport.exact import exact_plan
-from streambary.problem.atoms import unit
+from streambary.methods.weightless import weightless_plan
 from streambary.problem.axes import axis_names
 from streambary.problem.outcome import Outcome, Variables
-from streambary.problem.support import Support
+from streambary.problem.unbalanced import KL, TV
 from streambary.run.checkpoint import Checkpoint
 from streambary.run.job import Job
 from streambary.store import DamagedBlock
@@ -49,6 +48,7 @@ class Result:
     """
 
     def __init__(self, job: Job, checkpoint: Checkpoint, store: str | None, keep: object = None) -> None:
+        checkpoint = checkpoint.as_shown()
         self._solver, self._checkpoint, self._keep = job.solver, checkpoint, keep
         self._problem, self._standing = job.solver.problem, checkpoint.standing
         problem, standing = self._problem, self._standing
@@ -82,6 +82,16 @@ class Result:
     def gamma_limit(self) -> float | None:
         """With a `gamma` and equal masses, a γ above which the answer is the balanced one."""
         return gamma_limit(self._problem, self._standing if self.status == "converged" else None)
+
+    @property
+    def unbalanced(self) -> TV | KL | None:
+        """The model under which mass may be left out, if there is one."""
+        return self._problem.unbalanced
+
+    @property
+    def route(self) -> str:
+        """What gave the answer: the method's "iterations", or a direct solution or an LP in their place."""
+        return self._solver.route(self._standing)
 
     @property
     def consensus(self) -> float | None:
@@ -142,10 +152,7 @@ class Result:
             np.count_nonzero(measure.masses[: columns.start or 0]),
         )
         if place is None:  # With no weight it took no part, so any optimal plan will do.
-            if self._problem.unbalanced:
-                raise InputError(f"Measure {m} has weight zero, so it has no plan. Give it a small weight.")
-            rows = Support(answer.points, None if self._problem.free else answer.rows)
-            found = exact_plan(alone(self._problem, measure), 0, rows, unit(answer.masses))
+            found = self._read(weightless_plan, self._problem, m, answer)
             row, atom, mass = found.row, found.column, found.mass
             mass = mass if self._problem.gamma is None else mass * measure.masses.sum()
         else:
@@ -247,11 +254,13 @@ class Result:
             name: getattr(self, name) for name in ("status", "objective", "lower_bound", "gap", "iterations")
         }
         figures["objective"] = self.objective if self.objective < np.inf else None
-        if self._problem.gamma is not None:
-            figures["gamma_limit"] = self.gamma_limit
-        figures |= self._solver.figures(self._standing)
+        figures |= self._own_figures()
+        return figures | {name: getattr(self, name) for name in ("seconds", "method", "route", "store")}
+
+    def _own_figures(self) -> dict[str, Any]:
+        limit = {} if self._problem.gamma is None else {"gamma_limit": self.gamma_limit}
         atoms = int(np.count_nonzero(self._standing.answer.masses))
-        return figures | {"atoms": atoms, "seconds": self.seconds, "method": self.method, "store": self.store}
+        return limit | self._solver.figures(self._standing) | {"atoms": atoms}
 
     def save(self, path: str | os.PathLike[str], plain: bool = False) -> None:
         """Write the barycenter in the format that the extension names.
@@ -286,6 +295,7 @@ class Result:
             "iterations": f"{self.iterations:,}",
             "time": format_seconds(self.seconds),
             "method": self.method,
+            "route": self.route,
             "store": self.store or "none",
         }
         # Notebooks typeset what stands between dollars, except in <code>.

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streambary as sb
-from streambary.methods import derivatives
+from streambary.methods import potentials
 
 STEP = 1e-6
 ROWS = np.random.default_rng(0).uniform(-60, 60, (12, 2))
@@ -41,7 +41,7 @@ def test_gradients_are_finite_differences(kind, seed, by_lp):
 
     result = solved(*given)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(derivatives, "LP_SECONDS", 1.0 * by_lp)
+        patch.setattr(potentials, "LP_SECONDS", 1.0 * by_lp)
         found = result.gradients()
     for k, gradient in enumerate((found.masses, found.points, found.weights)):
         way = random.normal(size=given[k].shape) * given[k].std()

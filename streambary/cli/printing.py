@@ -46,6 +46,7 @@ def print_summary(summary: Mapping[str, Any], *, as_json: bool) -> None:
             "iterations": shown("iterations", ","),
             "time": format_seconds(summary["seconds"]),
             "method": summary["method"],
+            "route": summary["route"],
             "store": summary["store"],
         }
     )

@@ -347,6 +347,7 @@ class Cluster(Executor):
 
     def _give_up(self, cause: str) -> NoReturn:
         warnings.warn(f"{cause} The run stops at its last complete step, and can be resumed.", stacklevel=1)
+        self.lost = True
         self.interrupt()
         raise Cancelled
 

@@ -58,7 +58,7 @@ class Executor(Context):
     def __init__(self, problem: Problem, home: Callable[[], BlockStore], cap: int, workers: int) -> None:
         self.problem, self.home, self.cap, self.workers = problem, home, cap, workers
         self.cancelled = threading.Event()
-        self.wrote = False
+        self.wrote = self.lost = False
         self.require_disk: Callable[[memory.Needs], None] = lambda needs: None
         self._task = self._driver = 0
         self._threads = workers

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streambary import attempt
+from streambary.engine import routes
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.records import record
@@ -32,6 +33,7 @@ class Answer:
     With `parts`, those measures have parts[i] plans in a row, each for some of their atoms.
     With `tiles`, plans[i] is for all measures, and counts its rows from tiles[i].
     With γ the objective includes γ·`distance`. It is infinite while no answer meets the constraint.
+    `route` is set if anything but the method's own iterations found the answer, or proved its bound.
     """
 
     points: np.ndarray
@@ -43,6 +45,7 @@ class Answer:
     distance: float = 0.0
     tiles: list[int] | None = None
     parts: list[int] | None = None
+    route: str | None = None
 
     def plan(
         self, problem: Problem, m: int, atoms: slice = slice(None)
@@ -78,10 +81,15 @@ class Answer:
             own = plan.load()
             yield own["row"] + first, own["atom"] + start, own["mass"]
 
+    def found_by(self, route: str | None) -> Answer:
+        return replace(self, route=route)
+
     def as_theta(self, problem: Problem, m: int, first: int, stop: int) -> Theta:
         """For a method that has no iterate of its own."""
         row, atom, mass = self.plan(problem, m, slice(first, stop))
-        return Theta(row if self.rows is None else self.rows[row], atom - first, mass)
+        return Theta(
+            row if self.rows is None or problem.support is None else self.rows[row], atom - first, mass
+        )
 
 
 @record("standing")
@@ -142,6 +150,9 @@ class Theta:
 class Solver(ABC):
     """A method bound to a problem. It keeps no state: all of that is in the `Standing`."""
 
+    # Whether a run's answer is the cheapest that it has found, and not that of its latest iterate.
+    keeps_best: ClassVar[bool] = True
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -191,6 +202,11 @@ class Solver(ABC):
     def potentials(self, standing: Standing) -> np.ndarray | None:
         """The atoms' potentials f, for another run to start from."""
         return None
+
+    def route(self, standing: Standing) -> str:
+        """What gave the answer."""
+        answer = standing.answer
+        return answer.route or (routes.ITERATIONS if answer.plans else routes.START)
 
     def remark(self, standing: Standing) -> str | None:
         """What the user should know about a run that has stalled."""
@@ -244,7 +260,7 @@ class Method(ABC):
 
 
 def offer(answer: Answer | None = None, lower: float | None = None) -> None:
-    """Hand in a bound from the middle of a long step. It is used only if time runs out in that step."""
+    """Hand in a bound from the middle of a long step. It is used only if the run stops in that step."""
     if (running := attempt.current.get()) and not running.deaf:
         running.offers.append((answer, lower))
 

@@ -15,6 +15,32 @@ from streambary.attempt import Attempt, current
 IN_HIGHS = threading.Lock()
 
 
+class _Gate:
+    """Any number of threads may be inside. Once it is shut, none is."""
+
+    def __init__(self) -> None:
+        self._inside, self._shut, self._changed = 0, False, threading.Condition()
+
+    def __enter__(self) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._shut)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._changed:
+            self._inside -= 1
+            self._changed.notify_all()
+
+    def shut(self) -> None:
+        with self._changed:
+            self._shut = True
+            self._changed.wait_for(lambda: not self._inside)
+
+
+# Around the whole life of SuperLU's factors. They belong to their thread, and spoil an exit that finds them.
+IN_SUPERLU = _Gate()
+
+
 class Threads:
     """Daemon threads. The standard pool would make an interrupted program wait for a long kernel."""
 
@@ -54,12 +80,12 @@ class Threads:
 
 
 def exit_between_compilations() -> None:
-    """For when a thread is left running: LLVM and HiGHS may crash if the process ends under them.
+    """For when a thread is left running: LLVM, HiGHS and SuperLU may fail if the process ends under them.
 
     The kernel in hand also reaches the cache, so that a series of short runs gets past compiling.
     """
     from numba.core.compiler_lock import global_compiler_lock
 
-    for lock in (global_compiler_lock, IN_HIGHS):
-        atexit.unregister(lock.acquire)
-        atexit.register(lock.acquire)
+    for wait in (global_compiler_lock.acquire, IN_HIGHS.acquire, IN_SUPERLU.shut):
+        atexit.unregister(wait)
+        atexit.register(wait)

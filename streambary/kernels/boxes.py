@@ -53,7 +53,7 @@ def search(
     With φ_m(x) = min_s (c(x, s) − f_s) and Φ = Σ φ_m, this lowers `penalty` until
     penalty_s ≤ c(x, s) − f_s − φ_m(x) + α_m Φ(x) all over the box. Then f + penalty is dual feasible.
     Φ(x) − ‖x − centre‖² is concave, so a box's corners give its floor. `found` receives means of tuples
-    of atoms and their reduced costs. `atoms` has three columns. Returns the number of boxes visited.
+    of atoms and their reduced costs. `atoms` has three columns. Returns the number of atoms visited.
 
     Each floor is lowered by `error` times the size of its terms.
 
@@ -80,7 +80,7 @@ def search(
         stack[0, j] = box[j]
     floors, deepest = np.zeros(DEPTH + 2), -1
     while top:
-        top, visited = top - 1, visited + 1
+        top -= 1
         x, y, z, hx, hy, hz = (
             stack[top, 0],
             stack[top, 1],
@@ -91,6 +91,7 @@ def search(
         )
         depth, share, base = int(stack[top, 6]), stack[top, 7], stack[top, 8]
         gx, gy, gz = stack[top, 9], stack[top, 10], stack[top, 11]
+        visited += int(cuts[depth, opened[depth]]) - int(cuts[depth, 0])
         while deepest >= depth:
             _lower_decided(decided, counts, floors, deepest, weights, penalty)
             deepest -= 1

@@ -45,7 +45,7 @@ class _Unwritable(caching.InTreeCacheLocator):
 
 
 class _Locating(caching.CompileResultCacheImpl):
-    _locator_classes = (*caching.CompileResultCacheImpl._locator_classes, _Unwritable)
+    _locator_classes: Any = (*caching.CompileResultCacheImpl._locator_classes, _Unwritable)
 
 
 class Cache(caching.FunctionCache):
@@ -58,7 +58,8 @@ class Cache(caching.FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        first_choice = caching.UserProvidedCacheLocator if config.CACHE_DIR else caching.InTreeCacheLocator
+        named = config.CACHE_DIR  # type: ignore[attr-defined]
+        first_choice = caching.UserProvidedCacheLocator if named else caching.InTreeCacheLocator
         shared = first_choice(function, inspect.getfile(function)).get_cache_path()
         self._files = [
             _CheckedFile(folder, self._impl.filename_base, source.KERNELS)

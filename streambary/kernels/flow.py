@@ -89,17 +89,18 @@ def balance(
     sources: int,
     dust: float,
     budget: int,
-) -> np.ndarray:
+) -> tuple[np.ndarray, int]:
     """Reroute `flow` from targets with `excess` to those that lack, along the cheapest paths.
 
     Arcs come sorted by source, and each source keeps its total. If the flow starts on each source's
     cheapest arcs under `potential`, it stays optimal. Stops after `budget` arc visits. Returns which
-    targets are shut in: they hold or touch an excess, and no arc leads out to a lack.
+    targets are shut in, and the number of visits. A target is shut in if it holds or touches an excess, and
+    no arc leads out to a lack.
 
     Paths run over targets alone. A *move* from t to u takes a source off its arc to t and puts it on its
     arc to u. Each target's cheapest move to each neighbour is kept until its sources change.
     """
-    count = len(excess)
+    count, given_budget = len(excess), budget
     leaving = group(source, sources)[0]
     entering, by_target = group(target, count)
     # The last `count` places serve a target with more than MOVES neighbours.
@@ -175,7 +176,7 @@ def balance(
                 if flow[taken[t]] == 0:
                     known[target[taken[t]]] = -1
                 t = target[taken[t]]
-    return shut
+    return shut, given_budget - budget
 
 
 @kernel

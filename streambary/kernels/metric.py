@@ -149,17 +149,18 @@ def cheapest(
     weight: float,
     values: np.ndarray,
     found: np.ndarray,
-) -> None:
+) -> int:
     """For each query, the least weight·cost − potential over the leaves, and those leaves.
 
-    An absent leaf has the potential −∞. Neighbouring queries should follow each other.
+    An absent leaf has the potential −∞. Neighbouring queries should follow each other. Returns the
+    number of nodes visited.
     """
     leaves = len(potential)
     top, nodes = np.concatenate((potential, potential)), np.empty(2 * leaves + 2, np.int64)
     for node in range(leaves - 1, 0, -1):
         top[node] = max(top[2 * node], top[2 * node + 1])
     values[:], found[:] = np.inf, -1
-    _descend(
+    return _descend(
         space, centres, radius, top, queries, weight, values, found, nodes[: leaves + 1], nodes[leaves + 1 :]
     )
 
@@ -176,12 +177,13 @@ def _descend(
     found: np.ndarray,
     old: np.ndarray,
     new: np.ndarray,
-) -> None:
+) -> int:
     """`top` is the largest potential under each node.
 
     The search goes a level at a time, which leaves no branch to mispredict. The query before sets its limit.
     """
     leaves, last = len(top) // 2, values.shape[1] - 1
+    visited = 0
     for q in range(len(queries)):
         for k in range(last + 1 if q else 0):
             leaf = found[q - 1, k]
@@ -196,12 +198,15 @@ def _descend(
                 nearest = max(length * (1 - SAFETY) - radius[node] * (1 + SAFETY), 0.0)
                 new[kept] = node
                 kept += weight * _cost(space, nearest) - top[node] < limit
+            visited += 2 * count
             old, new, count, level = new, old, kept, 2 * level
+        visited += 2 * count
         for i in range(count * min(leaves, 2)):
             node = min(leaves, 2) * old[i >> 1] + (i & 1)
             length = _at_least(space, queries, q, centres, node) * (1 - SAFETY)
             if weight * _cost(space, length) - top[node] < values[q, last]:
                 _try(space, centres, top, queries, q, weight, node, values, found)
+    return visited
 
 
 @uncounted

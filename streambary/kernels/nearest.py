@@ -86,12 +86,12 @@ def cheapest(
     values: np.ndarray,
     partners: np.ndarray,
     margin: float = np.inf,
-) -> None:
+) -> int:
     """Fill row i of `values` and `partners` with the k cheapest of `others`, for each i in `order`.
 
     Runs of `order` are split recursively. Within a run's box the difference of two costs is linear, so
     a partner that loses to k rivals at every corner is dropped, and so is one that loses to the best by
-    more than `margin`. A missing partner is -1, at infinity.
+    more than `margin`. A missing partner is -1, at infinity. Returns the number of arcs visited.
     """
     d, k, count = points.shape[1], values.shape[1], len(others)
     live, scores = np.empty((18, count), np.uint32), np.empty(count)
@@ -101,6 +101,7 @@ def cheapest(
     sizes[0], stack[0, 0], stack[0, 1], stack[0, 2] = count, 0, len(order), 0
     centre, reach = np.empty(d), np.empty(d)
     best, rivals = np.empty(k), np.empty(k, np.int32)
+    visited = 0
     while top:
         top -= 1
         first, stop, depth = stack[top, 0], stack[top, 1], stack[top, 2]
@@ -113,6 +114,7 @@ def cheapest(
                 centre[j] = (low + high) / 2
                 reach[j] = 2.000001 * weight * max(high - centre[j], centre[j] - low)
             _rank(centre, others, potential, weight, alive, scores, best, rivals)
+            visited += len(alive)
             kept = 0
             for e in range(len(alive)):
                 b = alive[e]
@@ -143,6 +145,8 @@ def cheapest(
         for i in range(first, stop):
             a = order[i]
             _rank(points[a], others, potential, weight, alive, scores, values[a], partners[a])
+        visited += (stop - first) * len(alive)
+    return visited
 
 
 @kernel
@@ -156,17 +160,19 @@ def cheapest_atoms(
     margin: float,
     values: np.ndarray,
     partners: np.ndarray,
-) -> None:
+) -> int:
     """For each measure m and row r, the k atoms with the least c_rs − f_s, into [m, r]."""
+    visited = 0
     for m in range(len(weights)):
         first, stop = starts[m], starts[m + 1]
-        cheapest(
+        visited += cheapest(
             rows, order, atoms[first:stop], potential[first:stop], weights[m], values[m], partners[m], margin
         )
         for r in range(len(rows)):
             for j in range(values.shape[2]):
                 if partners[m, r, j] >= 0:
                     partners[m, r, j] += first
+    return visited
 
 
 @kernel
@@ -179,10 +185,13 @@ def cheapest_rows(
     potential: np.ndarray,
     values: np.ndarray,
     partners: np.ndarray,
-) -> None:
+) -> int:
     """For each atom s of measure m, the k rows with the least c_rs − v[m, r], into [s]."""
+    visited = 0
     for m in range(len(weights)):
-        cheapest(atoms, order[starts[m] : starts[m + 1]], rows, potential[m], weights[m], values, partners)
+        own = order[starts[m] : starts[m + 1]]
+        visited += cheapest(atoms, own, rows, potential[m], weights[m], values, partners)
+    return visited
 
 
 @kernel

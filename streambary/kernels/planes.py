@@ -120,10 +120,11 @@ def cheapest(
     weight: float,
     values: np.ndarray,
     partners: np.ndarray,
-) -> None:
+) -> int:
     """Fill row i of `values` and `partners` with the k least weight·‖points[i] − b‖² − potential[b].
 
     `tree` is the median order of `others`. Each i of `order` starts from the last one's leaf, and climbs.
+    Returns the number of arcs and nodes visited.
     """
     d, n, last, depth = points.shape[1], len(others), values.shape[1] - 1, 0
     y, x, slope = np.zeros((n, 4)), np.zeros(3), np.zeros(3)
@@ -138,6 +139,7 @@ def cheapest(
     nodes, leaves = _nodes(y, depth, slope), 1 << depth
     stack, floors, home = np.empty(2 * depth + 2, np.int64), np.empty(2 * depth + 2), leaves
     best, found = np.empty(last + 1), np.empty(last + 1, np.int64)
+    visited = 0
     for i in order:
         for k in range(d):
             x[k] = points[i, k]
@@ -157,7 +159,9 @@ def cheapest(
                 node = 2 * node + (other < floor)
                 stack[top], floors[top], floor = node ^ 1, max(floor, other), min(floor, other)
                 top += floors[top] < worst
+                visited += 2
             if floor < worst:
+                visited += n >> depth
                 for e in range(
                     np.uint64((node - leaves) * n >> depth), np.uint64((node - leaves + 1) * n >> depth)
                 ):
@@ -171,3 +175,4 @@ def cheapest(
                         worst, home = best[last], home if j else node
         for j in range(last + 1):
             values[i, j], partners[i, j] = weight * best[j], tree[found[j]] if found[j] >= 0 else -1
+    return visited

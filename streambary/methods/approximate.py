@@ -34,6 +34,7 @@ class Approximate(Solver):
     A run has stalled when its residual has not fallen for `patience` iterations and most of its length.
     """
 
+    keeps_best = False
     stride = 10
     appraisal_cost = 1000
     patience = 10_000

@@ -232,5 +232,7 @@ VERTEX_BLENDS = (0.0, 0.5, 0.9)
 VERTEX_ACCURACY, VERTEX_ROWS = 0.01, 3
 # The LPs have stalled once the gap has not fallen by this share in so many.
 VERTEX_PROGRESS, VERTEX_PATIENCE = 0.01, 12
+# The LP over tuples is cheaper, and takes over sooner.
+VERTEX_TUPLE_GAP = 1e-5
 # If the LP over tuples takes no longer than this, it follows the first one.
 VERTEX_QUICK_SECONDS = 0.1

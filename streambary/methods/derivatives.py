@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streambary.engine.executor import Context, InTask
-from streambary.engine.solver import Answer, Goal, Solver, Standing
+from streambary.engine.solver import Solver, Standing
 from streambary.errors import InputError
-from streambary.methods.lp import handover
-from streambary.methods.reductions.base import Inner
-from streambary.methods.reductions.spare import Spared
-from streambary.methods.transport.exact import exact_plan
-from streambary.methods.working_set.solver import WorkingSet
+from streambary.methods.potentials import allowed_gap, checked_potentials
+from streambary.methods.weightless import weightless_cost
 from streambary.problem.block import Block
-from streambary.problem.costs import SQUARED, Matrices
+from streambary.problem.costs import Matrices
 from streambary.problem.measure import Measure
 from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.problem.unbalanced import TV
-
-# An LP that takes no longer than this gives the potentials, since its own are exact.
-LP_SECONDS = 1.0
-# Potentials that are sought afresh are taken after this many rounds on the finest level at most.
-MOST_ROUNDS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +48,15 @@ def gradients(solver: Solver, standing: Standing, tol: float) -> Gradients:
         raise InputError(
             "gradients() needs a feasible answer, and no constraint but convex ones on the masses."
         )
-    f, rows = (
-        _potentials(solver, standing, tol),
-        Support(answer.points, None if problem.free else answer.rows),
-    )
+    f = _potentials(solver, standing, tol)
+    rows = Support(answer.points, None if problem.free else answer.rows)
+    empty = _empty_atoms(problem, rows, f)
     masses = [np.zeros(len(m.masses)) for m in problem.inputs]
     points, costs = (
         [np.zeros((len(m.masses), m.dimension)) for m in problem.inputs],
         np.zeros(len(problem.inputs)),
     )
-    for place, m in enumerate(problem.kept):
+    for place, m in enumerate(problem.kept.tolist()):
         block, used = Block(problem, (place, place + 1)), np.flatnonzero(problem.inputs[m].masses)
         (row, atom, mass), own = answer.plan(problem, place), f[block.columns]
         costs[m] = mass @ block.costs(rows).at(row, atom) / block.weights[0]
@@ -73,60 +66,56 @@ def gradients(solver: Solver, standing: Standing, tol: float) -> Gradients:
             slopes = problem.cost.slopes(answer.points[row], block.atoms[atom])
             np.add.at(points[m], used[atom], block.weights[0] * mass[:, None] * slopes)
         masses[m][used] = own
-        _price_empty(block, problem.inputs[m], rows, own, masses[m])
+        masses[m][problem.inputs[m].masses == 0] = next(empty)
         if not problem.keeps_mass:  # They are scaled to 1 first.
             masses[m] = (masses[m] - block.masses @ own) / problem.inputs[m].masses.sum()
-    for m in np.flatnonzero(problem.given_weights == 0):
-        costs[m] = _cost_to(problem, problem.inputs[m], rows, answer)
+    for m in np.flatnonzero(problem.given_weights == 0).tolist():
+        costs[m] = weightless_cost(problem, m, answer)
     return Gradients(masses, points, (costs - problem.weights @ costs[problem.kept]) / problem.weight_total)
 
 
 def _potentials(solver: Solver, standing: Standing, tol: float) -> np.ndarray:
-    problem = solver.problem
-    if isinstance(solver, Spared):
-        inner = standing.state.standing if isinstance(standing.state, Inner) else solver.inner_outset()
-        return solver.real_potentials(_potentials(solver.inner, inner, tol))
-    run = InTask(Context(), problem)
-    if handover.seconds(problem) <= LP_SECONDS and (f := handover.potentials(run, standing)) is not None:
-        return f
-    if standing.state is not None and (f := solver.potentials(standing)) is not None:
-        return f
-    # The answer came from a coarse level, or needed no potentials.
-    again, goal = WorkingSet(problem, None), Goal(tol, 2**62)
-    found = again.start(run, again.outset(), goal)
-    while (
-        found.state.depth
-        or not found.state.is_certified
-        or not found.state.steering.rounds
-        or (
-            (found.gap(problem) or 0.0) > tol and not found.halt and found.state.steering.rounds < MOST_ROUNDS
+    found = checked_potentials(solver, standing, tol)
+    if found is None:
+        warnings.warn(
+            "This run has no potentials with a proven gap, so the gradients by the masses are NaN. "
+            'Solve on a listed support, such as support="input", to get them.',
+            stacklevel=5,
         )
-    ):
-        found = again.advance(run, found, goal)
-    return again.potentials(found)  # type: ignore[return-value]
-
-
-def alone(problem: Problem, measure: Measure) -> Problem:
-    """The problem of one other measure. Matrices have no costs for it, so the squared one stands in."""
-    cost = SQUARED if isinstance(problem.cost, Matrices) else problem.cost
-    return Problem([measure], np.ones(1), None if problem.free else problem.support, cost=cost)
-
-
-def _price_empty(block: Block, measure: Measure, rows: Support, f: np.ndarray, found: np.ndarray) -> None:
-    """An atom without mass would send a little to its cheapest row. Matrices were not read for it."""
-    problem, empty, weight = block.problem, np.flatnonzero(measure.masses == 0), block.weights[0]
-    if len(empty) and isinstance(problem.cost, Matrices):
-        found[empty] = np.nan
-    elif len(empty):
-        v = block.costs(rows).best_atoms(f)[0][:, :, 0] / weight
-        costs = Block(alone(problem, Measure(measure.points[empty])), (0, 1)).costs(rows)
-        found[empty] = weight * np.minimum(
-            costs.best_rows(v)[0][:, 0], getattr(problem.unbalanced, "price", np.inf)
+        return np.full(len(solver.problem.masses), np.nan)
+    if found.gap > allowed_gap(tol):
+        warnings.warn(
+            f"The gradients by the masses come from potentials with a gap of {found.gap:.1e}, which is above "
+            "`tol`, so they may be far off. Let the run converge first, or list its support.",
+            stacklevel=5,
         )
+    return found.f
 
 
-def _cost_to(problem: Problem, measure: Measure, rows: Support, answer: Answer) -> float:
-    """To a measure of weight zero, which has no plan."""
-    if problem.keeps_mass or isinstance(problem.cost, Matrices):
-        return np.nan
-    return exact_plan(alone(problem, measure), 0, rows, answer.masses).cost
+def _empty_atoms(problem: Problem, used: Support, f: np.ndarray) -> Iterator[np.ndarray | float]:
+    """For each measure, the potentials of its atoms without mass, which would send a little to some row.
+
+    That row's other measures have to join in, at the price of their own cheapest atoms. Under γ or a
+    constraint they need not, and only the rows in use count. Matrices were not read for such atoms.
+    """
+    points = [m.take(m.masses == 0) for m in map(problem.inputs.__getitem__, problem.kept)]
+    if isinstance(problem.cost, Matrices) or not any(map(len, points)) or np.isnan(f).any():
+        yield from itertools.repeat(np.nan)
+    joined = problem.gamma is None and not problem.region
+    rows, price = used, getattr(problem.unbalanced, "price", np.inf)
+    if joined:
+        rows = problem.support or Support(np.unique(np.concatenate([used.points, *points]), axis=0))
+
+    def prices(m: int) -> np.ndarray:
+        """φ_m on the rows. Under TV a row may also go without this measure."""
+        found = Block(problem, (m, m + 1)).costs(rows).best_atoms(f[problem.span(m)])[0][:, :, 0]
+        return found.clip(max=price * problem.weights[m])
+
+    total = sum(map(prices, range(problem.count))) if joined else 0.0
+    for m, (own, weight) in enumerate(zip(points, problem.weights, strict=True)):
+        if not len(own):
+            yield np.nan
+            continue
+        alone = Problem([Measure(own)], np.ones(1), problem.support, cost=problem.cost)
+        cheapest = Block(alone, (0, 1)).costs(rows).best_rows((prices(m) - total) / weight)[0][:, 0]
+        yield weight * cheapest.clip(max=price)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import work
 from streambary.kernels import nearest, planes, tabulated
 from streambary.kernels.trees import tree_order
 from streambary.problem.costs import FORBIDDEN, Matrices
@@ -138,7 +139,7 @@ class Costs:
         """
         block, shape = self.block, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
-        nearest.cheapest_atoms(
+        visited = nearest.cheapest_atoms(
             self.rows.points,
             self.rows.order,
             block.atoms,
@@ -149,13 +150,14 @@ class Costs:
             values,
             atoms,
         )
+        work.add(work.PRICING, visited)
         return values, atoms
 
     def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The k least c_rs − v[m, r] and their rows, each (atoms, k)."""
         block, shape = self.block, (len(self.block.masses), k)
         values, rows = np.empty(shape), np.empty(shape, np.int32)
-        nearest.cheapest_rows(
+        visited = nearest.cheapest_rows(
             self.rows.points,
             block.order,
             block.atoms,
@@ -165,6 +167,7 @@ class Costs:
             values,
             rows,
         )
+        work.add(work.PRICING, visited)
         return values, rows
 
     def near_atoms(self, f: np.ndarray, k: int, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
@@ -182,9 +185,10 @@ class Planar(Costs):
         rows, shape = self.rows, (self.block.count, self.rows.size, k)
         values, atoms = np.empty(shape), np.empty(shape, np.int32)
         for m, (one, own) in enumerate(self.block.parts(1)):
-            planes.cheapest(
+            visited = planes.cheapest(
                 rows.points, rows.order, one.atoms, one.order, f[own], one.weights[0], values[m], atoms[m]
             )
+            work.add(work.PRICING, visited)
             np.add(atoms[m], own.start, out=atoms[m], where=atoms[m] >= 0)
         return values, atoms
 
@@ -192,9 +196,10 @@ class Planar(Costs):
         rows, shape, v = self.rows, (len(self.block.masses), k), np.ascontiguousarray(v)
         values, found = np.empty(shape), np.empty(shape, np.int32)
         for m, (one, own) in enumerate(self.block.parts(1)):
-            planes.cheapest(
+            visited = planes.cheapest(
                 one.atoms, one.order, rows.points, rows.order, v[m], one.weights[0], values[own], found[own]
             )
+            work.add(work.PRICING, visited)
         return values, found
 
 
@@ -387,4 +392,5 @@ class Tabulated(Costs):
         values, partners = np.full(shape, np.inf), np.full(shape, -1, np.int32)
         for own, table in self.tables():
             rank(table, own.start, self.block.owner, self.block.weights, potential, values, partners)
+            work.add(work.PRICING, table.size)
         return values, partners

@@ -25,6 +25,10 @@ REMOTE_OCTAVES, ABOVE_ORDINARY = 14, 4.0
 _BIAS = 1100
 
 
+class NoArc(InputError):
+    """Some atom has only arcs of infinite cost."""
+
+
 @dataclass(frozen=True)
 class Power:
     """The cost ‖ξ − ζ‖^p for p ≥ 1, so that the objective is Σ_m α_m W_p^p(μ, ν_m).
@@ -88,7 +92,7 @@ class Matrices:
 
     `least` is the lowest entry above zero. If some entries dwarf the others, as those do that forbid a move,
     `reach` lies between the two kinds, and `ordinary` is `typical` with the large ones lowered to it.
-    No entry is read as more than `cap`.
+    No entry is read as more than `cap`. `weightless` has the costs of the measures of weight zero, if any.
     """
 
     tables: Tables
@@ -99,6 +103,7 @@ class Matrices:
     least: float = 0.0
     reach: float = np.inf
     ordinary: float | None = None
+    weightless: Tables | None = None
     cap: float = field(default=np.inf, metadata={"stored": False})
 
     @classmethod
@@ -127,9 +132,8 @@ class Matrices:
             slabs = (slab.load()["values"].clip(max=reach) for slab in tables.slabs)
             ordinary = float(np.min(sum(map(partial(np.einsum, "s,sr->r"), each, slabs))))
         norm = extremes[1] ** 0.5
-        return cls(
-            tables, int(single.argmin()), float(single.min()), extremes[0], norm, least, reach, ordinary
-        )
+        centre, typical, others = int(single.argmin()), float(single.min()), _weightless(given, problem)
+        return cls(tables, centre, typical, extremes[0], norm, least, reach, ordinary, others)
 
     def table(self, problem: Atoms, atoms: slice, rows: Support) -> np.ndarray:
         attempt.check()
@@ -154,6 +158,17 @@ _COSTS = Rule(
 )
 
 
+def _weightless(given: Any, problem: Atoms) -> Tables | None:
+    """Only their own plans need these, so a run does without any that cannot be used."""
+    if problem.given_weights.all():
+        return None
+    others = Atoms(problem.inputs, 1.0 * (problem.given_weights == 0), problem.support, None)
+    try:
+        return Tables.read(given, others, _COSTS)
+    except InputError:
+        return None
+
+
 def _reach(octaves: np.ndarray, lines: int) -> float:
     """Just above the last cost before a wide gap. The lowest one for each atom may be a rounded zero."""
     held = np.flatnonzero(octaves)
@@ -167,7 +182,7 @@ def _require_an_arc(problem: Atoms, lines: np.ndarray, barred: np.ndarray) -> No
     if len(barred):
         m = problem.owner[atom := int((lines == barred[0]).argmax())]
         given = np.flatnonzero(problem.inputs[problem.kept[m]].masses)[atom - problem.starts[m]]
-        raise InputError(
+        raise NoArc(
             f"The cost is inf on every arc of atom {given} of measure {problem.kept[m]}, so its mass can go "
             "nowhere. Allow it an arc, or use a larger support."
         )

@@ -15,6 +15,8 @@ UNIT = 2.0**-53
 # Roundings in a pairwise sum of any length that fits in memory, in scaling masses and weights to 1, and in
 # a search's own comparisons.
 COMMON_ROUNDINGS = 128
+# An entry of this mass is rounding error, if it is also no more than this share of its atom and its row.
+STRAY, STRAY_SHARE = 1e-15, 1e-10
 # Mass that moves only by rounding, as a share of all: a few units for each of a thousand entries.
 STRAY_MASS = 1e-13
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from streambary import work
 from streambary.kernels import envelope
 from streambary.problem.measure import Grid
 
@@ -51,6 +52,7 @@ def _swept(
 ) -> tuple[np.ndarray, np.ndarray]:
     for start, end in zip(axes[::-1], to[::-1], strict=True):
         shape = -1, len(start)
+        work.add(work.PRICING, heights.size)
         heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)
     return heights, labels
 

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from streambary import attempt
+from streambary import attempt, work
 from streambary.kernels import metric
 from streambary.problem.atoms import Atoms
 from streambary.problem.metrics import Metric
+from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
 
 # A node's centre is the member that is nearest to this many others.
@@ -107,10 +108,11 @@ class Sites:
         tree = self.tree
         for own in (slice(first, first + QUERIES) for first in range(0, len(queries), QUERIES)):
             attempt.check()
-            metric.cheapest(
+            visited = metric.cheapest(
                 tree.cost.space, tree.coordinates, tree.radius, levels,
                 queries[own], float(weight), values[own], found[own],
             )  # fmt: skip
+            work.add(work.PRICING, visited)
         return values, member[found]
 
     @cached_property
@@ -134,4 +136,7 @@ def sites_of(problem: Any) -> Sites:
 
 
 def has_sites(problem: Any) -> bool:
-    return isinstance(problem.cost, Metric) and (problem.coarse or problem.rows.size >= LEAST_ROWS)
+    """Pinned masses are only ever solved from coarse to fine, so they have sites however few they are."""
+    if not isinstance(problem.cost, Metric):
+        return False
+    return problem.coarse or problem.rows.size >= LEAST_ROWS or isinstance(problem.region, Pinned)

@@ -18,7 +18,11 @@ ALWAYS = ("iteration", "time", "objective", "lower_bound", "dist_B", "rho")
 @record("checkpoint")
 @dataclass(frozen=True)
 class Checkpoint:
-    """`history` is a table with one row for each of `columns`. `seconds` counts all calls."""
+    """`history` is a table with one row for each of `columns`. `seconds` counts all calls.
+
+    After an interruption, `shown` has the bounds of the latest iterate. They stay apart from the `standing`,
+    so that the run goes on exactly as an unbroken one would.
+    """
 
     standing: Standing
     tol: float
@@ -27,6 +31,13 @@ class Checkpoint:
     seconds: float = 0.0
     columns: list[str] = field(default_factory=lambda: list(ALWAYS))
     history: np.ndarray = field(default_factory=lambda: np.empty((len(ALWAYS), 0)))
+    shown: Standing | None = None
+
+    def as_shown(self) -> Checkpoint:
+        """What a result is made from."""
+        return (
+            self.after(replace(self.shown, state=self.standing.state), self.seconds) if self.shown else self
+        )
 
     def after(self, standing: Standing, seconds: float) -> Checkpoint:
         """A step that takes notes or moves a bound enters the history. One iteration has one entry."""

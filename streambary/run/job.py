@@ -70,6 +70,18 @@ class Job:
         """The blocks that the problem itself consists of."""
         return list(refs_in([self.problem.cost, self.problem.caps]))
 
+    def share_matrices(self, stored: Job) -> None:
+        """Read them from the store of the same job, wherever it has them."""
+        known = {tables.digest: tables for tables in stored._tables()}
+        for tables in self._tables():
+            for given, kept in zip(tables.slabs, known.get(tables.digest, tables).slabs, strict=True):
+                given.stored, given.home = kept.stored, kept.home
+
+    def _tables(self) -> list[Tables]:
+        cost, caps = self.problem.cost, self.problem.caps
+        own = [cost.tables, cost.weightless] if isinstance(cost, Matrices) else []
+        return [tables for tables in [*own, *(caps.tables if caps else [])] if tables]
+
     @cached_property
     def matrix_bytes(self) -> int:
         return sum(ref.nbytes for ref in self.matrices)

@@ -26,6 +26,8 @@ from streambary.store.refs import BlocksLost, refs_in
 POLL = 0.1
 # How long an abandoned step may take to notice, before the checkpoint is written regardless.
 GRACE = 3.0
+# How long certifying may take after a signal, if the work is safe in a store. Slurm kills 30 s after its own.
+LAST_LOOK = 8.0
 
 Action = Callable[[Executor, Standing, Goal], Standing]
 
@@ -58,7 +60,7 @@ class Loop:
     ) -> None:
         self.solver, self.executor, self.workspace = solver, executor, workspace
         self.stopping, self.request, self.show = stopping, request, show
-        self.now, self.earlier = replace(first, status="running"), first.seconds
+        self.now, self.earlier = replace(first, status="running", shown=None), first.seconds
         self.saved_at = time.monotonic() if first.standing.state is not None else None
         # Certifying one state twice could move the bounds, and the same call must give the same result.
         # A stop for time may have had none left to certify.
@@ -67,7 +69,8 @@ class Loop:
         self.lacking: ResourceError | None = None
         self.budget = Budget(stopping.began, math.inf if stopping.max_time is None else stopping.max_time)
         self.budget.closing = workspace.closing_seconds(first, solver.problem)
-        self.trial: Standing | None = None
+        self.trial: Standing | None = first.shown
+        workspace.spare = first.shown
         self.offers: list[tuple[Answer | None, float | None]] = []
         self.thread, self.attempt = Threads(), Attempt()
         self.abandoned: Attempt | None = None
@@ -79,6 +82,8 @@ class Loop:
             status = self._iterate()
             while not self._secure():
                 status = self._iterate() if status != "interrupted" else status
+            if status == "interrupted":
+                self._show_latest()
         except BaseException as error:
             self._abandon()
             if not isinstance(error, StoreError):  # Otherwise the last checkpoint is the one to trust.
@@ -119,9 +124,24 @@ class Loop:
             if status == "iteration_limit" and self.now.standing.iterations < before:
                 self._roll_back()
                 return self._iterate()
-        if status in ("time_limit", "resource_limit"):
-            self._salvage()
+        if status in ("time_limit", "resource_limit") and (self.trial or self.offers):
+            self._adopt(self._salvaged())
         return "converged" if status != "interrupted" and self._converged() else status
+
+    def _show_latest(self) -> None:
+        """Certify the latest iterate for an interrupted run's result. A second signal cuts that short."""
+        standing, end = self.now.standing, self.budget.end
+        self.request.stop = False
+        free = not self.executor.lost and (not self.abandoned or self.abandoned.ended(0))
+        if free and standing.state is not None and not self.certified and not self._tried():
+            if self.request.signalled and self.workspace.commit(replace(self.now, status="interrupted")):
+                end = min(end, time.monotonic() + LAST_LOOK)
+            if not isinstance(after := self._finished(end), str):
+                self._keep(after)
+        shown = self._salvaged()
+        if shown.answer is not standing.answer or shown.lower_bound != standing.lower_bound:
+            self.now = replace(self.now, shown=replace(shown, state=None))
+            self._secure()
 
     def _secure(self) -> bool:
         """Bring the standing's blocks to the store. False if some were lost, and the run has gone back."""
@@ -191,18 +211,26 @@ class Loop:
     def _trial(self) -> str | None:
         """Time a certification, and keep it in reserve. No step sees it, so the clock changes no step."""
         began, source = time.monotonic(), self.now.standing
-        after = self._finished()
+        after = self._finished(self.budget.end)
         if after == "resource_limit":  # The steps may still fit, and they certify too.
             self.budget.certification, self.lacking = 0.0, None
             return None
         if isinstance(after, str):
             return after
-        self.trial, self.workspace.spare = after, after.answer
+        self._keep(after)
         seconds = time.monotonic() - began
         # A standing that its own step has certified says nothing about the time that this takes.
         if after.answer is not source.answer or seconds > POLL:
             self.budget.certification = seconds
         return None
+
+    def _keep(self, trial: Standing) -> None:
+        """In reserve, with what was better in an earlier one."""
+        if not self.solver.keeps_best:
+            self.offers = []
+        elif self.trial:
+            trial = trial.improved(self.trial.answer, self.trial.lower_bound, self.trial.dual_norm)
+        self.trial, self.workspace.spare = trial, trial.answer
 
     def _tried(self) -> bool:
         """Whether the trial is of the present standing."""
@@ -210,34 +238,36 @@ class Loop:
 
     def _certify(self) -> str | None:
         """Bring the bounds up to date. Returns a status if that was cut short."""
-        after = self.trial if self.trial and self._tried() else self._finished()
+        after = self.trial if self.trial and self._tried() else self._finished(self.budget.end)
         if isinstance(after, str):
             return after
         self._adopt(after)
         self.trial = None
         return None
 
-    def _salvage(self) -> None:
-        """Take what is better from a trial that nothing has replaced, and from abandoned work."""
+    def _salvaged(self) -> Standing:
+        """With what is better, or later, in a trial that nothing has replaced and in abandoned work."""
         standing = replace(self.now.standing, notes={})
-        if self.trial:
-            standing = standing.improved(self.trial.answer, self.trial.lower_bound, self.trial.dual_norm)
-        for answer, lower in self.offers:
-            standing = standing.improved(answer, lower)
-        if self.trial or self.offers:
-            self._adopt(standing)
+        found = [(self.trial.answer, self.trial.lower_bound, self.trial.dual_norm)] if self.trial else []
+        for answer, lower, norm in found + [(*offer, 0.0) for offer in self.offers]:
+            if answer and not self.solver.keeps_best:
+                standing = replace(standing, answer=answer)
+            standing = standing.improved(answer, lower, norm)
+        return standing
 
-    def _finished(self) -> Standing | str:
+    def _finished(self, end: float) -> Standing | str:
         try:
-            return self._attempt(self.solver.finish, "certifying", self.budget.end)
+            return self._attempt(self.solver.finish, "certifying", end)
         except BlocksLost:
             self._roll_back()
-            return self._finished() if self.now.standing.state is not None else self.now.standing
+            return self._finished(end) if self.now.standing.state is not None else self.now.standing
         except ResourceError as error:
             self.lacking = self.lacking or error
             return "resource_limit"
 
     def _adopt(self, standing: Standing) -> None:
+        if not self.solver.keeps_best and standing.answer is not self.now.standing.answer:
+            self.trial, self.offers = None, []  # They are of earlier iterates.
         self.now = self.now.after(standing, self._seconds())
         if self.budget.limited:
             self.budget.closing = self.workspace.closing_seconds(self.now, self.solver.problem)

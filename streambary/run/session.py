@@ -123,8 +123,7 @@ def solve(job: Job, url: str | None, settings: Settings, conclude: Conclude[Resu
         if store and store.problem:
             stored = Job.load(store)
             job.require_same(stored, store.url)
-            for given, kept in zip(job.matrices, stored.matrices, strict=True):
-                given.stored, given.home = kept.stored, kept.home
+            job.share_matrices(stored)
             del stored
         elif store:
             memory.require_disk(needs.disk, *free_disk(url))
@@ -206,7 +205,7 @@ def _run(
 
 def _marks(checkpoint: Checkpoint) -> tuple[Any, ...]:
     """What a call can change without taking a step."""
-    standing = checkpoint.standing
+    standing = checkpoint.shown or checkpoint.standing
     return standing.answer.objective, standing.lower_bound, checkpoint.status, checkpoint.tol
 
 

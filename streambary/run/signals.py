@@ -9,7 +9,13 @@ from dataclasses import dataclass
 
 @dataclass
 class Request:
+    """`signalled` says whether a signal asked for the stop."""
+
     stop: bool = False
+    signalled: bool = False
+
+    def on_signal(self, *_: object) -> None:
+        self.stop = self.signalled = True
 
 
 @contextmanager
@@ -19,7 +25,7 @@ def stop_requests(saving: bool) -> Iterator[Request]:
     names = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGBREAK") if saving else ("SIGINT",)
     if threading.current_thread() is threading.main_thread():
         for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
-            before[number] = signal.signal(number, lambda *_: setattr(request, "stop", True))
+            before[number] = signal.signal(number, request.on_signal)
     try:
         yield request
     finally:

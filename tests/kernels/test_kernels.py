@@ -66,8 +66,8 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy):
 
 @given(SEEDS, st.integers(1, 3), st.sampled_from([(2500, 10**6), (0, 10**6), (0, 0)]))
 def test_every_route_to_exact_transport_matches_pot(monkeypatch, seed, dimension, limits):
-    monkeypatch.setattr(exact, "SMALL", limits[0])
-    monkeypatch.setattr(exact, "DENSE", limits[1])
+    monkeypatch.setattr("streambary.methods.transport.network_simplex.SMALL", limits[0])
+    monkeypatch.setattr(exact, "SPARSE_FROM", limits[1])
     random = np.random.default_rng(seed)
     x, y = (1e-5 * random.normal(size=(n, dimension)) for n in random.integers(1, 50, 2))
     a, b, cost = shares(random.random(len(x))), shares(random.random(len(y))), squared(x, y)
@@ -82,5 +82,5 @@ def test_every_route_to_exact_transport_matches_pot(monkeypatch, seed, dimension
 def test_a_flow_with_no_way_out_is_reported():
     source, target = np.array([0, 1, 1], np.int32), np.array([0, 0, 1], np.int32)
     mass, excess = np.array([0.9, 0.1, 0.0]), np.array([0.5, -0.5])
-    shut = flow.balance(source, target, np.zeros(3), mass, np.zeros(2), excess, 2, 1e-16, 1000)
+    shut, _ = flow.balance(source, target, np.zeros(3), mass, np.zeros(2), excess, 2, 1e-16, 1000)
     assert shut.tolist() == [True, False] and mass.tolist() == [0.9, 0.0, 0.1]

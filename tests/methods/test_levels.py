@@ -129,8 +129,8 @@ def test_a_run_resumes_bit_for_bit_from_every_step(as_if_large, tmp_path):
 
 @pytest.fixture
 def no_exact_transport(monkeypatch):
-    monkeypatch.setattr("streambary.evaluation.DENSE", 0)
-    monkeypatch.setattr("streambary.evaluation.EXACT_ARCS", 0)
+    monkeypatch.setattr("streambary.methods.transport.pinned.MEASURE_ARCS", 0)
+    monkeypatch.setattr("streambary.methods.transport.pinned.EXACT_ARCS", 0)
 
 
 @pytest.mark.parametrize("kind", ["grids", "clouds", "mixed"])

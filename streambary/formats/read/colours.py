@@ -1,6 +1,8 @@
 """Colour pictures to one list of measures a channel."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,10 @@ from streambary.formats.read.objects import as_inputs
 from streambary.formats.read.reader import placed, require_split
 from streambary.problem.header import Header
 from streambary.problem.measure import Measure
+from streambary.problem.outcome import to_first_white
+
+# A measure cannot be empty, so this share of the others' mass stands for none. It is far below rounding.
+SPECK = 1e-20
 
 
 def coloured_inputs(measures: Any, channels: str | None) -> tuple[list[Measure], bool]:
@@ -50,6 +56,19 @@ def split(measures: Sequence[Measure]) -> list[list[Measure | None]]:
         share_largest_grid(every)
         rest = iter(every[len(measures) :])
         found.append([m and next(rest) for m in own])
+    return found
+
+
+def on_one_scale(
+    channel: Sequence[Measure | None], pictures: Sequence[Measure], total: float
+) -> list[Measure]:
+    """A channel's measures at the first picture's bit depth. One without mass gets a speck of the `total`."""
+    found = []
+    for own, picture, factor in zip(channel, pictures, to_first_white(pictures), strict=True):
+        found.append(scaled := copy.copy(own or picture))
+        scaled.masses = scaled.masses * (factor if own else SPECK * total / picture.masses.sum())
+        if factor != 1 and scaled.header and pictures[0].header:
+            scaled.header = replace(scaled.header, white=pictures[0].header.white)
     return found
 
 

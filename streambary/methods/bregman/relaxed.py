@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import Answer, Standing
 from streambary.methods.appraisal import EXACT_ARCS
@@ -39,7 +40,16 @@ class Relaxed(Projections):
         plans = [Ref({"row": nothing, "atom": nothing, "mass": np.zeros(0)})]
         cost = precision.rounded_up(problem, self.strength * problem.weights @ problem.totals)
         return Standing(
-            Answer(problem.rows.take(rows), np.zeros(1), cost, rows, [0, problem.count], plans), None
+            Answer(
+                problem.rows.take(rows),
+                np.zeros(1),
+                cost,
+                rows,
+                [0, problem.count],
+                plans,
+                route=routes.START,
+            ),
+            None,
         )
 
     def first(self, run: Executor) -> Iterate:

@@ -12,14 +12,13 @@ from streambary.engine.solver import Answer
 from streambary.kernels.sums import dot
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
+from streambary.problem.precision import STRAY, STRAY_SHARE
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Ref
 
 # A barycenter with more points than this is thinned first, which bounds the repair's memory.
 MOST_POINTS = 300_000
-# An entry of this mass is rounding error, if it is also no more than this share of its atom and its row.
-STRAY, STRAY_SHARE = 1e-15, 1e-10
 # Rows and columns are scaled in turn, this often at most, until their sums are this close.
 TIGHTENINGS, CLOSE = 3, 2e-13
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -7,6 +7,7 @@ import itertools
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context, Executor
 from streambary.engine.solver import offer
 from streambary.kernels import corners
@@ -90,4 +91,6 @@ def _search(
         left = corners.search(
             atoms, real.starts, real.weights, f, caps, box, accuracy, error, left, penalty, found
         )
-    return penalty[order], found[found[:, -1] < 0], budget - left * corners_each
+    spent = budget - left * corners_each
+    work.add(work.PRICING, spent)
+    return penalty[order], found[found[:, -1] < 0], spent

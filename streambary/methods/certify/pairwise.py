@@ -7,9 +7,11 @@ import numpy as np
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import offer
 from streambary.kernels.sums import dot
-from streambary.methods.transport.exact import DUST, Transport, sampled, transport
+from streambary.methods.transport.exact import sampled, transport
+from streambary.methods.transport.network_simplex import DUST, Transport
+from streambary.methods.transport.pairs import squared_pairs
 from streambary.problem import precision
-from streambary.problem.block import Block, Costs
+from streambary.problem.block import Block
 from streambary.problem.division import Span, cut_blocks, spans
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -25,19 +27,21 @@ NODE_PAIRS = 50
 SEARCHED_ARCS = 20
 
 
-def exact_pair(problem: Problem, m: int, n: int) -> tuple[Costs, Transport, float]:
-    """The optimal plan from measure m to n, and a proven bound on α_m α_n W₂²."""
+def exact_pair(problem: Problem, m: int, n: int) -> tuple[Transport, float, np.ndarray]:
+    """The optimal plan from measure m to n, with the bound and the potentials of `pair_potentials`."""
     left, right = problem.span(m), problem.span(n)
     plan = transport(problem.atoms[left], problem.masses[left], problem.atoms[right], problem.masses[right])
-    costs, f = (
-        Block(problem, (n, n + 1)).costs(Support(problem.atoms[left])),
-        problem.weights[n] * plan.potential,
-    )
-    v = costs.best_atoms(precision.raised(problem, f))[0].ravel()
-    lower = precision.dual_value(
-        problem, np.append(problem.masses[left], problem.masses[right]), np.append(v, f)
-    )
-    return costs, plan, problem.weights[m] * lower
+    return plan, *pair_potentials(problem, m, n, plan.potential)
+
+
+def pair_potentials(problem: Problem, m: int, n: int, f: np.ndarray) -> tuple[float, np.ndarray]:
+    """From any potentials f of measure n: a proven bound on α_m α_n W₂², and both measures' in that unit."""
+    left, right = problem.span(m), problem.span(n)
+    pairs = squared_pairs(problem.atoms[left], problem.atoms[right])
+    both = np.append(pairs.best_columns(precision.raised(problem, f), 1)[0], f)
+    lower = precision.dual_value(problem, np.append(problem.masses[left], problem.masses[right]), both)
+    weight = problem.weights[m] * problem.weights[n]
+    return float(weight * lower - precision.relative_error(problem) * abs(weight * lower)), weight * both
 
 
 def pairwise_bound(run: Executor, thorough: bool = False) -> float:
@@ -48,7 +52,7 @@ def pairwise_bound(run: Executor, thorough: bool = False) -> float:
     """
     problem, size = run.problem, float(run.problem.sizes.mean())
     if thorough:
-        reach, share = max(1, int(THOROUGH_ARCS / (problem.count * (size**2 + CALL_ARCS)))), np.inf
+        reach, share = _thorough_reach(problem), np.inf
     else:
         least = CALL_ARCS + min(size**2, problem.dimension * (size + SORT_ARCS))
         reach = min(int(QUICK_ARCS / (problem.count * least)), problem.count - 1)
@@ -61,6 +65,27 @@ def pairwise_bound(run: Executor, thorough: bool = False) -> float:
     lower *= 1 - precision.relative_error(problem) * (1 + problem.count)
     offer(lower=lower)
     return lower
+
+
+def _thorough_reach(problem: Problem) -> int:
+    """How many of the following measures each is paired with exactly."""
+    return max(1, int(THOROUGH_ARCS / (problem.count * (float(problem.sizes.mean()) ** 2 + CALL_ARCS))))
+
+
+def pairwise_potentials(problem: Problem) -> tuple[np.ndarray, float]:
+    """The potentials f behind the thorough bound, and their value. For two measures they are optimal."""
+    f, reach, weights = np.zeros(len(problem.masses)), _thorough_reach(problem), problem.weights
+    centred = problem.atoms - problem.mean
+    means = np.add.reduceat(problem.masses[:, None] * centred, problem.starts[:-1])
+    for m, own in enumerate(map(problem.span, range(problem.count))):
+        for n in range(m + 1, min(m + 1 + reach, problem.count)):
+            both = exact_pair(problem, m, n)[2]
+            f[own] += both[: problem.sizes[m]]
+            f[problem.span(n)] += both[problem.sizes[m] :]
+        # The other pairs take the potentials of a shift from one mean to the other.
+        shares, ways = weights[m] * weights * (abs(np.arange(problem.count) - m) > reach), means[m] - means
+        f[own] += 2 * (centred[own] - means[m]) @ (shares @ ways) + shares @ (ways**2).sum(axis=1) / 2
+    return f, dot(problem.masses, f)
 
 
 def _means_apart(problem: Problem, reach: int) -> float:
@@ -85,7 +110,7 @@ def _pairs(context: Context, span: Span, reach: int, share: float) -> tuple[None
             context.check()
             a, b = int(problem.sizes[m]), int(problem.sizes[n])
             if a * b + (a + b) ** 2 / NODE_PAIRS <= share:
-                total += exact_pair(problem, m, n)[2]
+                total += exact_pair(problem, m, n)[1]
                 continue
             lower = _along_axes(context, m, n)
             if a * b <= SEARCHED_ARCS * share:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context
 from streambary.kernels import flow
 from streambary.kernels.nearest import spatial_order
 from streambary.methods.certify.answers import Entries, joined, places
-from streambary.methods.transport.exact import DUST, simplex
+from streambary.methods.transport.network_simplex import DUST, simplex
 from streambary.problem.block import Costs
 from streambary.problem.support import Support
 
@@ -168,9 +169,10 @@ def _repair(
         context.check()
         source, target, mass = arcs = flow.distinct(*arcs, len(supply), len(potential))
         excess = np.bincount(target, mass, len(potential)) - targets.masses
-        shut = flow.balance(
+        shut, visited = flow.balance(
             source, target, cost(source, target), mass, potential, excess, len(supply), DUST, BUDGET
         )
+        work.add(work.REPAIR, len(source) + visited)
         if excess[shut].sum() <= 4 * DUST * np.count_nonzero(shut):
             break
         # Open the cheapest ways out for what is shut in, and the cheapest ways in for what lacks.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import boxes
 from streambary.methods import constants as K
@@ -231,7 +232,10 @@ def _search(
     for box in group:
         context.check()
         found = np.zeros((slots, 4))
-        boxes.search(atoms, problem.starts, problem.weights, f, box, accuracy, cell, error, penalty, found)
+        visited = boxes.search(
+            atoms, problem.starts, problem.weights, f, box, accuracy, cell, error, penalty, found
+        )
+        work.add(work.PRICING, visited)
         points.append(found[found[:, 3] < 0])
     return penalty, np.concatenate(points)
 

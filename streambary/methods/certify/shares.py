@@ -11,10 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context
 from streambary.kernels import flow
 from streambary.methods.certify.paths import completed
-from streambary.methods.transport.exact import DUST
+from streambary.methods.transport.network_simplex import DUST
 from streambary.problem.block import Block
 from streambary.problem.division import Portion, Span
 from streambary.problem.support import Support
@@ -103,9 +104,10 @@ def _balance(
     seam = seam[np.argsort(row[seam], kind="stable")]
     source, moved = np.unique(row[seam], return_inverse=True)[1].astype(np.int32), mass[seam]
     excess = np.bincount(part, mass, len(wanted)) - wanted
-    flow.balance(
+    _, visited = flow.balance(
         source, part[seam], price[seam], moved, np.zeros(len(wanted)), excess, len(seam), DUST, 2**62
     )
+    work.add(work.REPAIR, visited)
     mass[seam] = moved
     # A sum of n masses is off by n roundings at worst, and then some excess has no lack to go to.
     stuck = min(excess[excess > DUST].sum(), -excess[excess < -DUST].sum())

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streambary import work
 from streambary.kernels import tuples
 from streambary.methods.transport.exact import squared_distances
 from streambary.problem.precision import relative_error
@@ -44,15 +45,17 @@ def cheap_tuples(
     ahead = np.where(later, np.minimum.reduceat(pairs, problem.starts[:-1], axis=1), 0).sum(axis=1)
     picks, values = np.empty((each, problem.count), np.int64), np.empty(each)
     least, kept, reduced, all_kept = np.zeros(problem.sizes[0]), [], [], True
+    left = budget
     for first in range(len(least)):
         check()
-        least[first], count, budget = tuples.search(
-            pairs, own, ahead, problem.starts, first, share, budget, picks, values
+        least[first], count, left = tuples.search(
+            pairs, own, ahead, problem.starts, first, share, left, picks, values
         )
         kept.append(picks[:count].copy())
         reduced.append(values[:count].copy())
         all_kept &= count <= each
-    return Found(np.concatenate(kept), np.concatenate(reduced), least if budget >= 0 else None, all_kept)
+    work.add(work.PRICING, SWEEPS * pairs.size + budget - left)
+    return Found(np.concatenate(kept), np.concatenate(reduced), least if left >= 0 else None, all_kept)
 
 
 def _diffused(problem: Problem, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

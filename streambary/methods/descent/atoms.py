@@ -17,7 +17,8 @@ from streambary.methods.certify.pricing import price_space
 from streambary.methods.descent.coupling import Coupling, couple, coupling_bytes
 from streambary.methods.descent.seeding import shifts, spread_points
 from streambary.methods.descent.simplex import normalized, spread
-from streambary.methods.transport.exact import DENSE, Potentials
+from streambary.methods.transport.exact import DENSE
+from streambary.methods.transport.network_simplex import Potentials
 from streambary.problem import precision
 from streambary.problem.atoms import unit
 from streambary.problem.block import Block

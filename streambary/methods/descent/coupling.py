@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context
 from streambary.kernels import flow, laplacian, tabulated
 from streambary.kernels.sums import dot
-from streambary.methods.transport.exact import DENSE, DUST, SMALL, Potentials, exact_plan, simplex
+from streambary.methods.transport.exact import DENSE, exact_plan
+from streambary.methods.transport.network_simplex import DUST, SMALL, Potentials, simplex
 from streambary.problem.block import Costs
 
 # With this many atoms a row, paths over the rows are quicker than the network simplex.
@@ -89,7 +91,7 @@ def _by_paths(context: Context, costs: Costs, p: np.ndarray, v: np.ndarray) -> C
         # Summed in order, many masses would miss their total by more than a row may.
         excess = np.bincount(row, mass, len(p)) - p
         excess -= p * excess.sum()
-        flow.balance(atom, row, cost, mass, v, excess, len(q), DUST, 2**62)
+        work.add(work.REPAIR, flow.balance(atom, row, cost, mass, v, excess, len(q), DUST, 2**62)[1])
         used = np.flatnonzero(mass > 0)
         row, atom, mass, cost = row[used], atom[used], mass[used], cost[used]
         if (np.abs(excess) <= np.minimum(4 * DUST * len(p), 1e-3 * p)).all():

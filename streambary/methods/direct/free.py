@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
@@ -15,7 +16,7 @@ from streambary.methods.certify import answers
 from streambary.methods.certify.pairwise import exact_pair
 from streambary.methods.direct import quantiles
 from streambary.methods.lp import handover
-from streambary.methods.transport.exact import DENSE
+from streambary.methods.transport.exact import transport_bytes
 from streambary.problem import precision
 from streambary.problem.block import Block
 from streambary.problem.division import Span, cut_blocks, spans
@@ -25,10 +26,7 @@ from streambary.store.refs import Ref
 
 
 def applies(problem: Problem) -> bool:
-    if problem.support is not None:
-        return False
-    pair = problem.count == 2 and (problem.dimension > 3 or int(problem.sizes.prod()) <= DENSE)
-    return pair or problem.count == 1 or problem.dimension == 1
+    return problem.support is None and (problem.count <= 2 or problem.dimension == 1)
 
 
 class Direct(Solver):
@@ -36,29 +34,31 @@ class Direct(Solver):
 
     def __init__(self, problem: Problem, block_size: int | None) -> None:
         super().__init__(problem)
-        self.block_size = block_size
+        self.block_size, self.is_pair = block_size, problem.count == 2 and problem.dimension > 1
 
     def needs(self) -> Needs:
-        problem = self.problem
-        atoms, pair = len(problem.masses), problem.count == 2 and problem.dimension > 1
-        task = 70 * min(DENSE, int(problem.sizes.prod())) if pair else 0
+        problem, atoms = self.problem, len(self.problem.masses)
+        task = transport_bytes(*problem.sizes.tolist(), problem.dimension) if self.is_pair else 0  # type: ignore[call-arg]
         return Needs(
             60 * atoms * problem.dimension, task + 100 * max(atoms, 100_000), 16 * atoms * problem.count
         )
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        problem, lower, levels = self.problem, None, None
-        if problem.count == 1:
-            masses, picks = problem.masses, np.arange(len(problem.masses))[None]
-        elif problem.dimension == 1:
-            levels, picks = _quantile_levels(problem), None
-            masses = quantiles.between(levels[:-1], levels[1:])
-        else:
+        problem = self.problem
+        if self.is_pair:
             masses, picks, lower = run.map(_paired, [(0, 1)])[0]
+            found = self._at_means(run, _Picked(masses, picks), lower)
+            return handover.settled(run, replace(found, halt="stalled"), goal.tol)
+        if problem.count == 1:
+            alone = _Picked(problem.masses, np.arange(len(problem.masses))[None])
+            return replace(self._at_means(run, alone), halt="stalled")
+        return quantiles.matched(problem, lambda own: self._at_means(run, _Quantiles(problem, own)), goal.tol)
+
+    def _at_means(self, run: Executor, tuples: _Tuples, lower: float | None = None) -> Standing:
+        problem, masses = self.problem, tuples.masses
         bounds = cut_blocks(
             np.full(problem.count, float(len(masses))), 100_000, problem.sizes, self.block_size
         )
-        tuples = _Tuples(masses, picks, levels)
         origin = problem.atoms[tuples.atoms(problem, 0)]
         points = origin + run.fold(_offsets, spans(bounds), tuples, origin)[1][0]
         plans, (cost, drift, doubt) = run.fold(_plans, spans(bounds), tuples, points)
@@ -68,13 +68,13 @@ class Direct(Solver):
                 - dot(masses, (drift**2).sum(axis=1))
                 - doubt
             )
-        answer = Answer(points, masses, precision.rounded_up(problem, cost), None, bounds, plans)
-        return handover.settled(
-            run, Standing(answer, max(lower, 0.0), state="direct", halt="stalled"), goal.tol
-        )
+        route = routes.TRANSPORT if self.is_pair else routes.QUANTILES
+        answer = Answer(points, masses, precision.rounded_up(problem, cost), None, bounds, plans, route=route)
+        return Standing(answer, max(lower, 0.0), state="direct")
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        return replace(standing, halt="stalled")
+        """For a tighter tolerance than the start had."""
+        return self.start(run, standing, goal)
 
     def theta_points(self, standing: Standing) -> np.ndarray:
         return standing.answer.points
@@ -83,27 +83,29 @@ class Direct(Solver):
         return standing.answer.as_theta(self.problem, m, first, stop)
 
 
-class _Tuples(NamedTuple):
-    """Their masses, and either each measure's atoms in them or the levels between them."""
+class _Picked(NamedTuple):
+    """Tuples as their masses, and each measure's atoms in them."""
 
     masses: np.ndarray
-    picks: np.ndarray | None
-    levels: np.ndarray | None
+    picks: np.ndarray
 
     def atoms(self, problem: Problem, m: int) -> np.ndarray:
-        if self.picks is not None:
-            return self.picks[m]
-        assert self.levels is not None
-        order, ends = quantiles.ends(problem, m)
-        return order[np.searchsorted(ends, self.levels[:-1], side="right").clip(max=len(order) - 1)]
+        return self.picks[m]
 
 
-def _quantile_levels(problem: Problem) -> np.ndarray:
-    """Where any measure's quantile jumps. The last of some ties stands for those that are near it."""
-    levels = np.unique(np.concatenate([quantiles.ends(problem, m)[1] for m in range(problem.count)]))
-    last = np.append(np.diff(levels) > quantiles.TIE, True)
-    ends = levels[last][np.cumsum(last) - last]
-    return np.append(0, levels[last | (ends - levels > quantiles.TIE)])
+class _Quantiles:
+    """Tuple k lies between the levels jumps[k] and jumps[k + 1]."""
+
+    def __init__(self, problem: Problem, levels: quantiles.Levels) -> None:
+        self.levels, self.jumps = levels, levels.jumps(problem)
+        self.masses = levels.between(self.jumps[:-1], self.jumps[1:])
+
+    def atoms(self, problem: Problem, m: int) -> np.ndarray:
+        order, ends = self.levels.ends(problem, m)
+        return order[np.searchsorted(ends, self.jumps[:-1], side="right").clip(max=len(order) - 1)]
+
+
+_Tuples = _Picked | _Quantiles
 
 
 def _offsets(context: Context, span: Span, tuples: _Tuples, origin: np.ndarray) -> tuple[None, Sums]:
@@ -119,12 +121,12 @@ def _plans(context: Context, span: Span, tuples: _Tuples, points: np.ndarray) ->
     atom, doubt = picks.ravel() - block.columns.start, 0.0
     row, mass = np.tile(np.arange(len(masses), dtype=np.int32), block.count), np.tile(masses, block.count)
     cost = dot(mass, block.costs(Support(points)).at(row, atom))
-    if tuples.levels is not None:
+    if isinstance(tuples, _Quantiles):
         # The optimum's slope in a level is at most the step between its two atoms, times twice their reach.
         x, own = points[:, 0], problem.atoms[picks, 0]
         reach = np.maximum(own[:, 1:], x[1:]) - np.minimum(own[:, :-1], x[:-1])
         slopes = 2 * block.weights[:, None] * np.diff(own) * reach
-        doubt = dot(quantiles.doubt(problem, tuples.levels[1:-1]), slopes.sum(axis=0))
+        doubt = dot(tuples.levels.doubt(problem, tuples.jumps[1:-1]), slopes.sum(axis=0))
     drift = _offsets(context, span, tuples, points)[1][0]
     return context.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift, doubt)
 
@@ -132,7 +134,8 @@ def _plans(context: Context, span: Span, tuples: _Tuples, points: np.ndarray) ->
 def _paired(context: Context, pair: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, float]:
     """That plan as masses and tuples, and its bound."""
     problem = context.problem
-    costs, plan, lower = exact_pair(problem, *pair)
+    plan, lower, _ = exact_pair(problem, *pair)
+    costs = Block(problem, (pair[1], pair[1] + 1)).costs(Support(problem.atoms[problem.span(pair[0])]))
     entries = plan.row, plan.column, plan.mass
     row, column, mass = answers.tightened(costs, entries, problem.masses[problem.span(pair[0])])[0]
     return mass, np.stack([row, column]) + problem.starts[list(pair), None], lower

@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from streambary import attempt
+from streambary.engine import routes
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
 from streambary.kernels.sums import dot
 from streambary.methods.direct import quantiles
-from streambary.methods.lp import handover
 from streambary.problem import precision
 from streambary.problem.block import Block
 from streambary.problem.costs import Power
@@ -52,7 +53,11 @@ class Line(Solver):
         return Needs(100 * (len(self.problem.masses) + size), task, 16 * int(self._entries.sum()))
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        problem, matching = self.problem, Matching(self.problem)
+        found = quantiles.matched(self.problem, functools.partial(self._solved, run), goal.tol)
+        return replace(found, iterations=standing.iterations)
+
+    def _solved(self, run: Executor, levels: quantiles.Levels) -> Standing:
+        problem, matching = self.problem, Matching(self.problem, levels)
         plans, cost, allowance = [], 0.0, 0.0
         for span in spans(self.bounds):
             entries, own_cost, own_allowance = matching.plans(span)
@@ -69,9 +74,9 @@ class Line(Solver):
             rows,
             self.bounds,
             plans,
+            route=routes.QUANTILES,
         )
-        found = Standing(answer, max(cost - allowance, 0.0), STATE, standing.iterations, halt="stalled")
-        return handover.settled(run, found, goal.tol)
+        return Standing(answer, max(cost - allowance, 0.0), STATE)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self.start(run, standing, goal)
@@ -85,7 +90,7 @@ class Line(Solver):
     def potentials(self, standing: Standing) -> np.ndarray | None:
         if _iterated(standing):
             return self._iterative().potentials(standing)
-        return Matching(self.problem).potentials()
+        return Matching(self.problem, quantiles.Rounded()).potentials()
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         if _iterated(standing):
@@ -104,12 +109,12 @@ class Matching:
     go to x[r] or further left. `order` sorts each measure's atoms, and `keys` holds their last levels.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, scale: quantiles.Levels) -> None:
         assert isinstance(problem.cost, Power)
-        self.problem, self.power = problem, problem.cost.p
+        self.problem, self.power, self.scale = problem, problem.cost.p, scale
         self.x, self.numbers = np.unique(problem.rows.points[:, 0], return_index=True)
         self.order, ends = map(
-            np.concatenate, zip(*(quantiles.ends(problem, m) for m in range(problem.count)), strict=True)
+            np.concatenate, zip(*(scale.ends(problem, m) for m in range(problem.count)), strict=True)
         )
         self.atoms = problem.atoms[self.order, 0]
         self.levels, ranks = np.unique(np.append(ends, 0), return_inverse=True)
@@ -120,7 +125,7 @@ class Matching:
         edges = np.concatenate([[0], self.cuts, [self.stride - 1]])
         self.used = np.flatnonzero(np.diff(edges))
         self.firsts = edges[self.used]
-        self.masses = quantiles.between(self.levels[self.firsts], self.levels[edges[self.used + 1]])
+        self.masses = self.scale.between(self.levels[self.firsts], self.levels[edges[self.used + 1]])
 
     def _batches(self) -> Iterator[np.ndarray]:
         count, width = self.problem.count, max(1, BATCH_CELLS // len(self.x))
@@ -181,7 +186,7 @@ class Matching:
         inner = marks[:-1] % self.stride < self.stride - 1
         begins, ends = marks[:-1][inner], marks[1:][inner]
         row, place = self._row(begins % self.stride), np.searchsorted(keys, begins, side="right")
-        rounded = quantiles.between(self.levels[begins % self.stride], self.levels[ends % self.stride])
+        rounded = self.scale.between(self.levels[begins % self.stride], self.levels[ends % self.stride])
         held = np.bincount(place, rounded, len(keys))
         mass = rounded / held[place] * wanted[place]
         # An atom lighter than the rounding of its level has no tuple, but still gets its mass.
@@ -203,7 +208,7 @@ class Matching:
             np.abs(self._costs(row, place + 1) - self._costs(row, place))
             for row in (self._row(after - 1), self._row(after))
         ]
-        return dot(quantiles.doubt(self.problem, self.levels[after]), np.maximum(*jumps))
+        return dot(self.scale.doubt(self.problem, self.levels[after]), np.maximum(*jumps))
 
     def potentials(self) -> np.ndarray:
         """Optimal f. At each boundary, v's slopes blend those of the two tuples there so that they cancel."""

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from streambary import attempt
+from streambary import attempt, work
+from streambary.engine import routes
 from streambary.engine.executor import Executor
 from streambary.engine.solver import Answer, Standing, offer
 from streambary.engine.threads import IN_HIGHS
@@ -34,6 +35,10 @@ RESOLUTION = 0.03
 MOST_PASSES = 400
 # Past this many columns an atom, the dearest idle ones go.
 MOST_COLUMNS = 6
+# Pivots that lower the objective by less than this share are all degenerate.
+LEAST_FALL = 1e-12
+# From this many atoms, the interior point method finds the first basis sooner than the simplex does.
+INTERIOR_FROM = 400
 # HiGHS's finest tolerances, and the primal simplex, since columns enter a feasible basis.
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -44,16 +49,20 @@ _OPTIONS: dict[str, Any] = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-9,
 }
+_OPTIMAL, _UNFINISHED = "kOptimal", "kIterationLimit"
 
 
 class _Master:
     """The LP over the tuples so far. `rows` numbers each one's row on a listed support."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, objective: float, patient: bool) -> None:
         import highspy
 
         self.problem, self.highs, size = problem, highspy.Highs(), len(problem.masses)
-        self.whole, self.unit = Block(problem, (0, problem.count)), 1.0
+        self.patient, self.value = patient, np.inf
+        self.whole = Block(problem, (0, problem.count))
+        self.unit = objective / size if 0 < objective < problem.cost.reach else 1.0
+        self.highs.setOptionValue("solver", "ipm" if size >= INTERIOR_FROM else "simplex")
         for name, value in _OPTIONS.items():
             self.highs.setOptionValue(name, value)
         # The other constraints imply that of each later measure's heaviest atom.
@@ -115,10 +124,12 @@ class _Master:
         """The tuples' masses and the atoms' potentials, in a unit that fits their cost."""
         masses = self.problem.masses
         for _ in range(MOST_PASSES):
-            if not self._optimal():
+            work.add_lp(self.tuples.size)
+            if (status := self._run()) not in (_OPTIMAL, _UNFINISHED):
                 self.highs.clearSolver()
-                if not self._optimal():
-                    return None
+                status = self._run()
+            if status != _OPTIMAL:
+                return None
             found: Any = self.highs.getSolution()
             shares = np.array(found.col_value)
             mass = np.where(shares > 1e-12, shares * self.lightest, 0.0)
@@ -130,14 +141,17 @@ class _Master:
             self.highs.changeColsCost(len(each), each, self._scaled(self.costs, self.lightest))
         return None
 
-    def _optimal(self) -> bool:
+    def _run(self) -> str:
         for _ in range(MOST_PASSES):
             attempt.check()
             with IN_HIGHS:
                 self.highs.run()
-            if (status := self.highs.getModelStatus().name) != "kIterationLimit":
+            self.highs.setOptionValue("solver", "simplex")
+            before, self.value = self.value, self.highs.getObjectiveValue() * self.unit
+            stuck = not self.patient and self.value > (1 - LEAST_FALL) * before
+            if (status := self.highs.getModelStatus().name) != _UNFINISHED or stuck:
                 break
-        return status == "kOptimal"
+        return status
 
     def _thinned(self, mass: np.ndarray, reduced: np.ndarray) -> np.ndarray:
         most = MOST_COLUMNS * len(self.problem.masses)
@@ -153,14 +167,23 @@ class _Master:
         used = mass > 0
         return answers.of_tuples(
             run, *self.support(self.tuples[used], self.rows[used]), self.tuples[used], mass[used]
-        )
+        ).found_by(routes.TUPLE_LP)
 
 
 def generated(
-    run: Executor, standing: Standing, tuples: np.ndarray, rows: np.ndarray, tol: float
+    run: Executor,
+    standing: Standing,
+    tuples: np.ndarray,
+    rows: np.ndarray,
+    tol: float,
+    objective: float,
+    patient: bool = True,
 ) -> Standing:
-    """From tuples that hold feasible plans, until the gap is `tol` or no column is found. The state is f."""
-    problem, master = run.problem, _Master(run.problem)
+    """From tuples that hold feasible plans, until the gap is `tol` or no column is found. The state is f.
+
+    `objective` is about what those plans cost. Unless `patient`, it also ends when pivots stop lowering that.
+    """
+    problem, master = run.problem, _Master(run.problem, objective, patient)
     master.add(tuples, rows, None)
     search = pricing.pricing_for(problem)
     for seed in range(MOST_PASSES):

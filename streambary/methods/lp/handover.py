@@ -6,11 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, InTask
 from streambary.engine.solver import Answer, Standing
 from streambary.kernels.nearest import spatial_order
 from streambary.methods.certify import answers, tuples
-from streambary.methods.certify.pricing import discounted, price_space
+from streambary.methods.certify.pricing import (
+    CornerPricing,
+    TuplePricing,
+    discounted,
+    price_space,
+    pricing_for,
+)
 from streambary.methods.lp import precise
 from streambary.methods.lp.generation import generated
 from streambary.problem import precision
@@ -42,6 +49,14 @@ def seconds(problem: Problem) -> float:
     return work if plain and work <= MOST_SECONDS else np.inf
 
 
+def closes_by_search(problem: Problem) -> bool:
+    """Whether free space above three dimensions can be priced to any gap without a list of its points."""
+    search = pricing_for(problem)
+    return isinstance(search, TuplePricing) or (
+        isinstance(search, CornerPricing) and seconds(problem) < np.inf
+    )
+
+
 def settled(run: Executor, standing: Standing, tol: float) -> Standing:
     """With better bounds. Once the precise simplex has found the optimum, nothing is left to do but stop."""
     tol, gap = max(tol, ROUNDING_GAP), standing.gap(run.problem)
@@ -53,17 +68,38 @@ def settled(run: Executor, standing: Standing, tol: float) -> Standing:
     )
 
 
-def potentials(run: Executor, standing: Standing) -> np.ndarray | None:
-    """Optimal f, if column generation gets there."""
-    bare = Standing(standing.answer)
-    found = generated(run, bare, *_tuples_of(run.problem, standing.answer), POTENTIALS_GAP)
+def vertex(run: Executor, standing: Standing, tol: float) -> Standing | None:
+    """A basic solution, even if the answer in hand is a little better. The state is its potentials.
+
+    Its gap stays open if the LP is so degenerate that they are of no use.
+    """
+    bare = Standing(standing.answer, standing.lower_bound)
+    return run.map(_vertex, [bare], max(tol, ROUNDING_GAP))[0]
+
+
+def _vertex(context: Context, standing: Standing, tol: float) -> Standing | None:
+    run, answer = InTask(context, context.problem), standing.answer
+    standing = replace(standing, answer=replace(answer, objective=np.inf))
+    found = generated(run, standing, *_tuples_of(run.problem, answer), tol, answer.objective, patient=False)
+    if found.answer.objective == np.inf:
+        return None
+    return mapped_refs(found, lambda ref: context.put(**ref.load()))
+
+
+def potentials(run: Executor, standing: Standing) -> tuple[np.ndarray, float] | None:
+    """Optimal f and their bound, if column generation gets there."""
+    bare, tuples = Standing(standing.answer), _tuples_of(run.problem, standing.answer)
+    found = generated(run, bare, *tuples, POTENTIALS_GAP, standing.answer.objective)
     gap = found.gap(run.problem)
-    return found.state if gap is not None and gap <= POTENTIALS_GAP else None
+    return (found.state, found.lower_bound or 0.0) if gap is not None and gap <= POTENTIALS_GAP else None
 
 
 def _settled(context: Context, standing: Standing, tol: float) -> Standing:
     problem, run = context.problem, InTask(context, context.problem)
-    standing = generated(run, standing, *_tuples_of(problem, standing.answer), tol)
+    before = standing
+    standing = generated(run, before, *_tuples_of(problem, before.answer), tol, before.answer.objective)
+    if standing.lower_bound != before.lower_bound:
+        standing = replace(standing, answer=standing.answer.found_by(routes.TUPLE_LP))
     gap = standing.gap(problem)
     if (
         (gap is None or gap > tol)
@@ -77,24 +113,34 @@ def _settled(context: Context, standing: Standing, tol: float) -> Standing:
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Tuples and rows that carry an answer's plans, and others that make up for its rounding."""
-    plans, found, size = [answer.plan(problem, m) for m in range(problem.count)], [], len(answer.masses)
     heavy = problem.starts[:-1] + [problem.masses[problem.span(m)].argmax() for m in range(problem.count)]
-    for r in range(size):
-        own = [
-            (atom[row == r] + first, mass[row == r])
-            for (row, atom, mass), first in zip(plans, problem.starts, strict=False)
-        ]
-        if all(len(atoms) for atoms, _ in own):
-            found.append(np.insert(precise.staircase(*zip(*own, strict=True)), 0, r, axis=1))
     # With each atom beside the heaviest of the others, and those together, any small error can be mended.
     spare = np.tile(heavy, (len(problem.masses), 1))
     spare[np.arange(len(spare)), problem.owner] = np.arange(len(spare))
     every = [np.arange(*problem.starts[m : m + 2]) for m in range(problem.count)]
     whole = precise.staircase(every, [problem.masses[atoms] for atoms in every])
-    columns = np.concatenate(
-        [*found, np.insert(np.concatenate([spare, whole]), 0, answer.masses.argmax(), axis=1)]
-    )
-    return columns[:, 1:], columns[:, 0] if answer.rows is None else answer.rows[columns[:, 0]]
+    place, used = _glued(problem, answer)
+    place = np.append(place, np.full(len(spare) + len(whole), answer.masses.argmax()))
+    return np.concatenate([used, spare, whole]), place if answer.rows is None else answer.rows[place]
+
+
+def _glued(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+    """Places in the answer's points, and tuples: on each row, the atoms that it serves, matched in order."""
+    plans, size = [answer.plan(problem, m) for m in range(problem.count)], len(answer.masses)
+    served = np.all([np.bincount(row, minlength=size) > 0 for row, _, _ in plans], axis=0)
+    # A row begins with an event that moves every measure on. Each later event moves one to its next atom.
+    events, atoms = [(np.flatnonzero(served), np.full(served.sum(), -1.0), np.full(served.sum(), -1))], []
+    for m, (row, atom, mass) in enumerate(plans):
+        order = np.flatnonzero(served[row])[np.argsort(row[served[row]], kind="stable")]
+        row, before = row[order], np.cumsum(mass[order]) - mass[order]
+        first = np.searchsorted(row, row)
+        later = first < np.arange(len(row))
+        events.append((row[later], (before - before[first])[later], np.full(later.sum(), m)))
+        atoms.append(atom[order] + problem.starts[m])
+    place, level, mover = map(np.concatenate, zip(*events, strict=True))
+    order = np.lexsort((level, place))
+    moves = (np.cumsum((mover[order] == m) | (mover[order] < 0)) - 1 for m in range(problem.count))
+    return place[order], np.stack([own[at] for own, at in zip(atoms, moves, strict=True)], axis=1)
 
 
 def _table(whole: Block, rows: Support) -> np.ndarray:
@@ -124,7 +170,7 @@ def _precisely(context: Context, best: Answer) -> tuple[Answer, float | None]:
         rows = Support(np.concatenate([rows.points, new.points]), both)
     used, place = np.unique(row, return_inverse=True)
     rows = Support(rows.points[used], None if rows.numbers is None else rows.numbers[used])
-    return answers.of_tuples(context, rows, place, picks, mass), lower
+    return answers.of_tuples(context, rows, place, picks, mass).found_by(routes.PRECISE_LP), lower
 
 
 def _listed(

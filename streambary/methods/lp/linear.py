@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streambary import work
+from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import Answer
 from streambary.methods.certify import answers
@@ -76,6 +78,7 @@ def solve(problem: Problem, size: int, arcs: Arcs, objective: float = np.inf) ->
         )
         low, high = region.lower, region.upper
     low, high = np.concatenate([np.zeros(count), low]), np.concatenate([arcs.cap, high])
+    work.add_lp(count)
     found = linprog(
         np.concatenate([np.minimum(arcs.cost * price, DEAREST), np.zeros(size)]),
         A_eq=matrix.tocsc(),
@@ -106,7 +109,7 @@ def answer(run: Executor, bounds: list[int], rows: Support, arcs: Arcs, vertex: 
     ]
     rows = rows.subset(used) if problem.support else Support(rows.take(used))
     plans, sums = run.fold(_keep, items, rows, p[used])
-    return answers.assemble(problem, rows, p[used], bounds, plans, sums)
+    return answers.assemble(problem, rows, p[used], bounds, plans, sums).found_by(routes.PATTERN_LP)
 
 
 def _keep(

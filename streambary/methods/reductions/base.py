@@ -50,6 +50,12 @@ class Reduced(Solver):
     @abstractmethod
     def lower_from(self, lower: float) -> float: ...
 
+    def potentials_from(self, f: np.ndarray) -> np.ndarray:
+        return f
+
+    def route_from(self, inner: Standing) -> str:
+        return self.inner.route(inner)
+
     @property
     def view(self) -> Callable[[Problem], Problem]:
         return partial(_reduced, self.reduce)
@@ -63,6 +69,9 @@ class Reduced(Solver):
 
     def needs(self) -> Needs:
         return self._with_answer(self.inner.needs())
+
+    def needs_for(self, tol: float) -> Needs:
+        return self._with_answer(self.inner.needs_for(tol))
 
     def first_needs(self) -> Needs:
         return self._with_answer(self.inner.first_needs())
@@ -87,9 +96,15 @@ class Reduced(Solver):
             after = action(run, replace(before, notes={}), replace(goal, tol=TIGHTER * goal.tol))
         answer = None if after.answer is before.answer else self.answer_from(run, after.answer)
         standing = standing.improved(answer, self.lower_from(after.lower_bound or 0.0))
+        if answer:  # The route may be new even if the answer is no better.
+            standing = replace(standing, answer=standing.answer.found_by(self.route_from(after)))
         return replace(
             standing, state=Inner(after), iterations=after.iterations, notes=after.notes, halt=after.halt
         )
+
+    def potentials(self, standing: Standing) -> np.ndarray | None:
+        f = self.inner.potentials(standing.state.standing)
+        return None if f is None else self.potentials_from(f)
 
     def remark(self, standing: Standing) -> str | None:
         return self.inner.remark(standing.state.standing)

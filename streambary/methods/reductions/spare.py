@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import Answer, Standing
 from streambary.methods.certify.answers import places
+from streambary.methods.lp import handover
 from streambary.methods.reductions.base import Reduced
 from streambary.problem import precision
 from streambary.problem.block import Block
@@ -23,6 +26,8 @@ from streambary.store.refs import Ref
 
 # Roundings in a measure's total, its spare mass and their scaling, each of which may cost the price twice.
 MASS_ROUNDINGS = 64
+# Up to this many arcs, a list of all tuples is quicker to price than a search of them.
+LISTED_ARCS = 1_000_000
 
 
 def capacity(problem: Problem) -> float:
@@ -31,6 +36,13 @@ def capacity(problem: Problem) -> float:
     Every unit of an optimal p serves half the weight or more, so p has at most twice the mean total.
     """
     return float(2 * problem.weights @ problem.totals + problem.totals.max())
+
+
+def _worth_listing(reduced: Problem) -> bool:
+    """Whether to list the means of all tuples: if that is quicker than a search, or alone gives a proof."""
+    tuples = math.prod(reduced.sizes.tolist())
+    short = tuples * len(reduced.masses) <= LISTED_ARCS
+    return tuples <= MOST_TUPLES and (short or not handover.closes_by_search(reduced))
 
 
 class Spared(Reduced):
@@ -62,7 +74,7 @@ class Spared(Reduced):
         support = problem.support and Support(with_spare(problem.rows.points))
         reduced = Problem(measures, problem.weights, support, cost=Spare(real, price, point))
         reduced.scale = min(problem.scale or price, price) * problem.total / whole
-        if problem.free and problem.dimension > 3 and np.log(reduced.sizes).sum() <= np.log(MOST_TUPLES):
+        if problem.free and problem.dimension > 3 and _worth_listing(reduced):
             picks = np.indices(reduced.sizes.tolist()).reshape(problem.count, -1).T + reduced.starts[:-1]
             reduced.support = Support(np.unique(reduced.cost.means(reduced, picks), axis=0))
             reduced.support.misplaced = (8 * problem.count * precision.UNIT) ** 2 * (problem.atoms**2).sum(
@@ -77,7 +89,7 @@ class Spared(Reduced):
         point = problem.mean[None] if rows is None else problem.rows.take(rows)
         cost = precision.rounded_up(problem, self.price * problem.weights @ problem.totals)
         plans = [Ref({"row": nothing, "atom": nothing, "mass": np.zeros(0)})]
-        return Standing(Answer(point, np.zeros(1), cost, rows, [0, problem.count], plans))
+        return Standing(Answer(point, np.zeros(1), cost, rows, [0, problem.count], plans, route=routes.START))
 
     def inner_outset(self) -> Standing:
         inner = self.inner.problem
@@ -103,11 +115,7 @@ class Spared(Reduced):
         whole = capacity(self.problem)
         return float(whole * (lower - MASS_ROUNDINGS * precision.UNIT * (self.price + lower)))
 
-    def potentials(self, standing: Standing) -> np.ndarray | None:
-        f = self.inner.potentials(standing.state.standing)
-        return None if f is None else self.real_potentials(f)
-
-    def real_potentials(self, f: np.ndarray) -> np.ndarray:
+    def potentials_from(self, f: np.ndarray) -> np.ndarray:
         """Mass that is added to an atom comes out of the spare one."""
         inner = self.inner.problem
         return np.delete(f - f[inner.starts[1:] - 1][inner.owner], inner.starts[1:] - 1)

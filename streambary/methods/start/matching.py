@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context, Executor
 from streambary.engine.records import record
 from streambary.kernels import flow
@@ -16,7 +17,7 @@ from streambary.kernels.sums import dot
 from streambary.methods import constants as K
 from streambary.methods.certify.answers import atoms_of
 from streambary.methods.start.rough import Rough, first_guess, priced
-from streambary.methods.transport.exact import simplex
+from streambary.methods.transport.network_simplex import simplex
 from streambary.problem.block import Block
 from streambary.problem.division import Span, spans, split
 from streambary.problem.problem import Problem
@@ -130,6 +131,7 @@ def _transport(
     if exact or len(p) != len(q) or np.ptp(np.append(p, q)) > 0:
         dense, _, potential = simplex(cost, p, q, (least, guess))
         return (*np.nonzero(dense), dense[dense != 0]), potential
+    work.add_lp(cost.size)
     cost -= least[:, None]
     guess = cost.min(axis=0)
     return (*linear_sum_assignment(cost - guess), p), guess

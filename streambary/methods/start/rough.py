@@ -14,14 +14,13 @@ from streambary.methods.certify import answers
 from streambary.methods.certify.duals import total_price
 from streambary.methods.transport.exact import (
     DENSE,
-    Transport,
     exact_plan,
     is_tabulated,
     sampled,
     squared_distances,
     transport,
-    transport_matrix,
 )
+from streambary.methods.transport.network_simplex import Transport, transport_matrix
 from streambary.problem.atoms import unit
 from streambary.problem.block import Block, Costs
 from streambary.problem.costs import Matrices

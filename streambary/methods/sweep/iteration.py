@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Executor
 from streambary.engine.records import record
 from streambary.kernels.sums import dot
@@ -105,6 +106,8 @@ def advance(
         for i, (block, _) in zip(drawn, kept, strict=True):
             blocks[i] = block
             made.add(i)
+        atoms = sum(int(np.ptp(problem.starts[list(block.span)])) for block in old)
+        work.add(work.STEPS, atoms * problem.rows.size)
         sums, before = Totals(*found), p
         average, energy = sums.pooled / total, sums.energy
         if form.changes:

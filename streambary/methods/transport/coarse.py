@@ -6,7 +6,7 @@ import numpy as np
 
 from streambary.kernels import flow, tabulated
 from streambary.kernels.nearest import spatial_order
-from streambary.methods.transport.exact import transport_matrix
+from streambary.methods.transport.network_simplex import transport_matrix
 from streambary.problem.block import Block
 from streambary.problem.costs import Power
 from streambary.problem.support import Support

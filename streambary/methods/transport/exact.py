@@ -1,36 +1,23 @@
-"""Exact transport between two weighted point sets."""
-
-import warnings
-from dataclasses import dataclass
-from typing import Any
+"""Exact transport between two weighted point sets, by whichever way is quickest for their size and cost."""
 
 import numpy as np
 
-from streambary.errors import StreambaryError
-from streambary.kernels import flow
+from streambary.kernels import flow, tabulated
+from streambary.methods.transport.network_simplex import Transport, transport_matrix, without_dust
+from streambary.methods.transport.pairs import KEPT_ENTRIES, Pairs, TablePairs, squared_pairs
+from streambary.methods.transport.sparse import optimal_plan
 from streambary.problem.block import Block
+from streambary.problem.costs import Power
+from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 
-DUST = 2e-16
-Potentials = tuple[np.ndarray, np.ndarray]
-# Below this many arcs, with one side this narrow, our own kernel is done long before POT is imported.
-SMALL, NARROW = 2_500, 24
-# Above this many, POT computes costs as it goes.
+# From this many points in all, column generation is quicker than the simplex on every arc.
+SPARSE_FROM = 900
+# The bytes that the simplex takes for each arc, and column generation for each point.
+ARC_BYTES, POINT_BYTES = 70, 4_000
+# The most arcs that a task's memory holds for the simplex.
 DENSE = 4_000_000
-# Costs up to this many times a typical cheapest one leave POT half its digits.
-RESOLVED = 1e8
-
-
-@dataclass(frozen=True)
-class Transport:
-    """The plan's entries, sorted by row, its cost, and the potentials of its columns."""
-
-    row: np.ndarray
-    column: np.ndarray
-    mass: np.ndarray
-    cost: float
-    potential: np.ndarray
 
 
 def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -45,66 +32,16 @@ def transport(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Tra
     """The optimal plan between masses a on x and b on y, both of total 1, under the squared distance."""
     if x.shape[1] == 1:
         return _along_line(x[:, 0], a, y[:, 0], b)
-    if len(x) * len(y) <= DENSE:
+    if len(x) + len(y) < SPARSE_FROM:
         return transport_matrix(squared_distances(x, y), a, b)
-    from ot.lp import emd2_lazy
-
-    size = max(np.abs(x - x[0]).max(), np.abs(y - x[0]).max()) or 1.0
-    log = emd2_lazy(
-        (x - x[0]) / size, (y - x[0]) / size, a, b, numItermax=2**62, log=True, return_matrix=True
-    )[1]
-    _require_optimal(log)
-    plan = log["G"].tocsr().tocoo()
-    cost = (plan.data * ((x[plan.row] - y[plan.col]) ** 2).sum(axis=1)).sum()
-    return Transport(plan.row, plan.col, plan.data, float(cost), log["v"] * size**2)
+    return optimal_plan(squared_pairs(x, y), a, b)
 
 
-def transport_matrix(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> Transport:
-    small = cost.size <= SMALL and min(cost.shape) <= NARROW
-    if small and len(a) < len(b):  # Paths run over the columns, so those should be few.
-        turned = transport_matrix(np.ascontiguousarray(cost.T), b, a)
-        order, potential = (
-            np.lexsort((turned.row, turned.column)),
-            (cost - turned.potential[:, None]).min(axis=0),
-        )
-        return Transport(turned.column[order], turned.row[order], turned.mass[order], turned.cost, potential)
-    if small:
-        row, column = (index.ravel() for index in np.indices(cost.shape, np.int32))
-        potential, costs = np.zeros(len(b)), cost.flatten()
-        mass = flow.pour(row, column, costs, potential, np.array(a))
-        flow.balance(row, column, costs, mass, potential, np.bincount(column, mass) - b, len(a), DUST, 2**62)
-        plan = mass.reshape(cost.shape)
-    else:
-        plan, _, potential = simplex(cost, a, b)
-    used = np.nonzero(plan > 0)
-    return Transport(used[0], used[1], plan[used], float((plan[used] * cost[used]).sum()), potential)
-
-
-def simplex(
-    cost: Any, a: np.ndarray, b: np.ndarray, warm: Potentials | None = None
-) -> tuple[Any, np.ndarray, np.ndarray]:
-    """POT's plan, and the potentials of rows and columns. Sparse costs give a plan on only their arcs."""
-    from ot import emd
-
-    # POT resolves costs only relative to the largest. A plan that avoids all lowered costs is optimal too.
-    largest, dense = cost.max() or 1.0, isinstance(cost, np.ndarray)
-    size = min(largest, RESOLVED * _nearest(cost)) if dense else largest
-    while True:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="ot")
-            lowered = (cost.clip(max=size) if size < largest else cost) / size
-            start = {"potentials_init": (warm[0] / size, warm[1] / size)} if warm else {}
-            plan, log = emd(a, b, lowered, 2**62, log=True, check_marginals=False, **start)
-        _require_optimal(log)
-        if size == largest or not (dear := cost[(plan > 4 * DUST) & (cost > size)]).size:
-            return plan, log["u"] * size, log["v"] * size
-        size = min(largest, max(RESOLVED**0.5 * size, 4 * dear.min()))
-
-
-def _nearest(cost: np.ndarray) -> float:
-    """A typical cheapest arc that costs anything, from a sample of the rows."""
-    sample = cost[:: 1 + len(cost) // 32]
-    return float(np.median(np.where(sample > 0, sample, np.inf).min(axis=1)))
+def transport_bytes(rows: int, columns: int, dimension: int) -> int:
+    """What `transport` takes."""
+    if rows + columns < SPARSE_FROM:
+        return ARC_BYTES * rows * columns
+    return POINT_BYTES * (rows + columns) + 8 * min(rows * columns, KEPT_ENTRIES) * (dimension > 3)
 
 
 def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> Transport:
@@ -116,13 +53,8 @@ def _along_line(x: np.ndarray, a: np.ndarray, y: np.ndarray, b: np.ndarray) -> T
     potential = np.zeros(len(y))
     potential[right[1:]] = np.cumsum((border - y[right[1:]]) ** 2 - (border - y[right[:-1]]) ** 2)
     order = np.argsort(left[i], kind="stable")
-    row, column, mass = left[i][order], right[j][order], mass[order]
+    row, column, mass = without_dust(left[i][order], right[j][order], mass[order], a, b)
     return Transport(row, column, mass, float((mass * (x[row] - y[column]) ** 2).sum()), potential)
-
-
-def _require_optimal(log: dict[str, object]) -> None:
-    if log["warning"]:
-        raise StreambaryError(f"POT could not solve a transport problem: {log['warning']}")
 
 
 def sampled(masses: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -147,5 +79,30 @@ def exact_plan(problem: Problem, m: int, rows: Support, masses: np.ndarray) -> T
     shares = block.masses / block.totals[0]
     if not is_tabulated(problem, rows):
         return transport(rows.points, masses, block.atoms, shares)
-    table = np.concatenate([table for _, table in block.costs(rows).tables()])
-    return transport_matrix(np.ascontiguousarray(table.T), masses, shares)
+    if rows.size + len(shares) < SPARSE_FROM or problem.cost.reach < np.inf:
+        return transport_matrix(np.ascontiguousarray(_table(block, rows).T), masses, shares)
+    return optimal_plan(_pairs(block, rows), masses, shares)
+
+
+def partial_cost(problem: Problem, m: int, rows: Support, masses: np.ndarray, price: float) -> float:
+    """The least cost from masses on some rows to measure m as it is, if mass may stay out at `price`."""
+    block = Block(problem, (m, m + 1))
+    return optimal_plan(_pairs(block, rows, 4 * price), masses, block.masses, price).cost
+
+
+def _table(block: Block, rows: Support) -> np.ndarray:
+    return np.concatenate([table for _, table in block.costs(rows).tables()])
+
+
+def _pairs(block: Block, rows: Support, cap: float = np.inf) -> Pairs:
+    """No entry of a user's matrix is read as more than `cap`."""
+    cost, x, y = block.problem.cost, rows.points, block.atoms
+    if block.problem.squared:
+        return squared_pairs(x, y)
+    if isinstance(cost, Metric):
+        return TablePairs(x, y, lambda i, j: cost.among(y[j], x[i]))
+    if isinstance(cost, Power):
+        form = cost.p / cost.norm, cost.norm == 2
+        return TablePairs(x, y, lambda i, j: tabulated.powers(np.ascontiguousarray(x[i].T), y[j], *form))
+    table = _table(block, rows).clip(max=cap)
+    return TablePairs(x, y, lambda i, j: table[np.ix_(j, i)])

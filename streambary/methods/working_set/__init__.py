@@ -1,20 +1,29 @@
 """The default method: MAM on a working set of arcs that pricing grows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from streambary.engine.records import record
 from streambary.engine.solver import Method, Solver
 from streambary.methods.direct import free, line
-from streambary.methods.reductions.flat import Flat, span_of
+from streambary.methods.lp import handover
+from streambary.methods.reductions import pair
+from streambary.methods.reductions.base import Inner
+from streambary.methods.reductions.flat import Flat, FlatFirst, span_of
 from streambary.methods.reductions.spare import Spared
 from streambary.methods.start import matching
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
+from streambary.methods.switch import Switch
 from streambary.methods.working_set.matched import Matched
 from streambary.methods.working_set.solver import WorkingSet
 from streambary.methods.working_set.vertex import Sharpening
 from streambary.problem.problem import BY_TV, CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Pinned, Polytope
+
+# No longer list stands for free space. One with more rows for each atom is slower to price than a search.
+MOST_LISTED, ROWS_AN_ATOM = 1_000_000, 100
 
 
 @record("mam")
@@ -50,14 +59,26 @@ class MAM(Method):
             return line.Line(problem, lambda: kind(problem, block_size), block_size)
         if problem.features:
             return kind(problem.listed(self.name), block_size)
+        iterative: Callable[[], Solver] = partial(kind, problem, block_size)
+        if pair.applies(problem) and kind is WorkingSet:
+            return Switch(pair.Paired(problem, lambda inner: kind(inner, block_size)), Inner, iterative)
         if free.applies(problem):
-            return free.Direct(problem, block_size)
+            return Switch(free.Direct(problem, block_size), str, iterative)
         if problem.support or problem.dimension <= 3:
-            return kind(problem, block_size)
-        # Boxes explode here, but a few tuples can simply be listed.
-        if (listed := problem.on_exact_list()) and listed.rows.size <= 1e6:
+            return iterative()
+        if listed := _worth_listing(problem):
             return kind(listed, block_size)
-        whole = (Matched if kind is WorkingSet and matching.applies(problem) else kind)(problem, block_size)
-        if span_of(problem):
-            return Flat(problem, lambda inner: self._route(inner, block_size, seed, kind), whole)
-        return whole
+        if kind is WorkingSet and matching.applies(problem):
+            iterative = partial(Matched, problem, block_size)
+        if span_of(problem) is None:
+            return iterative()
+        return FlatFirst(Flat(problem, lambda inner: self._route(inner, block_size, seed, kind)), iterative)
+
+
+def _worth_listing(problem: Problem) -> Problem | None:
+    """Above three dimensions: the problem on an exact list, if that is quicker or alone gives a proof."""
+    listed = problem.on_exact_list()
+    if listed is None or listed.rows.size > MOST_LISTED:
+        return None
+    short = listed.rows.grid and listed.rows.size <= ROWS_AN_ATOM * len(problem.masses)
+    return listed if short or not handover.closes_by_search(problem) else None

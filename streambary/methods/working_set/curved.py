@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Context, Executor, Sums
+from streambary.engine.threads import IN_SUPERLU
 from streambary.kernels import flow, metric
 from streambary.methods import constants as K
 from streambary.methods.certify.answers import Entries, atoms_of, joined
@@ -19,7 +21,7 @@ from streambary.problem.division import Division, Span, spans
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
-from streambary.problem.sites import sites_of
+from streambary.problem.sites import Sites, sites_of
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays
 
@@ -117,7 +119,6 @@ class Network:
 
     def __init__(self, problem: Problem, rows: Support, p: np.ndarray) -> None:
         from scipy.sparse import csc_array, diags_array
-        from scipy.sparse.linalg import splu
 
         self.sites = sites = sites_of(problem)
         self.leaves, (start, end) = sites.of_rows(rows), sites.edges
@@ -137,12 +138,18 @@ class Network:
         height = np.zeros(sites.size, np.int64)
         np.maximum.at(height, np.minimum(start, end), np.frexp(start ^ end)[1])
         self._order = np.lexsort((height, np.arange(sites.size) | (1 << height) - 1))
-        ordered = laplacian[self._order][:, self._order]
-        self._factors = splu(ordered, "NATURAL", 0, options={"SymmetricMode": True})
+        self._laplacian = laplacian[self._order][:, self._order]
 
-    def pressure(self, excess: np.ndarray) -> np.ndarray:
-        found = np.empty(len(excess))
-        found[self._order] = self._factors.solve(excess[self._order])
+    def pressures(self, held: np.ndarray) -> np.ndarray:
+        """For each line of masses on the sites, the pressure that drives them to p."""
+        from scipy.sparse.linalg import splu
+
+        found = np.empty(held.shape)
+        with IN_SUPERLU:
+            factors = splu(self._laplacian, "NATURAL", 0, options={"SymmetricMode": True})
+            for masses, pressure in zip(held, found, strict=True):
+                pressure[self._order] = factors.solve((masses - self.masses)[self._order])
+            del factors
         return found
 
 
@@ -153,26 +160,35 @@ def drained(
     network, parts = Network(block.problem, rows, p), []
     sites, place = network.sites, np.zeros(network.sites.size, np.int32)
     place[network.leaves] = np.arange(rows.size)
-    for one, own in block.parts(1):
+    plans = [_on_sites(one, own, pattern, sites, every) for one, own in block.parts(1)]
+    held = np.array([np.bincount(site, mass, sites.size) for site, _, mass in plans])
+    for (one, own), plan, pressure in zip(block.parts(1), plans, network.pressures(held), strict=True):
         context.check()
-        ptr = pattern["ptr"][own.start : own.stop + 1]
-        mass = pattern["plan"][ptr[0] : ptr[-1]].astype(float)
-        site, atom, mass = (
-            a[mass > 0] for a in (sites.of_rows(every)[pattern["row"][ptr[0] : ptr[-1]]], atoms_of(ptr), mass)
-        )
-        held, homes = np.bincount(atom, mass, len(one.masses)), sites.atoms[one.columns]
-        lost = np.flatnonzero(held == 0)
-        site, atom, mass = joined(
-            (site, atom, mass / held[atom] * one.masses[atom]), (homes[lost], lost, one.masses[lost])
-        )
-        pressure = network.pressure(np.bincount(site, mass, sites.size) - network.masses)
+        homes = sites.atoms[one.columns]
         site, atom, mass = metric.drain(
             sites.tree.cost.space, sites.coordinates, sites.coordinates[homes], network.graph,
-            pressure, network.masses, site, atom, mass,
+            pressure, network.masses, *plan,
         )  # fmt: skip
+        work.add(work.REPAIR, len(plan[0]) + len(site))
         # What rounding has left on a site that is no row counts as too much for the first row.
         nearest = np.full(rows.size, atom[mass.argmax()], np.int32)
         nearest[place[site]] = atom
         atom, row, mass = completed((atom, place[site], mass), one.masses, p, nearest)
         parts.append((row, atom + own.start, mass))
     return joined(*parts)
+
+
+def _on_sites(one: Block, own: slice, pattern: Arrays, sites: Sites, every: Support) -> Entries:
+    """One measure's plan from sites to atoms, with each atom's exact mass."""
+    ptr = pattern["ptr"][own.start : own.stop + 1]
+    arcs = slice(ptr[0], ptr[-1])
+    mass = pattern["plan"][arcs].astype(float)
+    site, atom, mass = (
+        a[mass > 0] for a in (sites.of_rows(every)[pattern["row"][arcs]], atoms_of(ptr), mass)
+    )
+    held = np.bincount(atom, mass, len(one.masses))
+    lost = np.flatnonzero(held == 0)
+    return joined(
+        (site, atom, mass / held[atom] * one.masses[atom]),
+        (sites.atoms[one.columns][lost], lost, one.masses[lost]),
+    )

@@ -42,4 +42,4 @@ def theta(problem: Problem, state: State | OldState, m: int, first: int, stop: i
         weight = pattern.column_weights(block)[atom] if isinstance(state, State) else 1.0
         found.append((row, atoms[atom], plan - weight * v[row]))
     row, atom, value = map(np.concatenate, zip(*found, strict=True))
-    return Theta(row if state.rows is None else state.rows[row], atom, value)
+    return Theta(row if state.rows is None or problem.support is None else state.rows[row], atom, value)

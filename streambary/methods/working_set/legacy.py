@@ -1,4 +1,4 @@
-"""The default method's state in store format 1. A run goes on from its plans and potentials."""
+"""The default method's states in earlier releases. A run goes on from their plans and potentials."""
 
 from __future__ import annotations
 
@@ -81,8 +81,20 @@ class OldState:
 
 def upgraded(run: Executor, standing: Standing) -> Standing:
     if isinstance(standing.state, OldState):
-        return replace(standing, state=standing.state.upgraded(run, standing.iterations))
+        standing = replace(standing, state=standing.state.upgraded(run, standing.iterations))
+    if run.problem.support is None and standing.answer.rows is not None:
+        # Earlier releases listed the means of all tuples where free space is now searched.
+        standing = replace(
+            standing, answer=replace(standing.answer, rows=None), state=unlisted(standing.state)
+        )
     return standing
+
+
+def unlisted(state: Any) -> Any:
+    """A `State` or a vertex's, without the numbers of its rows."""
+    if isinstance(state, State):
+        return replace(state, rows=None, entering=None)
+    return replace(state, rows=None, inner=unlisted(state.inner))
 
 
 def _settled(context: Context, block: OldMoving | Settled) -> Settled:

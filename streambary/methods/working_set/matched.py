@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from streambary.engine import routes
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Goal, Standing, Theta, offer
@@ -61,7 +62,9 @@ class Matched(WorkingSet):
     def _swept(self, run: Executor, standing: Standing, exact: bool = False) -> Standing:
         state = standing.state.swept(run, exact)
         answer = state.rough(run, price=False).answer(run, state.bounds)
-        return replace(standing, state=state, notes={"dist_B": 0.0}).improved(answer)
+        return replace(standing, state=state, notes={"dist_B": 0.0}).improved(
+            answer.found_by(routes.MATCHING)
+        )
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if isinstance(standing.state, Matching):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import FAN, Context, Executor, Sums
 from streambary.engine.solver import Answer
 from streambary.kernels import flow, recut
@@ -195,6 +196,7 @@ def _by_cuts(
             every,
         )
         row, atom, mass = recut.recut(*cuts.tree, cuts.points, v, one.atoms, row, atom, mass)
+        work.add(work.REPAIR, ptr[-1] - ptr[0] + len(row))
         atom += own.start
         parts.append((row, atom, mass))
     row, atom, mass = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))

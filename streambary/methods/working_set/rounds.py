@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import work
 from streambary.engine.executor import Executor, Sums
 from streambary.engine.lockstep import Pool
 from streambary.engine.solver import Standing
@@ -82,6 +83,7 @@ def take_steps(run: Executor, standing: Standing, most: int) -> Standing:
     steps, moving = range(state.done, state.done + count), flattened(state.blocks)
     pool, loads = _pool(level.problem, state), [part.arcs.nbytes for part in moving]
     moving, average = level.lockstep(stepping.Stepping, moving, state.average, pool, steps, loads)
+    work.add(work.STEPS, count * state.arcs)
     state = replace(state, blocks=with_parts(state.blocks, moving), average=average, done=steps.stop)
     return replace(standing, state=state, iterations=standing.iterations + count, notes={})
 

@@ -63,18 +63,29 @@ class Sharpening(WorkingSet):
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         standing = upgraded(run, standing)
-        state, gap = standing.state, standing.gap(self.problem) or 0.0
+        state = standing.state
         if isinstance(state, Corner) and state.waiting:
             return self._refine(run, standing, goal)
         if not isinstance(state, Corner):
-            if not state.is_certified or state.depth or gap > K.VERTEX_GAP:
-                standing = self.advance_anywhere(run, standing, replace(goal, tol=K.VERTEX_GAP))
+            enough = K.VERTEX_TUPLE_GAP if self._suits_tuples else K.VERTEX_GAP
+            if not state.is_certified or state.depth or (standing.gap(self.problem) or 0.0) > enough:
+                standing = self.advance_anywhere(run, standing, replace(goal, tol=enough))
                 if not self.handover_is_due(standing):
                     return standing
+            if self._suits_tuples and (found := handover.vertex(run, standing, goal.tol)):
+                standing = replace(found, state=standing.state, iterations=standing.iterations + 1)
+                corner = self._handed_over(run, standing)
+                proven = (standing.gap(self.problem) or 0.0) <= goal.tol
+                return replace(standing, state=replace(corner, f=found.state) if proven else corner)
             state = self._handed_over(run, standing)
         standing = self._pivot(run, standing, state)
         quick = handover.seconds(self.problem) <= K.VERTEX_QUICK_SECONDS
         return handover.settled(run, standing, goal.tol) if quick or standing.halt else standing
+
+    @property
+    def _suits_tuples(self) -> bool:
+        """Free rows take many passes of pricing, and that LP goes on from its last basis in each."""
+        return self.problem.support is None and handover.seconds(self.problem) < np.inf
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
@@ -112,8 +123,11 @@ class Sharpening(WorkingSet):
         if found is None:
             return replace(standing, state=corner, halt="stalled")
         answer = linear.answer(run, corner.bounds, rows, arcs, found)
+        # Rows that go while the objective stands still are the ones that fix the potentials, and come back.
+        if answer.objective < (1 - K.VERTEX_ACCURACY * TOL) * standing.answer.objective:
+            corner = self._thinned(run, corner, found)
         standing = replace(standing, answer=answer, iterations=standing.iterations + 1, notes={})
-        centre, corner = corner.f, self._thinned(run, corner, found)
+        centre = corner.f
         for blend in K.VERTEX_BLENDS:
             f = found.f + blend * (centre - found.f)
             prices = self._prices(run, standing, corner, f)

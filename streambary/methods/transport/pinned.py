@@ -1,0 +1,44 @@
+"""Transport between large measures, as a barycenter problem whose masses are pinned to one of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streambary.problem.levels import has_levels
+from streambary.problem.problem import Problem
+from streambary.problem.regions import Pinned
+from streambary.problem.support import Support
+
+# Exact transport takes about a tenth of a second for the first number of arcs, and over half a second for
+# the second. Beyond both, for one measure and for all, iterations to a gap of 1e-4 are quicker.
+MEASURE_ARCS, EXACT_ARCS = 4_000_000, 30_000_000
+
+
+def is_large(rows: int, sizes: np.ndarray) -> bool:
+    """Whether exact transport from this many points to measures of these sizes is slow."""
+    return rows * int(sizes.max()) > MEASURE_ARCS and rows * int(sizes.sum()) > EXACT_ARCS
+
+
+def pinned(problem: Problem, points: np.ndarray, masses: np.ndarray) -> tuple[Problem, np.ndarray]:
+    """The problem with its barycenter held at these masses, and the place in `points` of each of its rows.
+
+    Points on the measures' grid take all of that for their support, and its other rows have the place -1.
+    """
+    support, place, grid = Support(points), np.arange(len(points)), problem.grid
+    if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
+        on_grid = np.full(grid.size, -1)
+        on_grid[cells] = place
+        if np.count_nonzero(on_grid >= 0) == len(points):
+            support, place, masses = Support(grid), on_grid, np.bincount(cells, masses, grid.size)
+    held = Problem(problem.inputs, problem.given_weights, support, cost=problem.cost, region=Pinned(masses))
+    return held, place
+
+
+def pinned_if_large(
+    problem: Problem, points: np.ndarray, masses: np.ndarray
+) -> tuple[Problem, np.ndarray] | None:
+    """None if exact transport is quick, or if the pinned problem has no levels to be quick with."""
+    if not is_large(len(points), problem.sizes) or (problem.dimension == 1 and problem.squared):
+        return None
+    found = pinned(problem, points, masses)
+    return found if has_levels(found[0]) else None
