@@ -31,6 +31,9 @@ def main() -> int:
         "--yardstick", type=existing, metavar="FILE", help="a script whose time is the unit P"
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="where the plot of ellipses or growth goes")
+    parser.add_argument(
+        "--revision", default="HEAD", metavar="REV", help="what the case revision compares with"
+    )
     options = parser.parse_args()
     options.cases = [name for word in options.cases for name in (PEERS if word == "peers" else [word])]
     if unknown := [name for name in options.cases if name not in CASES]:
@@ -46,7 +49,14 @@ def main() -> int:
         with tempfile.TemporaryDirectory(prefix="streambary-benchmark-") as scratch:
             try:
                 CASES[name](
-                    Bench(Path(scratch), options.data, options.prototype, options.plot, options.yardstick)
+                    Bench(
+                        Path(scratch),
+                        options.data,
+                        options.prototype,
+                        options.plot,
+                        options.yardstick,
+                        options.revision,
+                    )
                 )
             except Failure as failure:
                 print(f"  failed: {failure}", file=sys.stderr)

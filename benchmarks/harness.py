@@ -1,6 +1,7 @@
 """What all cases share: their registry, their inputs, and measuring in a process of its own."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -40,6 +41,7 @@ class Bench:
     prototype: Path | None
     plot: Path | None = None
     yardstick: Path | None = None
+    revision: str = "HEAD"
 
     def stack(self, name: str, generate: Callable[[], np.ndarray]) -> Path:
         """The real .npy file of this name if there is a data folder, and otherwise a generated one."""
@@ -50,18 +52,24 @@ class Bench:
             raise Failure(f"{self.data} holds no {name}")
         return self.data / name
 
-    def measure(self, function: Callable[..., Any], *arguments: Any, warm_up: bool = True) -> Measured:
+    def measure(
+        self, function: Callable[..., Any], *arguments: Any, warm_up: bool = True, package: Path = ROOT
+    ) -> Measured:
         """Call a module's function in a new process. Its arguments and value travel as JSON.
 
         The warm-up is the same call in an earlier process, so it caches exactly the kernels needed.
+        `package` is the folder from which streambary is imported.
         """
         if warm_up:
-            self.measure(function, *arguments, warm_up=False)
+            self.measure(function, *arguments, warm_up=False, package=package)
         report = self.scratch / "report.json"
         call = [function.__module__, function.__name__, json.dumps(arguments, default=str)]
-        command = [sys.executable, "-m", "benchmarks.child", report, *call]
+        command = [sys.executable, "-P", "-m", "benchmarks.child", report, *call]
+        paths = os.pathsep.join(filter(None, [str(package), str(ROOT), os.environ.get("PYTHONPATH")]))
         began = time.perf_counter()
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=ROOT, env=os.environ | {"PYTHONPATH": paths}, capture_output=True, text=True
+        )
         seconds = time.perf_counter() - began
         if done.returncode:
             raise Failure(f"{function.__name__} ended with status {done.returncode}\n{done.stderr}")

@@ -92,6 +92,24 @@ def _minimum(costs, lines, right):
     return math.inf if unmet[-1] else -real[-1]
 
 
+def quantile_optimum(measures, weights, support, p):
+    """Every tuple of quantiles on its cheapest row, or without a support at its mean. Nothing is rounded."""
+    ends = []
+    for measure in measures:
+        atoms = sorted(zip(map(Fraction, measure.points[:, 0]), map(Fraction, measure.masses), strict=True))
+        levels = list(itertools.accumulate(mass for _, mass in atoms))
+        ends.append([(level / levels[-1], x) for level, (x, _) in zip(levels, atoms, strict=True)])
+    weights, total = list(map(Fraction, weights)), 0
+    for low, high in itertools.pairwise(sorted({0, *(level for own in ends for level, _ in own)})):
+        picks = [next(x for level, x in own if level >= high) for own in ends]
+        mean = sum(w * x for w, x in zip(weights, picks, strict=True)) / sum(weights)
+        total += (high - low) * min(
+            sum(w * abs(Fraction(row) - x) ** p for w, x in zip(weights, picks, strict=True))
+            for row in ([mean] if support is None else support[:, 0])
+        )
+    return total / sum(weights)
+
+
 def wide_case(seed):
     """Costs up to 1e18 or infinite, masses down to 1e-12, distances up to 1e7, and a far origin."""
     random = np.random.default_rng(seed)

@@ -1,11 +1,13 @@
 """`map` against closed forms, and `gradients` against finite differences."""
 
 import numpy as np
+import ot
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streambary as sb
+from references import shares, squared
 from streambary.methods import potentials
 
 STEP = 1e-6
@@ -93,3 +95,76 @@ def test_translates_map_onto_their_mean(seed, dimension):
 def test_an_inexact_method_has_no_gradients():
     with pytest.raises(sb.InputError, match='use "mam"'):
         sb.barycenter(np.ones((2, 3)), support="input", method="ibp").gradients()
+
+
+def centred(values, masses):
+    return values - shares(masses) @ values
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dimension", [2, 10, 50])
+def test_the_gradients_of_a_pair_are_the_duals_of_its_transport(dimension):
+    random = np.random.default_rng(dimension)
+    x, y = random.normal(size=(2, 500, dimension))
+    a, b = (shares(random.random(500) + 0.5) for _ in range(2))
+    log = ot.emd(a, b, squared(x, y), 10**7, log=True)[1]
+    found = sb.barycenter([sb.Measure(x, a), sb.Measure(y, b)]).gradients().masses
+    np.testing.assert_allclose(found[0], centred(log["u"], a) / 4, atol=1e-8)
+    np.testing.assert_allclose(found[1], centred(log["v"], b) / 4, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+def test_so_are_those_of_a_large_pair_to_its_gap(monkeypatch):
+    monkeypatch.setattr("streambary.methods.reductions.pair.is_large", lambda *_: True)
+    first, second = sb.datasets.point_clouds(2, 400)
+    a, b, cost = shares(first.masses), shares(second.masses), squared(first.points, second.points)
+    found = sb.barycenter([first, second], tol=1e-7).gradients().masses[0] * first.masses.sum()
+    exact = centred(ot.emd(a, b, cost, log=True)[1]["u"], a) / 4
+    assert np.linalg.norm(found - exact) < 1e-2 * np.linalg.norm(exact)
+
+
+@pytest.mark.filterwarnings("error")
+def test_potentials_that_an_lp_has_left_behind_are_not_used(monkeypatch):
+    monkeypatch.setattr(potentials, "LP_SECONDS", 0)
+    random = np.random.default_rng(0)
+    points, masses, way = (
+        random.normal(size=(3, 25, 8)),
+        random.random((3, 25)) + 0.5,
+        random.normal(size=(3, 25)),
+    )
+
+    def solved(step):
+        return sb.barycenter(list(map(sb.Measure, points, masses + step * way)), tol=1e-9)
+
+    assert (result := solved(0)).route == "tuple-lp"
+    slope = (solved(1e-5).objective - solved(-1e-5).objective) / 2e-5
+    assert np.sum(way * result.gradients().masses) == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_converged_run_in_many_dimensions_has_the_potentials_of_its_pairs():
+    random = np.random.default_rng(0)
+    cloud, shifts = random.normal(size=(40, 8)), random.normal(size=(14, 8))
+    result = sb.barycenter([sb.Measure(cloud + shift) for shift in shifts])
+    found = potentials.checked_potentials(result._solver, result._standing, result.tol)
+    assert result.status == "converged" and abs(found.gap) < 2e-4
+    # No tuple of atoms may cost less than its potentials.
+    picks = np.vstack([np.tile(np.arange(40), (14, 1)).T, random.integers(40, size=(2000, 14))])
+    spread = (cloud[picks] + shifts).var(axis=1).sum(axis=1)
+    assert (found.f.reshape(14, 40)[np.arange(14), picks].sum(axis=1) <= spread + 1e-9).all()
+
+
+@pytest.mark.filterwarnings("ignore:The objective has stopped")
+def test_potentials_with_an_open_gap_come_with_a_warning():
+    with pytest.warns(UserWarning, match="may be far off"):
+        sb.barycenter(sb.datasets.point_clouds(25, 6, 12), max_iter=0).gradients()
+
+
+@pytest.mark.parametrize("support", ["free", "input"])
+@pytest.mark.parametrize(("third", "slope"), [([1, 1], -1 / 3), ([1, 0], 0)])
+def test_an_empty_atom_under_tv_has_its_one_sided_derivative(support, third, slope):
+    def solved(mass):
+        measures = [sb.Measure([0.0, 100.0], q) for q in ([1, mass], [1, 1], third)]
+        return sb.barycenter(measures, unbalanced=sb.TV(1), support=support, tol=1e-9)
+
+    assert (solved(0.01).objective - solved(0).objective) / 0.01 == pytest.approx(slope, abs=1e-6)
+    assert solved(0).gradients().masses[0][1] == pytest.approx(slope, abs=1e-6)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import streambary
-from streambary.cli import comparing, drawing, inspecting, solving, submitting
+from streambary.cli import comparing, compiling, drawing, inspecting, solving, submitting
 from streambary.cli.groups import PanelCommand, flattened
 from streambary.cli.jobs import JobCommand
 from streambary.terminal import guarded
@@ -36,6 +36,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     inspecting.evaluate,
     comparing.compare,
     solving.demo,
+    compiling.compile,
 )
 for command in _COMMANDS:
     kind = JobCommand if "job" in command.__annotations__ else PanelCommand

@@ -183,6 +183,10 @@ class Solver(ABC):
         """Bring the bounds up to date before an early stop, leaving the state as it is."""
         return standing
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        """A stored standing, without its `halt` if there is now a way to go on."""
+        return standing
+
     def error(self, standing: Standing) -> float | None:
         """What `tol` is compared with."""
         return standing.gap(self.problem)

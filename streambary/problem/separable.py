@@ -51,6 +51,7 @@ def _swept(
     weight: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     for start, end in zip(axes[::-1], to[::-1], strict=True):
+        start, end = np.ascontiguousarray(start), np.ascontiguousarray(end)  # One layout, one kernel.
         shape = -1, len(start)
         work.add(work.PRICING, heights.size)
         heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)

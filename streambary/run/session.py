@@ -169,6 +169,7 @@ def _run(
             tol=first.tol if settings.tol is None else settings.tol,
             every=first.every if settings.every is None else settings.every,
         )
+        first = replace(first, standing=solver.resumed(first.standing, first.tol))
         workspace.sweep(first)  # Before any write: a dead run's litter may be what fills the disk.
         # So that `resume` and `status` know the tolerance, however early the run is killed.
         if found is None or found.tol != first.tol:

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures
 
+pytestmark = pytest.mark.both_ways
+
 SEEDS = st.integers(0, 10**6)
 TOLERANCES = {"mam": 1e-8, "mam-full": 1e-4}
 

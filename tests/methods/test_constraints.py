@@ -13,6 +13,8 @@ from references import (
     squared,
 )
 
+pytestmark = pytest.mark.both_ways
+
 ALL = ["mam", "mam-full", "mam-r", "mam-h"]
 
 

@@ -7,6 +7,8 @@ from scipy.spatial.distance import cdist
 import streambary as sb
 from references import assert_proof, fixed_lp, highs, random_problem
 
+pytestmark = pytest.mark.both_ways
+
 ALL = ["mam", "mam-full", "mam-r", "mam-h"]
 
 

@@ -12,6 +12,8 @@ from streambary.methods import constants
 from streambary.methods.lp import handover
 from streambary.problem import support
 
+pytestmark = pytest.mark.both_ways
+
 SEEDS = st.integers(0, 10**6)
 
 

@@ -5,7 +5,7 @@ import pytest
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares
 
-pytestmark = pytest.mark.parametrize("method", ["mam", "mam-full"])
+pytestmark = [pytest.mark.both_ways, pytest.mark.parametrize("method", ["mam", "mam-full"])]
 
 
 def solved(measures, method, weights=None, **options):

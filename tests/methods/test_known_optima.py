@@ -5,6 +5,8 @@ import pytest
 import streambary as sb
 from references import assert_proof
 
+pytestmark = pytest.mark.both_ways
+
 
 @pytest.mark.parametrize(
     ("name", "first", "support", "low", "high"),

@@ -9,6 +9,8 @@ import streambary as sb
 from references import assert_proof, fixed_optimum
 from streambary.kernels.nearest import clusters
 
+pytestmark = pytest.mark.both_ways
+
 MEASURES = sb.datasets.point_clouds(3, 30, seed=4)
 SUPPORT = np.concatenate([m.points for m in MEASURES])[::2]
 

@@ -15,6 +15,8 @@ import streambary as sb
 from references import shares, squared
 from streambary.methods.lp import handover
 
+pytestmark = pytest.mark.both_ways
+
 SEEDS = st.integers(0, 10**6)
 
 

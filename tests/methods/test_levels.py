@@ -12,6 +12,8 @@ from streambary.methods import constants
 from streambary.problem.levels import levels
 from streambary.problem.problem import Problem
 
+pytestmark = pytest.mark.both_ways
+
 SEEDS = st.integers(0, 10**6)
 
 

@@ -3,7 +3,6 @@
 import shutil
 import tracemalloc
 from fractions import Fraction
-from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streambary as sb
+from exact import quantile_optimum
 from references import alphas, assert_proof, fixed_lp, highs, random_problem, shares
 
 SEEDS = st.integers(0, 10**6)
@@ -44,23 +44,6 @@ def test_it_meets_highs_with_a_vertex_and_optimal_potentials(seed, p, ties, bloc
     assert dual == pytest.approx(optimum, rel=1e-7, abs=1e-9)
 
 
-def exact_optimum(measures, weights, support, p):
-    """Every tuple of quantiles on its cheapest row, with no rounding."""
-    ends = []
-    for measure in measures:
-        atoms = sorted(zip(map(Fraction, measure.points[:, 0]), map(Fraction, measure.masses), strict=True))
-        levels = list(accumulate(mass for _, mass in atoms))
-        ends.append([(level / levels[-1], x) for level, (x, _) in zip(levels, atoms, strict=True)])
-    weights, total = list(map(Fraction, weights)), 0
-    for low, high in pairwise(sorted({0, *(level for own in ends for level, _ in own)})):
-        picks = [next(x for level, x in own if level >= high) for own in ends]
-        total += (high - low) * min(
-            sum(w * abs(Fraction(row) - x) ** p for w, x in zip(weights, picks, strict=True))
-            for row in support[:, 0]
-        )
-    return total / sum(weights)
-
-
 @settings(max_examples=200)
 @given(SEEDS, st.sampled_from([1, 2, 3, 12]), st.sampled_from(["tails", "clusters", "close rows"]))
 def test_the_bound_is_a_proof_with_far_and_light_atoms(seed, p, kind):
@@ -76,7 +59,7 @@ def test_the_bound_is_a_proof_with_far_and_light_atoms(seed, p, kind):
     more = {"tails": 1e5 * support, "clusters": support + 1e4, "close rows": np.nextafter(support, 9)}[kind]
     support, weights = np.append(support, more)[:, None], random.random(3) + 0.1
     result = sb.barycenter(measures, weights=weights, support=support, cost=sb.Power(p))
-    optimum = exact_optimum(measures, weights, support, p)
+    optimum = quantile_optimum(measures, weights, support, p)
     assert Fraction(result._standing.lower_bound) <= optimum
     assert_proof(result, measures, weights, costs=tables(measures, support, p))
     if kind != "clusters":

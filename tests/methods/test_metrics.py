@@ -19,6 +19,8 @@ from streambary.problem import sites
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
 
+pytestmark = pytest.mark.both_ways
+
 SEEDS, KINDS = st.integers(0, 10**6), ["degrees", "vectors", "periodic", "graph"]
 
 

@@ -9,6 +9,8 @@ import streambary as sb
 from references import random_problem
 from streambary.methods import METHODS
 
+pytestmark = pytest.mark.both_ways
+
 MEASURES, _, SUPPORT = random_problem(8, count=4, dimension=2, most=8)
 BASE = {"support": SUPPORT, "tol": 0, "max_iter": 8}
 CHANGES = {

@@ -15,6 +15,8 @@ from streambary.problem import paged
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
 
+pytestmark = pytest.mark.both_ways
+
 
 @pytest.fixture
 def tiny_parts(monkeypatch):

@@ -4,6 +4,8 @@ import pytest
 import streambary as sb
 from references import alphas, fixed_optimum, general_one, random_problem, shares, squared, unbalanced_optimum
 
+pytestmark = pytest.mark.both_ways
+
 
 def assert_feasible(result, measures, weights, gamma):
     plans = [result.plan(m).toarray() for m in range(len(measures))]

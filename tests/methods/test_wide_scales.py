@@ -15,6 +15,7 @@ import streambary as sb
 from exact import Case, wide_case
 from references import assert_proof, constrained_optimum
 from streambary.run.job import Job
+from work.problems import light_and_far
 
 PROBLEMS, BATCH = int(os.environ.get("STREAMBARY_PROBLEMS", 100)), 20
 LISTED = ["mam-full", "mam-r", "mam-h", "ibp", "fast-ibp", "debiased", "smoothed-dual", "network"]
@@ -107,19 +108,9 @@ def test_known_optima(case, known):
         assert_bounds(case.solve(method=method, max_iter=200), optimum)
 
 
-def light_and_far(size):
-    random, measures = np.random.default_rng(0), []
-    for _ in range(3):
-        points, masses = random.normal(size=(size, 2)), np.ones(size)
-        points[:3] *= 10.0 ** random.uniform(2, 5, (3, 1))
-        masses[:3] = 10.0 ** random.uniform(-10, -5, 3)
-        measures.append(sb.Measure(points, masses))
-    return measures
-
-
 @pytest.mark.parametrize("support", ["free", "input"])
 def test_light_distant_atoms_converge(support):
-    result = sb.barycenter(measures := light_and_far(50), support=support)
+    result = sb.barycenter(measures := light_and_far(50, 0), support=support)
     assert result.status == "converged" and result.iterations < 5000
     assert_proof(result, measures)
 

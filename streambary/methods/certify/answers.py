@@ -129,9 +129,9 @@ def of_tuples(
     return answer
 
 
-def carried(p: np.ndarray, thin: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose mass is more than rounding error, and their masses, scaled to add up to 1."""
-    rows = np.flatnonzero(p > 1e-15 * p.max())
+def carried(p: np.ndarray, thin: bool = True, noise: float = STRAY) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose mass is over `noise` times the largest, and their masses, scaled to add up to 1."""
+    rows = np.flatnonzero(p > noise * p.max())
     if len(rows) <= MOST_POINTS or not thin:
         return rows, p[rows] / p[rows].sum()
     running = np.cumsum(p[rows])

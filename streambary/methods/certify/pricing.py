@@ -110,6 +110,8 @@ class LocalPricing(Pricing):
     is_exact = False
 
     def _search(self, run: Executor, query: _Query) -> Prices:
+        if not len(query.loaded):  # Only a bound is asked for, and there is none.
+            return Prices(None, query.loaded, np.zeros(0))
         return price_locally(run, query.division.bounds, query.f, query.loaded, query.seed).thinned(
             len(query.f) + 2
         )

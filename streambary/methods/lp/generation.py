@@ -6,6 +6,7 @@ then at most 1, and those that HiGHS takes for zero are of no account to their a
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +32,8 @@ DEAREST, LEAST_GAIN = 1e7, 1e-8
 RESCALING = 30
 # Pricing is as fine as this share of the gap.
 RESOLUTION = 0.03
+# Branch and bound over this many tuples is as quick as descent, and finds better ones.
+QUICK_TUPLES = 10**11
 # Passes in all. A few dozen are usual.
 MOST_PASSES = 400
 # Past this many columns an atom, the dearest idle ones go.
@@ -186,6 +189,7 @@ def generated(
     problem, master = run.problem, _Master(run.problem, objective, patient)
     master.add(tuples, rows, None)
     search = pricing.pricing_for(problem)
+    descends_first = _is_dear(search, problem)
     for seed in range(MOST_PASSES):
         run.check()
         if (found := master.solve()) is None:
@@ -193,7 +197,7 @@ def generated(
         answer = master.answer(run, found[0])
         standing, cost = replace(standing, state=found[1]).improved(answer), master.unit * len(problem.masses)
         resolution = RESOLUTION * max(min(answer.objective - (standing.lower_bound or 0.0), cost), tol * cost)
-        if isinstance(search, pricing.CornerPricing) and not search.is_exact:  # Descent is far quicker.
+        if descends_first:
             quick = pricing.price_locally(run, [0, problem.count], found[1], answer.points, seed).thinned(
                 len(found[1])
             )
@@ -216,6 +220,13 @@ def generated(
                 return standing
             resolution *= RESOLUTION
     return standing
+
+
+def _is_dear(search: pricing.Pricing, problem: Problem) -> bool:
+    """Whether descent finds columns far sooner than this search, which is then left only the proof."""
+    if isinstance(search, pricing.TuplePricing):
+        return math.prod(problem.sizes.tolist()) > QUICK_TUPLES
+    return isinstance(search, pricing.CornerPricing) and not search.is_exact
 
 
 def _columns(whole: Block, entering: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

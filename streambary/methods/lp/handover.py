@@ -101,14 +101,17 @@ def _settled(context: Context, standing: Standing, tol: float) -> Standing:
     if standing.lower_bound != before.lower_bound:
         standing = replace(standing, answer=standing.answer.found_by(routes.TUPLE_LP))
     gap = standing.gap(problem)
-    if (
-        (gap is None or gap > tol)
-        and len(problem.masses) <= PRECISE_ATOMS
-        and (problem.squared or not problem.free)
-    ):
+    if (gap is None or gap > tol) and _suits_precise(problem):
         answer, lower = _precisely(run, standing.answer)
         standing = replace(standing, answer=answer, halt="stalled").improved(lower=lower)
     return mapped_refs(replace(standing, state=None), lambda ref: context.put(**ref.load()))
+
+
+def _suits_precise(problem: Problem) -> bool:
+    """More digits are of no use where the gap is open because pricing may miss tuples."""
+    search = pricing_for(problem)
+    proves = search.is_exact or isinstance(search, TuplePricing)
+    return len(problem.masses) <= PRECISE_ATOMS and proves and (problem.squared or not problem.free)
 
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:

@@ -123,6 +123,9 @@ class FlatFirst(Switch):
         found = self.other.start(run, replace(self.other.outset(), iterations=standing.iterations), goal)
         return replace(found, iterations=standing.iterations).improved(standing.answer, standing.lower_bound)
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        return self._going_on(standing, Goal(tol, 0))
+
     def _is_too_thick(self, standing: Standing, goal: Goal) -> bool:
         return isinstance(standing.state, Inner) and self.first.is_too_thick(standing, goal.tol)
 

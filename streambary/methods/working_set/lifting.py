@@ -149,7 +149,7 @@ def _blended(context: Context, settled: Settled, depth: int, rows: Support, allo
         for part, own in parts:
             coarse[part.within], best = (a[:, 0] for a in part.costs(rows).best_rows(v[m][None]))
             means[part.within] = arcs.column_means(
-                own["ptr"], own["row"], own["plan"], best.copy(), rows.points
+                own["ptr"], own["row"], own["plan"].astype(np.float32, copy=False), best.copy(), rows.points
             )
         slope, near = (
             2 * one.weights[0] * (one.atoms - means),

@@ -9,6 +9,7 @@ import numpy as np
 
 from streambary.kernels.sums import dot
 from streambary.methods import constants as K
+from streambary.problem.precision import STRAY
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned, Polytope
 
@@ -24,6 +25,8 @@ class Balanced:
     chooses_rows = True
     # Whether Σ_m v^m vanishes at the optimum, and whether the start leaves v at zero.
     potentials_cancel, starts_cold = True, False
+    # A row with less than this share of the heaviest one's mass holds only rounding error.
+    mass_noise = STRAY
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -88,6 +91,7 @@ class Fixed(Balanced):
     """p is given, so only the transports are sought."""
 
     chooses_rows, potentials_cancel = False, False
+    mass_noise = 0.0
 
     def __init__(self, problem: Problem, region: Pinned) -> None:
         self.problem, self.masses = problem, region.masses

@@ -54,7 +54,9 @@ class Cuts:
 
 def repaired(run: Executor, state: State, by_cuts: bool) -> Answer:
     problem, model = run.problem, model_of(run.problem)
-    used, p = answers.carried(model.feasible(state.average), thin=model.chooses_rows and not by_cuts)
+    used, p = answers.carried(
+        model.feasible(state.average), model.chooses_rows and not by_cuts, model.mass_noise
+    )
     target = Target.of(state, used, p, by_cuts, problem.squared)
     plans, sums = feasible(run, state.blocks, target, _kept)
     parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
