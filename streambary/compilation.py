@@ -54,8 +54,8 @@ def _exercises() -> Iterator[Exercise]:
     yield "the other methods", _methods
 
 
-def _solve(measures: Any, steps: int = 300, **options: Any) -> None:
-    result = barycenter(measures, max_iter=steps, progress=False, **{"tol": 1e-9} | options)
+def _solve(measures: Any, steps: int = 300, tol: float = 1e-9, **options: Any) -> None:
+    result = barycenter(measures, max_iter=steps, tol=tol, progress=False, **options)
     if result.grid:
         result.density()
 

@@ -60,9 +60,7 @@ def appraise(
     """
     problem, (used, p) = run.problem, answers.carried(masses, thin=False)
     rows, grids = problem.rows.subset(used), gibbs.separable(problem)
-    side = min(rows.size, problem.sizes.max())
-    # Coordinates may say nothing about a user's matrices, so there a coarse plan is never the last word.
-    enough = side >= COARSE_FROM and isinstance(problem.cost, Power) and not (exact or tight)
+    coarse_first, enough = coarse_use(problem, rows.size, reg, exact or tight)
 
     def answer(exact: bool, coarse: bool) -> Answer:
         items = split(problem, bounds, f)
@@ -71,10 +69,18 @@ def appraise(
         offer(found)
         return found
 
-    quick = answer(False, True) if enough or (side >= OFFERED_FROM and not (grids and reg)) else None
+    quick = answer(False, True) if coarse_first else None
     lower = gridded.grid_bound(run, bounds, f) if grids else whole_bound(run, bounds, f)
     offer(lower=lower)
     return quick if quick and enough else answer(exact, False), lower
+
+
+def coarse_use(problem: Problem, rows: int, reg: float | None, tight: bool) -> tuple[bool, bool]:
+    """Whether coarse plans to this many rows come first, and whether they are enough."""
+    side = min(rows, int(problem.sizes.max()))
+    # Coordinates may say nothing about a user's matrices, so there a coarse plan is never the last word.
+    enough = side >= COARSE_FROM and isinstance(problem.cost, Power) and not tight
+    return enough or (side >= OFFERED_FROM and not (gibbs.separable(problem) and reg)), enough
 
 
 def _plans(
@@ -88,25 +94,41 @@ def _plans(
 ) -> tuple[Ref, Sums]:
     block, f = Block(context.problem, item[0]), item[1]
     costs, parts = block.costs(rows), []
-    exact = (
-        exact
-        or rows.size * block.sizes.max() <= EXACT_ARCS
-        or (context.problem.squared and context.problem.dimension == 1)
-    )
+    exact = exact or is_quick(block, rows)
     if not exact and reg is None and not coarse:
         return answers.plan_task(context, costs, paths.feasible_plans(context, costs, p, f, None), p)
     for one, own in block.parts(1):
         context.check()
-        entries: answers.Entries | None = None
-        if exact:
-            plan = exact_plan(context.problem, one.span[0], rows, p)
-            entries = plan.row, plan.column, plan.mass
-        elif reg:
-            assert rows.numbers is not None
-            entries = gridded.glued_plan(one, rows.numbers, p, f[own], reg)
-        if entries is None and coarse and len(one.masses) >= OFFERED_FROM:
-            entries = coarse_plan(one, rows, p)
-        row, atom, mass = entries or paths.feasible_plans(context, one.costs(rows), p, f[own], None)
+        row, atom, mass = plan_of(context, one, rows, p, f[own], reg, exact, coarse)
         parts.append((row, atom + own.start, mass))
     row, atom, mass = map(np.concatenate, zip(*parts, strict=True))
     return answers.plan_task(context, costs, (row, atom, mass), p)
+
+
+def is_quick(block: Block, rows: Support) -> bool:
+    """Whether exact transport from these rows takes little time."""
+    problem = block.problem
+    return bool(rows.size * block.sizes.max() <= EXACT_ARCS or (problem.squared and problem.dimension == 1))
+
+
+def plan_of(
+    context: Context,
+    one: Block,
+    rows: Support,
+    p: np.ndarray,
+    f: np.ndarray,
+    reg: float | None,
+    exact: bool,
+    coarse: bool,
+) -> answers.Entries:
+    """A feasible plan for a block of one measure. `reg` is given only for grids."""
+    entries: answers.Entries | None = None
+    if exact:
+        plan = exact_plan(one.problem, one.span[0], rows, p)
+        entries = plan.row, plan.column, plan.mass
+    elif reg:
+        assert rows.numbers is not None
+        entries = gridded.glued_plan(one, rows.numbers, p, f, reg)
+    if entries is None and coarse and len(one.masses) >= OFFERED_FROM:
+        entries = coarse_plan(one, rows, p)
+    return entries or paths.feasible_plans(context, one.costs(rows), p, f, None)

@@ -149,3 +149,25 @@ def test_kl_is_pots(seed, reg, strength, block):
 def test_a_model_that_cannot_be_served_is_refused(options, cause):
     with pytest.raises(sb.InputError, match=cause):
         sb.barycenter(np.ones((2, 3)), support="input", **options)
+
+
+@pytest.mark.needs_lp
+def test_kls_default_blur_does_not_grow_with_the_masses():
+    images, options = sb.datasets.blobs(3, 10), {"support": "input", "method": "ibp", "unbalanced": sb.KL(50)}
+    unit, heavy = (sb.barycenter(k * images / images.sum(), **options) for k in (1, 1e6))
+    np.testing.assert_allclose(heavy.masses / heavy.masses.sum(), unit.masses / unit.masses.sum(), atol=1e-6)
+
+
+@pytest.mark.needs_lp
+@pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
+def test_kls_quick_plans_for_large_measures_cost_little_more(monkeypatch, cost):
+    images = sb.datasets.textures(3, 20) * 400 + 0.2
+    options = {"support": "input", "method": sb.IBP(reg=0.5), "unbalanced": sb.KL(50), "cost": cost}
+    monkeypatch.setattr("streambary.methods.appraisal.EXACT_ARCS", 10**6)
+    exact = sb.barycenter(images, **options)
+    for name in ("EXACT_ARCS", "OFFERED_FROM", "COARSE_FROM"):
+        monkeypatch.setattr(f"streambary.methods.appraisal.{name}", 100)
+    quick = sb.barycenter(images, **options)
+    assert exact.objective * (1 - 1e-9) <= quick.objective < 1.2 * exact.objective
+    for axis in (0, 1):
+        np.testing.assert_allclose(quick.plan(1).sum(axis=axis), exact.plan(1).sum(axis=axis), atol=1e-9)

@@ -30,7 +30,7 @@ SEEDS = st.integers(0, 10**6)
         ("transport", point_clouds(2, 9), {}),
         ("matching", point_clouds(3, 70, 9), {"max_iter": 0}),
         ("tuple-lp", point_clouds(3, 20, 9), {}),
-        ("precise-lp", far_clusters(0), {"support": "input", "cost": sb.Power(8)}),
+        ("precise-lp", far_clusters(0), {"tol": 1e-10}),
         ("pattern-lp", blobs(6, 12), {"support": "input", "vertex": True}),
     ],
 )

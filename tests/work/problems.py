@@ -75,7 +75,7 @@ PROBLEMS = {
     "3 clouds in 8-D": lambda seed: (point_clouds(3, 58, 8, seed), {}),
     "6 clouds in 30-D": lambda seed: (point_clouds(6, 7, 30, seed), {}),
     "wide scales": lambda seed: (light_and_far(30, seed), {}),
-    "the last digits": lambda seed: (far_clusters(seed), {"support": "input", "cost": sb.Power(8)}),
+    "the last digits": lambda seed: (far_clusters(seed), {"tol": 1e-10}),
     "vertex": lambda seed: (nested_ellipses(6, 30, seed), {"vertex": True}),
     "vertex on a grid": lambda seed: (blobs(6, 16, seed), GRID | {"vertex": True}),
 }

@@ -11,7 +11,7 @@ from streambary.methods.bregman.momentum import Momentum
 from streambary.methods.bregman.relaxed import Relaxed
 from streambary.methods.bregman.solver import Projections
 from streambary.methods.settings import check_numbers, check_switches
-from streambary.methods.transport.gibbs import default_reg
+from streambary.methods.transport.gibbs import default_reg, typical_cost
 from streambary.problem.costs import Matrices
 from streambary.problem.problem import BY_KL, COST, Problem
 from streambary.problem.unbalanced import KL
@@ -29,9 +29,9 @@ class GuaranteedWithMomentum(Guaranteed, Momentum):
 
 
 def _resolved(problem: Problem, reg: float, name: str) -> float:
-    if reg * SHARPEST < problem.scale:
+    if reg * SHARPEST < typical_cost(problem):
         raise InputError(
-            f"{name} is too small for float64 beside a typical cost of {problem.scale:g}. "
+            f"{name} is too small for float64 beside a typical cost of {typical_cost(problem):g}. "
             'Raise it, or use the method "mam" for the exact barycenter.'
         )
     return reg

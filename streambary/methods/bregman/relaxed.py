@@ -12,13 +12,12 @@ import numpy as np
 
 from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
-from streambary.engine.solver import Answer, Standing
-from streambary.methods.appraisal import EXACT_ARCS
+from streambary.engine.solver import Answer, Standing, offer
+from streambary.methods.appraisal import coarse_use, is_quick, plan_of
 from streambary.methods.bregman.projection import exp, weighted
 from streambary.methods.bregman.solver import Iterate, Projections
-from streambary.methods.certify import answers, paths
-from streambary.methods.transport.exact import exact_plan
-from streambary.methods.transport.gibbs import Gibbs
+from streambary.methods.certify import answers
+from streambary.methods.transport.gibbs import Gibbs, separable
 from streambary.problem import precision
 from streambary.problem.block import Block
 from streambary.problem.division import Span, spans
@@ -72,9 +71,16 @@ class Relaxed(Projections):
     def appraise(self, run: Executor, iterate: Iterate) -> tuple[Answer, float | None]:
         used, _ = answers.carried(exp(iterate.log_p - iterate.log_p.max()), thin=False)
         items, p = list(zip(spans(iterate.bounds), iterate.blocks, strict=True)), exp(iterate.log_p[used])
-        plans, (cost,) = run.fold(_plans, items, used, iterate.log_p, self.reg, self.strength)
-        objective = precision.rounded_up(self.problem, cost)
-        return Answer(self.problem.rows.take(used), p, objective, used, iterate.bounds, plans), None
+        coarse_first, enough = coarse_use(self.problem, len(used), self.reg, tight=False)
+
+        def answer(coarse: bool) -> Answer:
+            plans, (cost,) = run.fold(_plans, items, used, iterate.log_p, self.reg, self.strength, coarse)
+            objective = precision.rounded_up(self.problem, cost)
+            offer(found := Answer(self.problem.rows.take(used), p, objective, used, iterate.bounds, plans))
+            return found
+
+        quick = answer(coarse=True) if coarse_first else None
+        return quick if quick and enough else answer(coarse=False), None
 
 
 class _LogSum:
@@ -105,7 +111,13 @@ def _scale(
 
 
 def _plans(
-    context: Context, item: tuple[Span, Ref], used: np.ndarray, log_p: np.ndarray, reg: float, strength: float
+    context: Context,
+    item: tuple[Span, Ref],
+    used: np.ndarray,
+    log_p: np.ndarray,
+    reg: float,
+    strength: float,
+    coarse: bool,
 ) -> tuple[Ref, Sums]:
     from scipy.special import kl_div
 
@@ -123,15 +135,10 @@ def _plans(
         marginal, shares = copy.copy(problem), got / got.sum()
         marginal.masses, marginal.totals = np.array(problem.masses), np.ones(problem.count)
         marginal.masses[one.columns] = sent[own] / total
-        costs = Block(marginal, one.span).costs(rows)
-        if rows.size * len(one.masses) <= EXACT_ARCS:
-            plan = exact_plan(marginal, one.span[0], rows, shares)
-            row, atom, mass = plan.row, plan.column, total * plan.mass
-        else:
-            row, atom, mass = paths.feasible_plans(
-                context, costs, shares, reg * one.weights[0] * state["b"][own], None
-            )
-            mass = total * mass
+        sending, f = Block(marginal, one.span), reg * one.weights[0] * state["b"][own]
+        on_grid, exact = reg if separable(problem) else None, is_quick(one, rows)
+        row, atom, mass = plan_of(context, sending, rows, shares, f, on_grid, exact, coarse)
+        costs, mass = sending.costs(rows), total * mass
         apart = (
             kl_div(np.bincount(row, mass, len(p)), p).sum()
             + kl_div(np.bincount(atom, mass, len(one.masses)), one.masses).sum()

@@ -32,9 +32,14 @@ _KEPT: weakref.WeakKeyDictionary[Problem, dict[Any, tuple[float, Any]]] = weakre
 Tile = tuple[slice, np.ndarray, np.ndarray, np.ndarray]
 
 
+def typical_cost(problem: Problem) -> float:
+    """Of a unit of mass, also where the measures keep totals of their own."""
+    return problem.scale / float(problem.weights @ problem.totals) if problem.keeps_mass else problem.scale
+
+
 def default_reg(problem: Problem) -> float:
     """A small share of a typical cost."""
-    return 0.01 * (problem.scale or 1.0)
+    return 0.01 * (typical_cost(problem) or 1.0)
 
 
 def gibbs_bytes(problem: Problem, measures: int) -> int:
