@@ -65,7 +65,7 @@ class Atoms:
         points = (m.take(m.masses > 0) for m in map(self.inputs.__getitem__, self.kept))
         return paged.joined(points, (len(self.masses), self.dimension), float)
 
-    def atoms_in(self, columns: slice) -> np.ndarray:
+    def atoms_in(self, columns: slice | np.ndarray) -> np.ndarray:
         """atoms[columns]. Those of large grids are not kept, since they would take four times their cells."""
         if self.grid and len(self.masses) > CHUNK_ATOMS and "atoms" not in vars(self):
             return self.grid.points(self.cells[columns])

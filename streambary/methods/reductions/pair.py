@@ -5,6 +5,7 @@ The barycenter lies along that transport's lines (McCann, 1997), and costs α₀
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,10 +16,12 @@ from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Standing
 from streambary.kernels.sums import dot
+from streambary.methods.certify.answers import Entries
 from streambary.methods.certify.pairwise import pair_potentials
 from streambary.methods.reductions.base import Reduced
 from streambary.methods.transport.pinned import is_large, pinned
-from streambary.problem import precision
+from streambary.problem import paged, precision
+from streambary.problem.atoms import CHUNK_ATOMS
 from streambary.problem.problem import Problem
 
 # A plan has about this many entries for each atom of either measure.
@@ -35,6 +38,14 @@ def _from_first(problem: Problem) -> tuple[Problem, np.ndarray]:
     return pinned(second, problem.atoms_in(first), problem.masses[first])
 
 
+def _pieces(problem: Problem, answer: Answer) -> Iterator[Entries]:
+    """The entries that carry mass, a few megabytes at a time."""
+    for row, atom, mass in answer.entries(problem):
+        used = np.flatnonzero(mass > 0)
+        for own in np.split(used, range(CHUNK_ATOMS, len(used), CHUNK_ATOMS)):
+            yield row[own], atom[own], mass[own]
+
+
 class Paired(Reduced):
     @staticmethod
     def reduce(problem: Problem) -> Problem:
@@ -45,34 +56,33 @@ class Paired(Reduced):
         return _from_first(self.problem)[1]
 
     def _with_answer(self, needs: Needs) -> Needs:
-        """The old answer's points and masses, and the new one's twice while its pieces are joined."""
+        """The driver holds the old answer's points and the new one's, unless they are large and so paged."""
         entries = ENTRIES_AN_ATOM * len(self.problem.masses)
         points = 8 * (self.problem.dimension + 1) * entries
-        return replace(needs, driver=needs.driver + 3 * points, state=needs.state + points + 32 * entries)
+        driver = needs.driver + 2 * min(points, paged.PAGED_BYTES)
+        return replace(needs, driver=driver, state=needs.state + points + 32 * entries)
 
     def answer_from(self, run: Executor, answer: Answer) -> Answer:
+        """Each entry of the plan becomes a point, and each piece of it a tile."""
         problem, (left, right) = self.problem, self.problem.weights
         assert answer.rows is not None
-        firsts, pieces, plans, cost = self._atom_of_row[answer.rows], [], [], 0.0
-        for row, atom, mass in answer.entries(run.problem):
-            row, atom, mass = row[mass > 0], atom[mass > 0], mass[mass > 0]
-            start, end = answer.points[row], run.problem.atoms_in(atom)  # type: ignore[arg-type]
-            points = start + right * (end - start)
-            cost += left * dot(mass, problem.cost.between(points, start))
-            cost += right * dot(mass, problem.cost.between(points, end))
-            pieces.append((points, mass))
-            plans.append(
-                run.put(
-                    row=np.tile(np.arange(len(mass), dtype=np.int32), 2),
-                    atom=np.concatenate([firsts[row], atom + problem.sizes[0]], dtype=np.int32),
-                    mass=np.tile(mass, 2),
-                )
+        edges = np.cumsum([0, *(len(mass) for _, _, mass in _pieces(run.problem, answer))]).tolist()
+        points, masses = paged.empty((edges[-1], problem.dimension), float), paged.empty((edges[-1],), float)
+        plans, cost = [], 0.0
+        for first, (row, atom, mass) in zip(edges, _pieces(run.problem, answer), strict=False):
+            own, start, end = slice(first, first + len(mass)), answer.points[row], run.problem.atoms_in(atom)
+            points[own], masses[own] = start + right * (end - start), mass
+            cost += left * dot(mass, problem.cost.between(points[own], start))
+            cost += right * dot(mass, problem.cost.between(points[own], end))
+            atoms = np.concatenate(
+                [self._atom_of_row[answer.rows[row]], atom + problem.sizes[0]], dtype=np.int32
             )
-        tiles = np.cumsum([0, *(len(mass) for _, mass in pieces[:-1])]).tolist()
-        points, masses = map(np.concatenate, zip(*pieces, strict=True))
+            rows = np.tile(np.arange(len(mass), dtype=np.int32), 2)
+            plans.append(run.put(row=rows, atom=atoms, mass=np.tile(mass, 2)))
+            paged.release()
         # The transport's own objective also pays for what its sums may still be off by.
         objective = precision.rounded_up(problem, max(cost, left * right * answer.objective))
-        return Answer(points, masses, objective, None, [0, 2], plans, tiles=tiles)
+        return Answer(points, masses, objective, None, [0, 2], plans, tiles=edges[:-1])
 
     def lower_from(self, lower: float) -> float:
         return float(self.problem.weights.prod() * lower * (1 - precision.relative_error(self.problem)))

@@ -24,9 +24,9 @@ def pinned(problem: Problem, points: np.ndarray, masses: np.ndarray) -> tuple[Pr
 
     Points on the measures' grid take all of that for their support, and its other rows have the place -1.
     """
-    support, place, grid = Support(points), np.arange(len(points)), problem.grid
+    support, place, grid = Support(points), np.arange(len(points), dtype=np.int32), problem.grid
     if grid and np.array_equal(grid.points(cells := grid.locate(points)), points):
-        on_grid = np.full(grid.size, -1)
+        on_grid = np.full(grid.size, -1, np.int32)
         on_grid[cells] = place
         if np.count_nonzero(on_grid >= 0) == len(points):
             support, place, masses = Support(grid), on_grid, np.bincount(cells, masses, grid.size)
