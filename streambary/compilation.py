@@ -66,7 +66,8 @@ def _grids() -> None:
             _solve(images, support=support)
     for support in ("free", "input"):
         _solve(datasets.textures(3, 30)[:, 15] + 1, support=support)
-        _solve(datasets.textures(3, 10), 3000, support=support)  # Far enough for double precision.
+        for side in (10, 40):  # These get far enough for double precision.
+            _solve(datasets.textures(3, side) + 1e-4, 4000, support=support)
 
 
 def _clouds() -> None:

@@ -66,11 +66,11 @@ def _ladders(stack: np.ndarray) -> list[tuple[str, Callable[[int], Call], int, i
     return [
         ("evaluate, side", lambda n: evaluate(images(2, n)), 21, 22),
         ("evaluate, side", lambda n: evaluate(images(2, n)), 64, 128),
-        ("evaluate, side", lambda n: evaluate(images(2, n)), 74, 75),
+        ("evaluate, side", lambda n: evaluate(images(2, n)), 64, 65),
         ("evaluate, periodic", lambda n: evaluate(images(2, n), cost=sb.Periodic(n)), 74, 75),
         ("evaluate, clouds", lambda n: evaluate(normal(2, n, 2)), 5400, 5500),
         ("free pair, side", lambda n: solve(images(2, n)), 64, 128),
-        ("free pair, side", lambda n: solve(images(2, n)), 74, 75),
+        ("free pair, side", lambda n: solve(images(2, n)), 64, 65),
         ("free pair in 10-D", lambda n: solve(normal(2, n, 10)), 2000, 2001),
         ("3 in 8-D", lambda n: solve(normal(3, n, 8)), 58, 59),
         ("6 in 30-D", lambda n: solve(normal(6, n, 30)), 7, 8),

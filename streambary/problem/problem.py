@@ -132,12 +132,12 @@ class Problem(Atoms):
         soft.cost = replace(self.cost, cap=self.cost.reach)
         return soft
 
-    def on_exact_list(self) -> Problem | None:
+    def on_exact_list(self, lattice_only: bool = False) -> Problem | None:
         """The same problem with free space replaced by a list that loses nothing, if there is one."""
         if self.support is not None:
             return self
         support = exact_support(
-            [self.atoms[self.span(m)] for m in range(self.count)], self.weights, self.grid
+            [self.atoms[self.span(m)] for m in range(self.count)], self.weights, self.grid, lattice_only
         )
         if support is None:
             return None

@@ -145,7 +145,9 @@ def _input_support(measures: Sequence[Measure]) -> Support:
     return Support(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
 
 
-def exact_support(clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid | None) -> Support | None:
+def exact_support(
+    clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid | None, lattice_only: bool = False
+) -> Support | None:
     """A list that holds the weighted mean of every tuple of atoms, and so a free barycenter."""
     coordinates = grid.axes if grid else list(np.concatenate(clouds).T)
     lattice = _lattice(coordinates, weights)
@@ -155,7 +157,7 @@ def exact_support(clouds: Sequence[np.ndarray], weights: np.ndarray, grid: Grid 
         support = Support(Grid(lattice.axes, grid.dims, grid.units) if grid else lattice)
         support.misplaced = _lattice_error(coordinates, weights, lattice) + rounding
         return support
-    if tuples > MOST_TUPLES:
+    if lattice_only or tuples > MOST_TUPLES:
         return None
     origin = clouds[0][0]
     means = np.zeros((1, len(origin)))

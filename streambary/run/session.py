@@ -224,7 +224,7 @@ def _shortcoming(loop: Loop, last: Checkpoint) -> str | None:
         )
         return (
             f"Time ran out {outcome}. Raise `max_time` (--max-time). A first run also spends up to a minute "
-            "compiling kernels, which are then cached."
+            "compiling kernels, which `streambary compile` does ahead."
         )
     if last.status == "stalled" and (remark := loop.solver.remark(last.standing)):
         return remark

@@ -131,8 +131,7 @@ def test_a_run_resumes_bit_for_bit_from_every_step(as_if_large, tmp_path):
 
 @pytest.fixture
 def no_exact_transport(monkeypatch):
-    monkeypatch.setattr("streambary.methods.transport.pinned.MEASURE_ARCS", 0)
-    monkeypatch.setattr("streambary.methods.transport.pinned.EXACT_ARCS", 0)
+    monkeypatch.setattr("streambary.methods.transport.pinned.is_large", lambda *_: True)
 
 
 @pytest.mark.parametrize("kind", ["grids", "clouds", "mixed"])

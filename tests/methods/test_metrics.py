@@ -125,8 +125,7 @@ def test_a_run_with_levels_resumes_to_the_same_answer(tmp_path, monkeypatch, kin
     sb.barycenter(measures, support="input", cost=cost, tol=1e-3, max_iter=0, store=tmp_path / "run")
     assert (sb.resume(tmp_path / "run").objective, whole.status) == (whole.objective, "converged")
     assert whole.lower_bound <= (exact := sb.evaluate(whole, measures, cost=cost)) <= whole.objective
-    monkeypatch.setattr("streambary.methods.transport.pinned.MEASURE_ARCS", 0)
-    monkeypatch.setattr("streambary.methods.transport.pinned.EXACT_ARCS", 0)
+    monkeypatch.setattr("streambary.methods.transport.pinned.is_large", lambda *_: True)
     with pytest.warns(UserWarning, match="too large"):
         assert sb.evaluate(whole, measures, cost=cost, tol=1e-2) == pytest.approx(exact, rel=1e-2)
 

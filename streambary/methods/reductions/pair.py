@@ -30,7 +30,7 @@ ENTRIES_AN_ATOM = 2
 
 def applies(problem: Problem) -> bool:
     free_pair = problem.support is None and problem.count == 2 and 1 < problem.dimension <= 3
-    return free_pair and is_large(int(problem.sizes[0]), problem.sizes[1:])
+    return free_pair and is_large(problem, int(problem.sizes[0]), problem.sizes[1:])
 
 
 def _from_first(problem: Problem) -> tuple[Problem, np.ndarray]:

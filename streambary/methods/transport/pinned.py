@@ -9,14 +9,15 @@ from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
 
-# Exact transport takes about a tenth of a second for the first number of arcs, and over half a second for
-# the second. Beyond both, for one measure and for all, iterations to a gap of 1e-4 are quicker.
-MEASURE_ARCS, EXACT_ARCS = 4_000_000, 30_000_000
+# Iterations to a gap of 1e-4 are quicker than exact transport beyond this many arcs for one measure, and
+# this many for all. On images with the squared cost the simplex is slower, and iterations are quicker.
+MEASURE_ARCS, EXACT_ARCS, EXACT_GRID_ARCS = 4_000_000, 30_000_000, 17_000_000
 
 
-def is_large(rows: int, sizes: np.ndarray) -> bool:
-    """Whether exact transport from this many points to measures of these sizes is slow."""
-    return rows * int(sizes.max()) > MEASURE_ARCS and rows * int(sizes.sum()) > EXACT_ARCS
+def is_large(problem: Problem, rows: int, sizes: np.ndarray) -> bool:
+    """Whether exact transport from this many points to the problem's measures of these sizes is slow."""
+    most = EXACT_GRID_ARCS if problem.grid and problem.squared else EXACT_ARCS
+    return rows * int(sizes.max()) > MEASURE_ARCS and rows * int(sizes.sum()) > most
 
 
 def pinned(problem: Problem, points: np.ndarray, masses: np.ndarray) -> tuple[Problem, np.ndarray]:
@@ -38,7 +39,7 @@ def pinned_if_large(
     problem: Problem, points: np.ndarray, masses: np.ndarray
 ) -> tuple[Problem, np.ndarray] | None:
     """None if exact transport is quick, or if the pinned problem has no levels to be quick with."""
-    if not is_large(len(points), problem.sizes) or (problem.dimension == 1 and problem.squared):
+    if not is_large(problem, len(points), problem.sizes) or (problem.dimension == 1 and problem.squared):
         return None
     found = pinned(problem, points, masses)
     return found if has_levels(found[0]) else None

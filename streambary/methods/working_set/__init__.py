@@ -77,8 +77,7 @@ class MAM(Method):
 
 def _worth_listing(problem: Problem) -> Problem | None:
     """Above three dimensions: the problem on an exact list, if that is quicker or alone gives a proof."""
-    listed = problem.on_exact_list()
-    if listed is None or listed.rows.size > MOST_LISTED:
-        return None
-    short = listed.rows.grid and listed.rows.size <= ROWS_AN_ATOM * len(problem.masses)
-    return listed if short or not handover.closes_by_search(problem) else None
+    searched = handover.closes_by_search(problem)
+    listed = problem.on_exact_list(lattice_only=searched)
+    most = min(MOST_LISTED, ROWS_AN_ATOM * len(problem.masses)) if searched else MOST_LISTED
+    return listed if listed and listed.rows.size <= most else None

@@ -84,8 +84,13 @@ class Sharpening(WorkingSet):
 
     @property
     def _suits_tuples(self) -> bool:
-        """Free rows take many passes of pricing, and that LP goes on from its last basis in each."""
-        return self.problem.support is None and handover.seconds(self.problem) < np.inf
+        """Free rows take many passes of pricing, and that LP goes on from its last basis in each.
+
+        An assignment among three measures is so degenerate that the pivots would only stall.
+        """
+        problem = self.problem
+        assignment = problem.count == 3 and np.ptp(problem.masses) == 0
+        return problem.support is None and not assignment and handover.seconds(problem) < np.inf
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return standing if isinstance(standing.state, Corner) else super().finish(run, standing, goal)
