@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 import streambary as sb
@@ -46,3 +47,12 @@ def test_kl_keeps_each_channels_own_mass():
     result = sb.barycenter(stack, **TV | options)
     alone = sb.barycenter(stack[..., 1], support="input", **options)
     np.testing.assert_allclose(result.to_grid()[..., 1], alone.to_grid(), rtol=1e-9)
+
+
+def test_bit_depths_are_put_on_one_scale_before_mass_is_left_out(tmp_path):
+    picture = np.zeros((9, 9, 3), np.uint8)
+    picture[4, 4] = 200, 100, 50
+    for k, scale in enumerate([np.uint8(1), np.uint16(257), np.uint16(257)]):
+        tifffile.imwrite(tmp_path / f"{k}.tif", picture * scale, photometric="rgb")
+    result = sb.barycenter(sb.read_measures(tmp_path, channels="split"), **TV)
+    np.testing.assert_allclose(result.to_grid(), picture, atol=1e-6)

@@ -29,6 +29,9 @@ def main() -> None:
         "tv": {"measures": measures, "unbalanced": sb.TV(0.1)},
         "graph": {"measures": random.random((3, 9)), "support": "input", "cost": sb.Graph(np.eye(9, k=1))},
         "matching": {"measures": sb.datasets.point_clouds(3, 60, 5), "max_iter": 0},
+        "interrupted": {"measures": measures, "method": "ibp", "callback": lambda r: r.iterations > 0}
+        | {"cost": [random.random((20, len(m.masses))) for m in measures], "weights": [1, 2, 0], "tol": 0}
+        | listed,
         "coarse-grid": {"measures": images, "support": "input", "max_iter": 5},
     }
     for name, options in runs.items():
@@ -40,7 +43,8 @@ def main() -> None:
             vars(constants).update(coarse)
         with tempfile.TemporaryDirectory() as scratch:
             store = Path(scratch) / f"{name}.zarr"
-            result = sb.barycenter(weights=[1, 2, 3], store=store, **{"tol": 1e-8, "max_iter": 25} | options)
+            usual = {"weights": [1, 2, 3], "tol": 1e-8, "max_iter": 25}
+            result = sb.barycenter(store=store, **usual | options)
             record = result.summary() | {"store": store.name, "masses": result.masses.tolist()}
             shutil.make_archive(str(folder / name), "zip", store)
         archive.with_suffix(".json").write_text(json.dumps(record, indent=1) + "\n")

@@ -48,6 +48,9 @@ class Switch(Solver):
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self.solver_of(standing.state).finish(run, standing, goal)
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        return self.solver_of(standing.state).resumed(standing, tol)
+
     def error(self, standing: Standing) -> float | None:
         return self.solver_of(standing.state).error(standing)
 

@@ -131,7 +131,7 @@ class Loop:
     def _show_latest(self) -> None:
         """Certify the latest iterate for an interrupted run's result. A second signal cuts that short."""
         standing, end = self.now.standing, self.budget.end
-        self.request.stop = False
+        self.request.stop, self.workspace.spare = False, (self.trial, self.offers)
         free = not self.executor.lost and (not self.abandoned or self.abandoned.ended(0))
         if free and standing.state is not None and not self.certified and not self._tried():
             if self.request.signalled and self.workspace.commit(replace(self.now, status="interrupted")):

@@ -25,6 +25,7 @@ def test_it_opens_and_resumes_to_the_optimum(tmp_path, monkeypatch, name, large)
     optimum = free_optimum(old.measures)
     assert old.gap > 1e-8 and np.isfinite(old.theta(1)).all()
     assert_proof(old, old.measures, None, optimum)
+    assert sb.resume(store, max_iter=old.iterations).objective <= old.objective
     result = sb.resume(store)
     assert result.status == "converged" and result.iterations > old.iterations
     assert_proof(result, old.measures, None, optimum)
@@ -53,3 +54,9 @@ def test_a_store_without_the_costs_of_a_weightless_measure_says_so_and_goes_on(t
     cost = np.where(abs(np.arange(6)[:, None] - np.arange(6)) > 1, np.inf, 1 - np.eye(6))
     result = sb.barycenter(old.measures, weights=[1, 1, 0], support="input", cost=cost, store=store)
     assert result.status == "converged" and cost[result.plan(2).nonzero()].max() < np.inf
+
+
+@pytest.mark.parametrize("name", ["far-atom", "far-atom-listed"])
+def test_a_line_that_stalled_on_rounded_levels_is_solved(tmp_path, name):
+    assert sb.open_run(store := thawed(name, tmp_path)).status == "stalled"
+    assert sb.resume(store).gap < 1e-12

@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 
 import streambary as sb
-from run.long_runs import bits
+from references import assert_proof
+from run.long_runs import bits, stream
+from streambary.engine.solver import offer
 from streambary.methods import METHODS
 from streambary.methods.bregman.relaxed import Relaxed
+from streambary.store.refs import mapped_refs
 
 IMAGES = sb.datasets.blobs(3, 12) + 1e-4
 # With this much blur its objective is above that of no barycenter at all.
@@ -79,6 +82,22 @@ def test_a_second_signal_cuts_the_last_certification_short(monkeypatch):
     monkeypatch.setattr("streambary.methods.approximate.Approximate.finish", endless)
     result = solved("ibp", callback=lambda report: report.iterations > 0)
     assert (result.status, result.route) == ("interrupted", "start")
+
+
+def test_an_answer_from_the_abandoned_step_survives_the_checkpoint_when_blocks_stream(tmp_path, monkeypatch):
+    best = sb.barycenter(IMAGES, support="input")._standing.answer
+    stream(monkeypatch)
+
+    def offering(self, run, standing, goal):
+        offer(mapped_refs(best, lambda ref: run.put(**ref.load())))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        while True:
+            run.check()
+
+    monkeypatch.setattr("streambary.methods.working_set.solver.WorkingSet.step", offering)
+    result = sb.barycenter(IMAGES, support="input", store=tmp_path / "run")
+    assert (result.status, result.objective) == ("interrupted", best.objective)
+    assert_proof(sb.open_run(tmp_path / "run"), result.measures)
 
 
 # A run that is stopped inside a solver of linear systems, and then ends the program.

@@ -76,6 +76,10 @@ class Direct(Solver):
         """For a tighter tolerance than the start had."""
         return self.start(run, standing, goal)
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        """Release 0.1.0 may have stalled on rounded levels."""
+        return replace(standing, halt=None) if self.problem.dimension == 1 else standing
+
     def theta_points(self, standing: Standing) -> np.ndarray:
         return standing.answer.points
 

@@ -81,6 +81,10 @@ class Line(Solver):
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self.start(run, standing, goal)
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        """Release 0.1.0 may have stalled on rounded levels."""
+        return replace(standing, halt=None)
+
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         return self.start(run, standing, goal) if _iterated(standing) else standing
 

@@ -97,9 +97,8 @@ class Flat(Reduced):
         off = objective - inner.answer.objective - rounding
         error = self.inner.error(inner)
         ended = inner.halt or (error is not None and error <= TIGHTER * tol)
-        return (standing.gap(self.problem) or 0.0) > tol and off > (
-            0 if ended else OFF_SHARE * tol * objective
-        )
+        allowed = 0.0 if ended else OFF_SHARE * tol * objective
+        return (standing.gap(self.problem) or 0.0) > tol and off > allowed
 
     def remark(self, standing: Standing) -> str | None:
         return None
@@ -114,20 +113,17 @@ class FlatFirst(Switch):
         super().__init__(flat, Inner, whole)
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        return self._going_on(super().start(run, standing, goal), goal)
+        return self.resumed(super().start(run, standing, goal), goal.tol)
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        if not self._is_too_thick(standing, goal):
-            return self._going_on(super().step(run, standing, goal), goal)
+        if not self._is_too_thick(standing, goal.tol):
+            return self.resumed(super().step(run, standing, goal), goal.tol)
         run.expect(self.other.first_needs())
-        found = self.other.start(run, replace(self.other.outset(), iterations=standing.iterations), goal)
+        found = self.other.start(run, self.other.outset(), goal)
         return replace(found, iterations=standing.iterations).improved(standing.answer, standing.lower_bound)
 
     def resumed(self, standing: Standing, tol: float) -> Standing:
-        return self._going_on(standing, Goal(tol, 0))
+        return replace(standing, halt=None) if self._is_too_thick(standing, tol) else standing
 
-    def _is_too_thick(self, standing: Standing, goal: Goal) -> bool:
-        return isinstance(standing.state, Inner) and self.first.is_too_thick(standing, goal.tol)
-
-    def _going_on(self, standing: Standing, goal: Goal) -> Standing:
-        return replace(standing, halt=None) if self._is_too_thick(standing, goal) else standing
+    def _is_too_thick(self, standing: Standing, tol: float) -> bool:
+        return isinstance(standing.state, Inner) and self.first.is_too_thick(standing, tol)

@@ -22,7 +22,8 @@ from streambary.methods.working_set.vertex import Sharpening
 from streambary.problem.problem import BY_TV, CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Pinned, Polytope
 
-# No longer list stands for free space. One with more rows for each atom is slower to price than a search.
+# A list that stands for free space has at most this many rows. With more than the second figure for each
+# atom, it is slower to price than a search.
 MOST_LISTED, ROWS_AN_ATOM = 1_000_000, 100
 
 

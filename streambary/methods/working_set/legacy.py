@@ -82,19 +82,18 @@ class OldState:
 def upgraded(run: Executor, standing: Standing) -> Standing:
     if isinstance(standing.state, OldState):
         standing = replace(standing, state=standing.state.upgraded(run, standing.iterations))
-    if run.problem.support is None and standing.answer.rows is not None:
+    if run.problem.support is None and standing.state.rows is not None:
         # Earlier releases listed the means of all tuples where free space is now searched.
-        standing = replace(
-            standing, answer=replace(standing.answer, rows=None), state=unlisted(standing.state)
-        )
+        answer = replace(standing.answer, rows=None)
+        standing = replace(standing, answer=answer, state=_unlisted(standing.state))
     return standing
 
 
-def unlisted(state: Any) -> Any:
+def _unlisted(state: Any) -> Any:
     """A `State` or a vertex's, without the numbers of its rows."""
     if isinstance(state, State):
         return replace(state, rows=None, entering=None)
-    return replace(state, rows=None, inner=unlisted(state.inner))
+    return replace(state, rows=None, inner=_unlisted(state.inner))
 
 
 def _settled(context: Context, block: OldMoving | Settled) -> Settled:
