@@ -16,7 +16,9 @@ from streambary.datasets import blobs, nested_ellipses, point_clouds, textures
 RECORDS = Path(__file__).with_name("records.json")
 KINDS = work.STEPS, work.PRICING, work.REPAIR, work.LPS, work.LP_ARCS
 # Another processor may round its way to one more round in a run, which the sum over seeds evens out.
-SEEDS = range(3)
+SEEDS = 3
+# These runs vary more, and so take more seeds.
+MORE_SEEDS = {"tv": 24, "periodic": 9}
 GRID = {"support": "input"}
 
 
@@ -63,7 +65,7 @@ PROBLEMS = {
     "periodic": lambda seed: (dense(3, 20, seed), GRID | {"cost": sb.Periodic(20), "tol": 1e-3}),
     "euclidean": lambda seed: (dense(3, 14, seed), GRID | {"cost": "euclidean", "tol": 1e-3}),
     "forbidden arcs": banded,
-    "tv": lambda seed: (dense(3, 14, seed), GRID | {"unbalanced": sb.TV(4.0), "tol": 1e-3}),
+    "tv": lambda seed: (dense(3, 10, seed), GRID | {"unbalanced": sb.TV(4.0), "tol": 1e-3}),
     "tv in 8-D": lambda seed: (point_clouds(3, 40, 8, seed), {"unbalanced": sb.TV(4.0)}),
     "capped": lambda seed: (dense(3, 14, seed), GRID | {"constraint": sb.Bounds(upper=0.007), "tol": 1e-3}),
     "gamma": lambda seed: (blobs(4, 12, seed), GRID | {"gamma": 3.0, "tol": 1e-3}),
@@ -83,10 +85,11 @@ PROBLEMS = {
 
 def measured(name):
     """The work for all seeds together, and how each run ended."""
+    problems = map(PROBLEMS[name], range(MORE_SEEDS.get(name, SEEDS)))
     with work.counted() as tally, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # The limit only ends a run that has gone wrong.
-        results = [sb.barycenter(m, max_iter=30_000, **options) for m, options in map(PROBLEMS[name], SEEDS)]
+        results = [sb.barycenter(m, max_iter=30_000, **options) for m, options in problems]
     return {kind: tally[kind] for kind in KINDS}, results
 
 
@@ -95,7 +98,8 @@ if __name__ == "__main__":
     for name in PROBLEMS:
         records[name], results = measured(name)
         print(
-            f"{name:18}{sum(r.seconds for r in results):5.1f} s", *(f"{r.status}/{r.route}" for r in results)
+            f"{name:18}{sum(r.seconds for r in results):5.1f} s",
+            *sorted({f"{r.status}/{r.route}" for r in results}),
         )
     lines = (f" {json.dumps(name)}: {json.dumps(counts)}" for name, counts in records.items())
     RECORDS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
