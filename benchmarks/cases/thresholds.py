@@ -76,6 +76,7 @@ def _ladders(stack: np.ndarray) -> list[tuple[str, Callable[[int], Call], int, i
         ("6 in 30-D", lambda n: solve(normal(6, n, 30)), 7, 8),
         ("3 in 8-D with TV", lambda n: solve(normal(3, n, 8), unbalanced=sb.TV(8.0)), 57, 58),
         ("clouds of 8 in 8-D", lambda m: solve(normal(m, 8, 8)), 25, 26),
+        ("clouds of 8 in 8-D", lambda m: solve(normal(m, 8, 8)), 17, 18),
         (
             "4-D grids of 3⁴",
             lambda m: solve(np.random.default_rng(0).random((m, 3, 3, 3, 3)), tol=1e-3),

@@ -13,6 +13,10 @@ def compile(as_json: options.Json = False, progress: options.Progress = True) ->
 
     Run it once after installing: in an image's build, or for a cluster's shared install. The cache is in the
     package's folder, or in NUMBA_CACHE_DIR, and serves machines with this model of processor.
+
+    \b
+    Example:
+      streambary compile
     """
     from streambary.compilation import cache_folder, compile_kernels
 

@@ -57,6 +57,7 @@ def banded(seed):
 PROBLEMS = {
     "images": lambda seed: (dense(4, 96, seed), GRID),
     "images, free": lambda seed: (nested_ellipses(8, 40, seed), {}),
+    "dense images, free": lambda seed: (dense(3, 168, seed), {"tol": 1e-2}),
     "volumes": lambda seed: (dense(3, 16, seed, 3), GRID | {"tol": 1e-3}),
     "many images": lambda seed: (blobs(40, 16, seed), GRID | {"tol": 1e-3}),
     "clouds": lambda seed: (point_clouds(4, 2500, 2, seed), {"tol": 1e-3}),

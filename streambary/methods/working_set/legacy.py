@@ -82,7 +82,7 @@ class OldState:
 def upgraded(run: Executor, standing: Standing) -> Standing:
     if isinstance(standing.state, OldState):
         standing = replace(standing, state=standing.state.upgraded(run, standing.iterations))
-    if run.problem.support is None and standing.state.rows is not None:
+    if run.problem.support is None and run.problem.dimension > 3 and standing.state.rows is not None:
         # Earlier releases listed the means of all tuples where free space is now searched.
         answer = replace(standing.answer, rows=None)
         standing = replace(standing, answer=answer, state=_unlisted(standing.state))
