@@ -270,7 +270,7 @@ def _question(problem: Problem) -> None:
 def _jobs(channels: str | None, measures: Any, **options: Any) -> tuple[list[Job | None], list[float] | None]:
     """One job, or one for each channel with its mean total.
 
-    A measure that lacks a colour has no say in it, unless the model is unbalanced and so can tell no mass.
+    A measure that lacks a colour has no say in it. Under an unbalanced model it counts, as having none.
     """
     inputs, wanted = coloured_inputs(measures, channels)
     if isinstance(options.get("cost"), Graph):

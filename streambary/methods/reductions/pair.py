@@ -1,6 +1,6 @@
 """Two large measures on free support, solved as one transport between them.
 
-The barycenter lies along that transport's lines (McCann, 1997), and costs α₀α₁ times as much.
+The barycenter lies along that transport's lines, and costs α₀α₁ times as much.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Exact transport between large point sets, by column generation from coarse to fine.
 
 The network simplex sees only a few arcs for each point: those that a coarser problem suggests, and those that
-pricing finds. This is the multiscale scheme of Oberman and Ruan (2015), with pricing to make it exact.
+pricing finds. It ends when pricing finds no arc that the simplex has not seen.
 """
 
 from __future__ import annotations
