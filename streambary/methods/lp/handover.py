@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, InTask
 from streambary.engine.solver import Answer, Standing
+from streambary.engine.threads import IN_SUPERLU
 from streambary.kernels.nearest import spatial_order
 from streambary.methods.certify import answers, tuples
 from streambary.methods.certify.pricing import (
@@ -161,16 +163,17 @@ def _precisely(context: Context, best: Answer) -> tuple[Answer, float | None]:
         rows = Support(best.points[:most], best.rows[:most] if listed and best.rows is not None else None)
     given = [m.masses[m.masses > 0] for m in map(problem.inputs.__getitem__, problem.kept)]
     orders = [spatial_order(problem.atoms[problem.span(m)]) for m in range(problem.count)]
-    simplex, price = precise.Simplex(given, orders, _table(whole, rows)), _listed if listed else _free
-    while True:
-        simplex.optimize(context.check)
-        row, picks, mass, cost = simplex.solution()
-        new, lower = price(context, whole, rows, simplex.potentials(), cost)
-        if not new.size:
-            break
-        simplex.add_rows(_table(whole, new))
-        both = None if rows.numbers is None else np.concatenate([rows.numbers, new.numbers])  # type: ignore[arg-type]
-        rows = Support(np.concatenate([rows.points, new.points]), both)
+    price = _listed if listed else _free
+    with IN_SUPERLU, closing(precise.Simplex(given, orders, _table(whole, rows))) as simplex:
+        while True:
+            simplex.optimize(context.check)
+            row, picks, mass, cost = simplex.solution()
+            new, lower = price(context, whole, rows, simplex.potentials(), cost)
+            if not new.size:
+                break
+            simplex.add_rows(_table(whole, new))
+            both = None if rows.numbers is None else np.concatenate([rows.numbers, new.numbers])  # type: ignore[arg-type]
+            rows = Support(np.concatenate([rows.points, new.points]), both)
     used, place = np.unique(row, return_inverse=True)
     rows = Support(rows.points[used], None if rows.numbers is None else rows.numbers[used])
     return answers.of_tuples(context, rows, place, picks, mass).found_by(routes.PRECISE_LP), lower

@@ -102,12 +102,12 @@ class Simplex:
 
     def _factor(self) -> None:
         """And bring the flows and the prices up to date."""
-        from scipy.linalg import lu_factor
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
 
-        # SuperLU's factors would spoil the interpreter's exit if a stop let them outlive their thread.
-        own, matrix = self.constrained, np.zeros((len(self.masses), len(self.tuples)))
-        matrix[self.tuples, np.arange(len(self.tuples))[:, None]] = 1
-        self._factors = lu_factor(matrix[own], check_finite=False)
+        own, kept = self.constrained, self.constrained[self.tuples]
+        lines, ptr = (np.cumsum(own) - 1)[self.tuples[kept]], np.append(0, np.cumsum(kept.sum(axis=1)))
+        self.basis = splu(csc_array((np.ones(len(lines)), lines, ptr), (len(kept), len(kept))))
 
         def unsent(flows: np.ndarray) -> np.ndarray:
             left = self.masses.copy()
@@ -118,13 +118,12 @@ class Simplex:
             self.prices[own] = prices
             return self.costs - self.prices[self.tuples].sum(axis=1)
 
-        self.flows = _refined(self.flows, unsent, self._solve)
-        _refined(self.prices[own], unpaid, lambda right: self._solve(right, transposed=True))
+        self.flows = _refined(self.flows, unsent, self.basis.solve)
+        _refined(self.prices[own], unpaid, lambda right: self.basis.solve(right, "T"))
 
-    def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        from scipy.linalg import lu_solve
-
-        return lu_solve(self._factors, right, trans=int(transposed), check_finite=False)
+    def close(self) -> None:
+        """Free the factors on this thread, even if a traceback keeps the rest alive."""
+        del self.basis
 
     def add_rows(self, table: np.ndarray) -> None:
         if (finer := self.exponent - (_last_bit(table) - SPARE_BITS)) > 0:
@@ -167,7 +166,7 @@ class Simplex:
         return count > 0
 
     def _pivot(self, row: int, atoms: np.ndarray, cost: int) -> None:
-        way = self._solve(np.bincount(atoms, minlength=len(self.masses))[self.constrained].astype(float))
+        way = self.basis.solve(np.bincount(atoms, minlength=len(self.masses))[self.constrained].astype(float))
         rising = np.flatnonzero(way > LEAST_PIVOT)
         ratios = (self.flows[rising] << 64) // _as_integers(np.ldexp(way[rising], 64))
         # Flows that tie in floating point differ by their perturbations, so those few are refined too.
@@ -183,7 +182,7 @@ class Simplex:
             np.subtract.at(left, self.tuples, way[:, None])
             return left[self.constrained]
 
-        way = _refined(np.zeros(len(self.flows), object), unsent, self._solve)
+        way = _refined(np.zeros(len(self.flows), object), unsent, self.basis.solve)
         return int(near[(self.flows[near] * self.unit // way[near]).argmin()])
 
     def solution(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -191,7 +190,7 @@ class Simplex:
         mass, masses = ((x / self.unit).astype(float) for x in (self.flows, self.masses))
         used = mass > DUST_SHARE * masses[self.tuples].min(axis=1)
         for i in np.flatnonzero(~used & (self.flows > len(mass) * PERTURBATION)):
-            line = self._solve(np.eye(1, len(mass), int(i))[0], transposed=True)
+            line = self.basis.solve(np.eye(1, len(mass), int(i))[0], "T")
             used[i] = mass[i] > 4 * UNIT * (np.abs(line) * masses[self.constrained]).sum()
         paid = mass * self.table[self.rows[:, None], self.tuples].sum(axis=1)
         # The prices' value is the flows' cost, whatever their signs. Dropping dust can only make it safer.
