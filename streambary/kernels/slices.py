@@ -17,26 +17,23 @@ RANGE = 2.0**60
 
 
 class Atoms(NamedTuple):
-    """For each column: its measure, and what the weights of its arcs are made from.
+    """For each column: its measure, and the weight of its arcs.
 
-    An arc weighs `scale` times the harmonic mean of its atom's and its row's `bulk`. If its row is further
-    than √`reach` from the column's heaviest one, it weighs less in proportion.
+    An arc whose row is further than √`reach` from the column's heaviest one weighs less in proportion.
     """
 
     owner: np.ndarray
-    bulk: np.ndarray
-    scale: np.ndarray
+    weight: np.ndarray
     reach: np.ndarray
 
 
 class Rows(NamedTuple):
-    """For each row: its place among a measure's cells, its bulk, and its point in a chart.
+    """For each row: its place among a measure's cells, and its point in a chart.
 
     `periods` is one more point, which is 1 along the axes that have that period, and otherwise 0.
     """
 
     place: np.ndarray
-    bulk: np.ndarray
     points: np.ndarray
     periods: np.ndarray
 
@@ -134,14 +131,13 @@ def _weigh(columns: Columns, s: int, atoms: Atoms, rows: Rows, unit: float, arcs
     for e in range(first, np.uint64(ptr[s + 1])):
         heaviest, most = row[e] if plan[e] > most else heaviest, max(most, plan[e])
     home, periods = point(rows.points, heaviest), point(rows.periods, 0)
-    bulk, reach, scale = atoms.bulk[s], atoms.reach[s], 2 * atoms.scale[s] * atoms.bulk[s] / unit
+    reach, full = atoms.reach[s], atoms.weight[s] / unit
     held, moment = 0.0, (0.0, 0.0, 0.0)
     for j in range(np.uint64(len(arcs))):
-        r = row[first + j]
-        x, y, z = minus(point(rows.points, r), home)
+        x, y, z = minus(point(rows.points, row[first + j]), home)
         way = x - periods[0] * np.rint(x), y - periods[1] * np.rint(y), z - periods[2] * np.rint(z)
-        w, square = scale * (rows.bulk[r] / (bulk + rows.bulk[r])), inner(way, way)
-        w = np.float64(np.float32(w * np.sqrt(reach / square) if square > reach else w))
+        square = inner(way, way)
+        w = np.float64(np.float32(full * np.sqrt(reach / square) if square > reach else full))
         arcs[j, 0], arcs[j, 1], arcs[j, 2], arcs[j, 3] = way[0], way[1], way[2], w
         held, moment = held + w, plus_times(moment, w, way)
     for j in range(len(arcs)):

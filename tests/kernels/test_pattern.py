@@ -82,14 +82,14 @@ class Case:
         self.plan[::3] *= lightest
         self.plan[np.cumsum(sizes) - 1] += 1
         self.plan *= rows / np.add.reduceat(self.plan.sum(axis=1), self.first)[self.owner, None]
-        bulk, row_bulk, scale = (0.2 + random.random(n) for n in (len(present), rows, len(present)))
-        self.weight = present * scale[:, None] * 2 / (1 / bulk[:, None] + 1 / row_bulk)
+        weight = 0.2 + random.random(len(present))
+        self.weight = present * weight[:, None]
         chart = uneven_chart(random, rows, 2)
         self.lattices = lattices_over(chart, rows)
         ptr, row = np.append(0, np.cumsum(present.sum(axis=1))), np.nonzero(present)[1].astype(np.uint32)
         self.columns = Columns(ptr, row, self.plan[present])
-        atoms = slices.Atoms(self.owner, bulk, scale, np.full(len(bulk), np.inf))
-        places = slices.Rows(self.lattices.place, row_bulk, chart.points, 1.0 * chart.wraps[None])
+        atoms = slices.Atoms(self.owner, weight, np.full(len(weight), np.inf))
+        places = slices.Rows(self.lattices.place, chart.points, 1.0 * chart.wraps[None])
         sums = slices.CellSums(*np.zeros((3, len(sizes), self.lattices.cells)))
         self.slices = slices.pack(
             self.columns, self.cost[present].astype(np.float32), atoms, places, 1.0, sums

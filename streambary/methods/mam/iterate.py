@@ -47,7 +47,7 @@ def theta(problem: Problem, state: State | Earlier, m: int, first: int, stop: in
             arcs = part.columns()
         atom = atoms_of(arcs.ptr)
         row, atom, plan = (a[wanted[atom]] for a in (arcs.row, atom, arcs.plan))
-        weight = 1.0 if isinstance(state, FirstState) else column_weights(block)[atom]
+        weight = 1.0 if isinstance(state, FirstState) else column_weights(block, len(state.points))[atom]
         found.append((row, atoms[atom], plan - weight * v[m - state.bounds[index], row] / rho))
     row, atom, value = map(np.concatenate, zip(*found, strict=True))
     return Theta(row if state.rows is None or problem.support is None else state.rows[row], atom, value)

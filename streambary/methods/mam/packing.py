@@ -22,8 +22,8 @@ from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
 
-# An atom or a row is scaled as if it had at least this share of the mean mass, since mass must be able to
-# pass through light regions. Less starves Gaussian tails.
+# An atom is scaled as if it had at least this share of the mean mass, since mass must be able to pass
+# through light regions. Less starves Gaussian tails.
 LIGHTEST = 0.2
 # And as if its measure had at least this share of the largest weight, which keeps it within float32.
 LEAST_WEIGHT = 1e-6
@@ -89,7 +89,7 @@ def laid_out(block: Block, columns: Columns, v: np.ndarray, packing: Packing, la
     problem, costs = block.problem, block.costs(packing.rows)
     columns, v = columns._replace(plan=columns.plan.copy()), np.ascontiguousarray(v)
     reach = TEAR * packing.spacing * np.maximum(local_spacing(problem, block.columns), 1)
-    atoms = Atoms(block.owner, *_scaling(block), reach)
+    atoms = Atoms(block.owner, column_weights(block, packing.rows.size), reach)
     f, reduced = np.empty(len(block.masses)), np.empty(len(columns.row), np.float32)
     for first in range(0, len(f), PRICED_ATOMS):
         own, ptr = slice(first, first + PRICED_ATOMS), columns.ptr[first : first + PRICED_ATOMS + 1]
@@ -97,8 +97,7 @@ def laid_out(block: Block, columns: Columns, v: np.ndarray, packing: Packing, la
         price = costs.at(columns.row[arcs].view(np.int32), atoms_of(ptr) + np.int32(first))
         slices.reduce(columns._replace(ptr=ptr), price, v, block.owner[own], block.masses[own], f[own])
         reduced[arcs] = np.minimum(price / packing.rho, slices.RANGE, out=price)
-    bulk = np.maximum(packing.masses, LIGHTEST * problem.total / packing.rows.size)
-    rows = Rows(lattices.place, bulk, packing.chart.points, packing.chart.wraps[None].astype(float))
+    rows = Rows(lattices.place, packing.chart.points, packing.chart.wraps[None].astype(float))
     sums = CellSums(*np.zeros((3, block.count, lattices.cells)))
     found = slices.pack(columns, reduced, atoms, rows, typical_weight(problem), sums)
     return Laid(columns._asdict() | {"f": f}, found._asdict(), sums)
@@ -127,16 +126,15 @@ def typical_weight(problem: Problem) -> float:
     return float(problem.count * problem.total / problem.sizes.mean())
 
 
-def column_weights(block: Block) -> np.ndarray:
-    """What an arc weighs between an atom and a row of the same mass."""
-    bulk, scale = _scaling(block)
-    return np.asarray(bulk * scale)
+def column_weights(block: Block, rows: int) -> np.ndarray:
+    """What each column's arcs weigh, among so many rows.
 
-
-def _scaling(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """About each column's mass, and one over the size of the costs that tell its arcs apart."""
+    It is about the lesser of the atom's mass and a mean row's, over the size of the costs that tell the
+    arcs apart.
+    """
     problem = block.problem
     mean = (problem.totals / problem.sizes)[slice(*block.span)]
+    mass = np.maximum(block.masses, LIGHTEST * mean[block.owner])
     weights = np.maximum(block.weights, LEAST_WEIGHT * problem.weights.max())
     local = np.clip(local_spacing(problem, block.columns), *LOCAL_RANGE) ** LOCAL_POWER
-    return np.maximum(block.masses, LIGHTEST * mean[block.owner]), 1 / (weights[block.owner] * local)
+    return np.asarray(2 / ((1 / mass + rows / problem.total) * weights[block.owner] * local))
