@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
+import os
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
@@ -38,7 +40,13 @@ class Needs:
 
 
 def resident() -> int:
-    return int(psutil.Process().memory_info().rss)
+    return int(_process(os.getpid()).memory_info().rss)
+
+
+@functools.cache
+def _process(pid: int) -> psutil.Process:
+    """Making one takes twice as long as asking it."""
+    return psutil.Process(pid)
 
 
 def trim() -> None:

@@ -101,12 +101,17 @@ def column_means(columns: Columns, best: np.ndarray, points: np.ndarray) -> np.n
 
 @kernel
 def pulls(
-    columns: Columns, trace: float, atoms: np.ndarray, points: np.ndarray, held: np.ndarray, pull: np.ndarray
+    columns: Columns,
+    owner: np.ndarray,
+    atoms: np.ndarray,
+    points: np.ndarray,
+    held: np.ndarray,
+    pull: np.ndarray,
 ) -> None:
-    """Add to each row the mass that these columns send it, and Σ mass·(atom − point). An arc adds `trace`."""
+    """Add to each measure and row the mass that these columns send it, and Σ mass·(atom − point)."""
     ptr, row, plan = columns
     for s in range(len(atoms)):
         for e in range(ptr[s], ptr[s + 1]):
-            held[row[e]] += plan[e] + trace
+            held[owner[s], row[e]] += plan[e]
             for k in range(points.shape[1]):
-                pull[row[e], k] += (plan[e] + trace) * (atoms[s, k] - points[row[e], k])
+                pull[owner[s], row[e], k] += plan[e] * (atoms[s, k] - points[row[e], k])

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba.core import caching, config
+from numba.core.runtime import rtsys
 
 from streambary import source
 
@@ -67,7 +68,9 @@ class Cache(caching.FunctionCache):
         ]
         self._cache_file = self._files[0]
 
-    def _load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, which takes longer than a small problem does."""
+        rtsys.initialize(context)
         for file in self._files:
             try:
                 if (data := file.load(self._index_key(signature, context.codegen()))) is not None:

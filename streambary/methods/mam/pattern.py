@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from streambary.engine.executor import Context, Sums
 from streambary.kernels import arcs as arc_kernels
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of, measures
+from streambary.methods.mam.blocks import Divided, Sparse, columns_of, pieces
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
@@ -26,8 +25,6 @@ from streambary.store.refs import Ref
 RIVALS = 3
 # With this many rows an atom, the rows' side of the pattern is what matters: an atom searches for no arcs.
 LOPSIDED = 8
-# The mass that an empty arc counts in a row's mean, over the atoms: too little to move a row that has any.
-EMPTY_ARC = 1e-9
 
 
 class Margins(NamedTuple):
@@ -101,8 +98,9 @@ def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -
         move = change.rows.points.take(to, axis=0) - change.old.points.take(source[to], axis=0)
         moving = np.flatnonzero(np.einsum("rd,rd->r", move, move))
         to, move = to[moving], move[moving]
-        for m, way in enumerate(displacements(problem, sparse, change.old, source[to]) if len(to) else ()):
-            v[m, to] += block.weights[m] * np.einsum("rd,rd->r", move, move - 2 * way)
+        if len(to):
+            ways = displacements(problem, sparse, change.old, source[to])
+            v[:, to] += block.weights[:, None] * np.einsum("rd,mrd->mr", move, move - 2 * ways)
     return v
 
 
@@ -161,32 +159,27 @@ def transform(context: Context, sparse: Sparse, factor: float) -> np.ndarray:
     return costs.best_rows(precision.raised(context.problem, factor * sparse.arcs.load()["v"]))[0][:, 0]
 
 
-def displacements(
-    problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray, only: range | None = None
-) -> Iterator[np.ndarray]:
+def displacements(problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray) -> np.ndarray:
     """For each measure, the way from each row in `kept` to the mean of the atoms that it serves."""
-    for m, parts in enumerate(measures(problem, sparse), sparse.span[0]):
-        if only is not None and m not in only:
-            continue
-        held, pull, whole = np.zeros(rows.size), np.zeros(rows.points.shape), Block(problem, (m, m + 1))
-        f = np.empty(len(whole.masses))
-        for part, arcs in parts:
-            # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
-            trace, f[part.within] = EMPTY_ARC / (len(f) + 1), arcs["f"]
-            arc_kernels.pulls(columns_of(arcs), trace, part.atoms, rows.points, held, pull)
-        held, pull = held.take(kept), pull.take(kept, axis=0)
-        if len(bare := np.flatnonzero(held == 0)):
-            alone = Support(rows.points[kept[bare]])
-            pull[bare] = whole.atoms[whole.costs(alone).best_atoms(f)[1].ravel()] - alone.points
-            held[bare] = 1
-        pull /= held[:, None]
-        yield pull
+    whole = Block(problem, sparse.span)
+    held, pull = np.zeros((whole.count, rows.size)), np.zeros((whole.count, *rows.points.shape))
+    f = np.empty(len(whole.masses))
+    for part, arcs in pieces(problem, sparse):
+        # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
+        columns = Columns(arcs["ptr"], arcs["row"], arcs["plan"] + np.float64(precision.STRAY / whole.sizes.max()))
+        arc_kernels.pulls(columns, part.owner, part.atoms, rows.points, held, pull)
+        f[part.within] = arcs["f"]
+    held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
+    if len(bare := np.flatnonzero((held == 0).any(axis=0))):
+        alone = Support(rows.points[kept[bare]])
+        ways = whole.atoms[whole.costs(alone).best_atoms(f)[1][:, :, 0]] - alone.points
+        pull[:, bare] = np.where(held[:, bare, None] == 0, ways, pull[:, bare])
+        held[held == 0] = 1
+    pull /= held[:, :, None]
+    return pull
 
 
 def pull(context: Context, sparse: Sparse | Divided, rows: Support, kept: np.ndarray) -> tuple[None, Sums]:
     """Sum: the way from each row in `kept` to the weighted mean of its atoms."""
-    ways, weights = (
-        displacements(context.problem, sparse, rows, kept),
-        context.problem.weights[slice(*sparse.span)],
-    )
-    return None, (sum(weight * way for weight, way in zip(weights, ways, strict=True)),)
+    weights = context.problem.weights[slice(*sparse.span)]
+    return None, (np.einsum("m,mrd->rd", weights, displacements(context.problem, sparse, rows, kept)),)

@@ -115,13 +115,14 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
 def _radii(context: Context, sparse: Sparse | Divided, depth: int, size: int) -> tuple[None, Sums]:
     level, origin = levels(context.problem)[depth], np.zeros((size, context.problem.dimension))
     assert level.radius is not None
-    held, radius = np.zeros(size), np.zeros(origin.shape)
+    held, radius = np.zeros((1, size)), np.zeros((1, *origin.shape))
     for block, own in pieces(level.problem, sparse):
         plan = own["plan"] * np.repeat(block.weights[block.owner], np.diff(own["ptr"]))
+        as_one = np.zeros_like(block.owner)
         arcs.pulls(
-            Columns(own["ptr"], own["row"], plan), 0.0, level.radius[block.columns], origin, held, radius
+            Columns(own["ptr"], own["row"], plan), as_one, level.radius[block.columns], origin, held, radius
         )
-    return None, (held, radius)
+    return None, (held[0], radius[0])
 
 
 def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray]:
@@ -161,10 +162,11 @@ def _potentials(problem: Problem, span: Span, sources: list[Any], splitting: Spl
     v, points = np.empty((span[1] - span[0], splitting.rows.size)), splitting.coarse[kept]
     for source in sources:
         old, own = source.v.load()["v"], range(max(span[0], source.span[0]), min(span[1], source.span[1]))
-        for m, way in zip(own, displacements(problem, source, coarse, kept, own), strict=True):
+        ways = displacements(problem, source, coarse, kept)
+        for m in own:
             v[m - span[0]] = refine.blend(
                 splitting.rows.points, splitting.parent, points, splitting.neighbours,
-                old[m - source.span[0], kept], -2 * problem.weights[m] * way,
+                old[m - source.span[0], kept], -2 * problem.weights[m] * ways[m - source.span[0]],
             )  # fmt: skip
     return v
 
