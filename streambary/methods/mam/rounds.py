@@ -40,7 +40,7 @@ def _updated(
     margins, complete = scales.margins(standing), scales.keeps_all_arcs(state)
     if geometry.has_levels and not complete and state.parameters.may_be_infeasible:
         state = repair.made_feasible(level, state, geometry.rounding)
-    loaded = np.flatnonzero((state.masses > 0) | model_of(run.problem).keeps_all_rows)
+    loaded = rows.staying(run.problem, state)
     move = rows.moves(level, state, loaded, margins.resolution) if geometry.rows_move(state.depth) else None
     new, place = rows.following(level.problem, state, loaded, move, margins.resolution, complete)
     moved = np.full(len(state.points), -1)

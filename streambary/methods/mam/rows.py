@@ -14,6 +14,19 @@ from streambary.problem.support import Support
 
 # A free row moves to its atoms' mean if that gains this share of the gap. Less would only make near twins.
 LEAST_MOVE = 1e-3
+# Idle free rows stay while the next round would have at most this many rows for each loaded one.
+IDLE_ROOM = 1.6
+
+
+def staying(problem: Problem, state: State) -> np.ndarray:
+    """The rows with mass, and the idle ones too once pricing finds few.
+
+    Near the optimum many an idle row is what holds the potentials in place, and would only be found again.
+    """
+    loaded = state.masses > 0
+    is_priced = not state.depth and state.rows is None and state.entering is not None
+    has_room = is_priced and len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
+    return np.flatnonzero(loaded | has_room | model_of(problem).keeps_all_rows)
 
 
 def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) -> np.ndarray:
