@@ -49,7 +49,7 @@ def _carried(context: Context, block: Divided, change: PatternUpdate) -> Ref:
 def _cheap_rows(context: Context, item: tuple[Sparse, Ref], change: PatternUpdate) -> tuple[Ref, Ref]:
     """f, and apart from it each atom's cheapest rows."""
     part = item[0].block(context.problem)
-    f, far = pattern.cheap_rows(part.costs(change.rows), item[1].load()["v"], change)
+    f, far = pattern.cheap_rows(part.costs(change.rows), item[1].load()["v"], item[0].arcs.load(), change)
     return context.put(f=f), context.put(far=far)
 
 

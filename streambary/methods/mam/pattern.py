@@ -11,6 +11,7 @@ from streambary.engine.executor import Context, Sums
 from streambary.kernels import arcs as arc_kernels
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns
+from streambary.methods.mam import floods
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, pieces
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.problem import precision
@@ -19,7 +20,7 @@ from streambary.problem.division import Span
 from streambary.problem.levels import local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.store.refs import Ref
+from streambary.store.refs import Arrays, Ref
 
 # Each cell and each atom may get this many of its cheapest arcs, those within a margin of the best.
 RIVALS = 3
@@ -79,7 +80,7 @@ def update(context: Context, sparse: Sparse, change: PatternUpdate) -> tuple[Spa
     if size > LOPSIDED * block.sizes.mean() and not (change.complete or change.margins.widenings):
         f, far = old["f"], np.empty((len(block.masses), 0), np.int32)
     else:
-        f, far = cheap_rows(costs, v, change)
+        f, far = cheap_rows(costs, v, old, change)
     if change.complete:
         far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
     new = merged(costs, columns_of(old), cheap_atoms(costs, f, v, change), far, v, change)
@@ -104,12 +105,22 @@ def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -
     return v
 
 
-def cheap_rows(costs: Costs, v: np.ndarray, change: PatternUpdate) -> tuple[np.ndarray, np.ndarray]:
-    """f, the c-transform of v, and each atom's rows within its margin of the cheapest, or -1."""
+def cheap_rows(
+    costs: Costs, v: np.ndarray, old: Arrays, change: PatternUpdate
+) -> tuple[np.ndarray, np.ndarray]:
+    """f, the c-transform of v, and each atom's rows within its margin of the cheapest, or -1.
+
+    An atom whose cheapest row does not admit it keeps its `old` f.
+    """
     values, far = costs.near_rows(v, RIVALS + change.margins.widenings)
-    f = values[:, 0].copy()
-    far[values > (f + change.margins.margin * cost_scales(costs.block))[:, None]] = -1
-    return f, far
+    f, margins = values[:, 0], change.margins.margin * cost_scales(costs.block)
+    far[values > (f + margins)[:, None]] = -1
+    gains, first = (old["f"] - margins)[:, None] - values, costs.block.owner * change.rows.size
+    refused = floods.refused(
+        first, far, gains, columns_of(old), change.moved, change.rows.numbers is not None
+    )
+    far[refused] = -1
+    return np.where(refused[:, 0], old["f"], f), far
 
 
 def cheap_atoms(
@@ -166,7 +177,9 @@ def displacements(problem: Problem, sparse: Sparse | Divided, rows: Support, kep
     f = np.empty(len(whole.masses))
     for part, arcs in pieces(problem, sparse):
         # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
-        columns = Columns(arcs["ptr"], arcs["row"], arcs["plan"] + np.float64(precision.STRAY / whole.sizes.max()))
+        columns = Columns(
+            arcs["ptr"], arcs["row"], arcs["plan"] + np.float64(precision.STRAY / whole.sizes.max())
+        )
         arc_kernels.pulls(columns, part.owner, part.atoms, rows.points, held, pull)
         f[part.within] = arcs["f"]
     held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
