@@ -14,6 +14,10 @@ from streambary.problem.regions import Pinned, Polytope
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
+# A row with over this share of the mean mass stays, however the plans disagree on it. Otherwise a round that
+# ends far from agreement could leave none.
+LIGHT_ROW = 0.3
+
 
 class Balanced:
     """p is free, and so the row potentials add up to zero: Σ_m v^m = 0."""
@@ -48,9 +52,10 @@ class Balanced:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From the row sums' mean and variance over the measures: the masses to keep, p, and their variance.
 
-        A row whose variance is over `noise` times its squared mass is dropped.
+        A light row whose variance is over `noise` times its squared mass is dropped.
         """
-        return np.where(variance / noise <= mean**2, mean, 0), mean, variance
+        agreed = (variance / noise <= mean**2) | (mean > LIGHT_ROW * mean.mean())
+        return np.where(agreed, mean, 0), mean, variance
 
     def multiplier(self, potential_sum: np.ndarray) -> np.ndarray | None:
         """Σ_m v^m, if pricing is to keep it."""
