@@ -22,7 +22,6 @@ def as_if_large(monkeypatch):
         "sizing.START_ATOMS": 0,
         "sizing.PATH_ATOMS": 0,
         "certifier.FEW_CELLS": 0,
-        "scales.FULL_PATTERN": 0,
         "loop.LARGE_ARCS": 0,
         "lattice.LEAST_BOXES": 0,
         "lattice.BOX_ATOMS": 1.5,

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.both_ways
 def tiny_parts(monkeypatch):
     monkeypatch.setattr("streambary.problem.division.LEAST_PART", 2)
     monkeypatch.setattr("streambary.problem.separable.CROP_CELLS", 0)
-    for name in ("sizing.START_ATOMS", "scales.FULL_PATTERN", "lattice.LEAST_BOXES"):
+    for name in ("sizing.START_ATOMS", "lattice.LEAST_BOXES"):
         monkeypatch.setattr(f"streambary.methods.mam.{name}", 0)
     monkeypatch.setattr("streambary.methods.mam.lattice.BOX_ATOMS", 2)
 

@@ -37,9 +37,6 @@ FEW_CELLS = 2_000
 PREDICTION_FALL = 0.1
 # A gap below this share of the objective is at rounding level.
 ROUNDING_LEVEL = 1e-12
-# Without exact pricing, progress is a fall of the estimate by this share of `tol` or of LOOSEST_TOL, and by
-# OPEN_GAP_SHARE of the gap.
-TOL_SHARE, LOOSEST_TOL, OPEN_GAP_SHARE = 0.1, 1e-4, 0.01
 # With γ, μ starts from this share of its upper limit.
 FIRST_PENALTY = 0.3
 
@@ -63,7 +60,7 @@ class Certifier:
         standing = adapted(standing, predicted=predicted)
         if due and self.problem.equal_masses:
             standing = self._answer(run, standing, estimate, tol, promising)
-        standing = self._retune(standing, residuals, estimate, tol)
+        standing = self._retune(standing, residuals, estimate)
         return self._judge(run, replace(standing, notes={"dist_B": residuals.distance, "rho": rho}))
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
@@ -145,7 +142,7 @@ class Certifier:
             standing = updated(standing, entering=np.concatenate([state.entering, standing.state.entering]))
         return standing
 
-    def _retune(self, standing: Standing, residuals: Residuals, estimate: float, tol: float) -> Standing:
+    def _retune(self, standing: Standing, residuals: Residuals, estimate: float) -> Standing:
         objective, lower = self._bounds(standing)
         return updated(standing, parameters=self._retuned(standing, residuals).watched(objective - lower))
 
@@ -193,11 +190,9 @@ class HeuristicCertifier(LimitedCertifier):
 
     coarsest_resolution = HEURISTIC_RESOLUTION
 
-    def _retune(self, standing: Standing, residuals: Residuals, estimate: float, tol: float) -> Standing:
-        objective, lower = self._bounds(standing)
-        parameters = self._retuned(standing, residuals)
-        least = max(TOL_SHARE * min(tol, LOOSEST_TOL) * objective, OPEN_GAP_SHARE * (objective - lower))
-        return updated(standing, parameters=parameters.watched(estimate - lower, least))
+    def _retune(self, standing: Standing, residuals: Residuals, estimate: float) -> Standing:
+        gap = estimate - (standing.lower_bound or 0.0)
+        return updated(standing, parameters=self._retuned(standing, residuals).watched(gap))
 
 
 class PenaltyCertifier(Certifier):
@@ -236,7 +231,7 @@ class PenaltyCertifier(Certifier):
         )
         return standing, residuals.estimate + state.parameters.penalty * norm * (self.gamma - norm)
 
-    def _retune(self, standing: Standing, residuals: Residuals, estimate: float, tol: float) -> Standing:
+    def _retune(self, standing: Standing, residuals: Residuals, estimate: float) -> Standing:
         """Every round has its own objective here, so no prediction counts."""
         standing = adapted(standing, predicted=np.inf)
         objective, lower = self._bounds(standing)

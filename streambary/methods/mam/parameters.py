@@ -24,7 +24,7 @@ AGREEMENT = 0.02
 REPAIR_GROWTH = 3.0
 # A gap that has not fallen by PROGRESS in PATIENCE rounds has stalled. BRIEF_PATIENCE is for pricing that is
 # not exact, and for a gap at rounding level.
-PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.02, 25, 6
+PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.01, 25, 6
 # After this many idle rounds in a row, the pattern takes one more arc each way, and its limits on margins and
 # disagreement grow by WIDENING. They suit even spacings and masses, and cycle on some others.
 WIDENING_ROUNDS, WIDENING, MOST_WIDENINGS = 3, 3.0, 5
@@ -141,9 +141,9 @@ class Parameters:
         moved = float(penalty * factor + (least * min(miss - 1, 1) if still_long else 0))
         return replace(self, penalty=max(moved, LEAST_PENALTY * least), trial=[penalty, norm])
 
-    def watched(self, gap: float, least: float | None = None) -> Parameters:
-        """Count the rounds in which the gap has not fallen by `least`, or by a share of itself."""
-        if gap < self.best_gap - (PROGRESS * gap if least is None else least):
+    def watched(self, gap: float) -> Parameters:
+        """Count the rounds in which the gap has not fallen by a share of itself."""
+        if gap < self.best_gap - PROGRESS * abs(gap):
             return replace(self, best_gap=gap, idle=0)
         wider = (self.idle + 1) % WIDENING_ROUNDS == 0 and self.widenings < MOST_WIDENINGS
         return replace(self, idle=self.idle + 1, widenings=self.widenings + wider)

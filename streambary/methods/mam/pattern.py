@@ -46,14 +46,12 @@ class PatternUpdate:
     """The next round's rows. `moved` takes old row numbers to new ones, or -1.
 
     Rows that go on keep their potentials; if their points have moved, `old` holds the former ones.
-    A `complete` pattern has every arc.
     """
 
     rows: Support
     moved: np.ndarray
     old: Support | None
     margins: Margins
-    complete: bool
 
 
 def first_pattern(
@@ -77,12 +75,10 @@ def update(context: Context, sparse: Sparse, change: PatternUpdate) -> tuple[Spa
     """Add the cheapest arcs. Sums: Σ v, and the arcs."""
     block, old = sparse.block(context.problem), sparse.arcs.load()
     v, costs, size = carried(context.problem, sparse, change), block.costs(change.rows), change.rows.size
-    if size > LOPSIDED * block.sizes.mean() and not (change.complete or change.margins.widenings):
+    if size > LOPSIDED * block.sizes.mean() and not change.margins.widenings:
         f, far = old["f"], np.empty((len(block.masses), 0), np.int32)
     else:
         f, far = cheap_rows(costs, v, old, change)
-    if change.complete:
-        far = np.tile(np.arange(size, dtype=np.int32), (len(f), 1))
     new = merged(costs, columns_of(old), cheap_atoms(costs, f, v, change), far, v, change)
     return Sparse(sparse.span, context.put(**new._asdict(), v=v, f=f)), (v.sum(axis=0), len(new.row))
 

@@ -37,16 +37,16 @@ def _updated(
     """Choose the rows, and add each row's and each atom's cheapest arcs. Also Σ_m v^m."""
     state: State = standing.state
     level, geometry = _level(run, state), hierarchy.geometry
-    margins, complete = scales.margins(standing), scales.keeps_all_arcs(state)
-    if geometry.has_levels and not complete and state.parameters.may_be_infeasible:
+    margins = scales.margins(standing)
+    if geometry.has_levels and state.parameters.may_be_infeasible:
         state = repair.made_feasible(level, state, geometry.rounding)
     loaded = rows.staying(run.problem, state)
     move = rows.moves(level, state, loaded, margins.resolution) if geometry.rows_move(state.depth) else None
-    new, place = rows.following(level.problem, state, loaded, move, margins.resolution, complete)
+    new, place = rows.following(level.problem, state, loaded, move, margins.resolution)
     moved = np.full(len(state.points), -1)
     moved[loaded] = place[: len(loaded)]
     run.expect(hierarchy.needs_of(state, new.size))
-    update = PatternUpdate(new, moved, None if move is None else state.support, margins, complete)
+    update = PatternUpdate(new, moved, None if move is None else state.support, margins)
     blocks, (potential_sum, arcs) = by_kind(
         state.blocks,
         lambda whole: level.fold(pattern.update, whole, update),

@@ -23,10 +23,10 @@ def staying(problem: Problem, state: State) -> np.ndarray:
 
     Near the optimum many an idle row is what holds the potentials in place, and would only be found again.
     """
-    loaded = state.masses > 0
-    is_priced = not state.depth and state.rows is None and state.entering is not None
-    has_room = is_priced and len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
-    return np.flatnonzero(loaded | has_room | model_of(problem).keeps_all_rows)
+    loaded, keeps_all = state.masses > 0, model_of(problem).keeps_all_rows
+    if problem.support is None and not state.depth and state.entering is not None:
+        keeps_all = len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
+    return np.flatnonzero(loaded | keeps_all)
 
 
 def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) -> np.ndarray:
@@ -36,12 +36,7 @@ def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) ->
 
 
 def following(
-    problem: Problem,
-    state: State,
-    loaded: np.ndarray,
-    move: np.ndarray | None,
-    resolution: float,
-    complete: bool,
+    problem: Problem, state: State, loaded: np.ndarray, move: np.ndarray | None, resolution: float
 ) -> tuple[Support, np.ndarray]:
     """The loaded rows and those that enter, each once, and their places in that."""
     points = state.points.take(loaded, axis=0) + (0 if move is None else move)
@@ -52,8 +47,6 @@ def following(
     assert state.rows is not None
     model = model_of(problem)
     entering = state.entering if state.entering is not None and model.chooses_rows else np.zeros(0, int)
-    if complete and model.chooses_rows:
-        entering = np.arange(problem.support.size)
     current = state.rows[loaded] if move is None else problem.support.nearest(points)
     return listed_once(problem.support, np.concatenate([current, entering]))
 

@@ -10,8 +10,6 @@ from streambary.methods.mam.pattern import Margins
 from streambary.methods.mam.state import State
 from streambary.problem.problem import Problem
 
-# With this few arcs in all, keeping every one is quicker than choosing.
-FULL_PATTERN = 10_000
 # The resolution follows the gap down to this share of the objective. Finer is lost in rounding.
 FINEST_RESOLUTION = 1e-13
 # Arcs within this many spacings of the cheapest belong to the pattern. Under one, a grid's falls apart.
@@ -28,11 +26,6 @@ class Scales:
 
     def __init__(self, problem: Problem, geometry: Geometry, coarsest: float) -> None:
         self.problem, self.geometry, self.coarsest = problem, geometry, coarsest
-        few = problem.support is not None and problem.support.size * len(problem.masses) <= FULL_PATTERN
-        self._complete = few and problem.cost.reach == np.inf
-
-    def keeps_all_arcs(self, state: State) -> bool:
-        return self._complete and not state.depth
 
     def resolution(self, standing: Standing) -> float:
         """The size of the costs that still matter: about the absolute gap."""

@@ -13,12 +13,13 @@ from streambary.kernels.sums import dot
 from streambary.methods.lp import linear
 from streambary.methods.pricing.listed import proven
 from streambary.methods.rounding import answers, paths, penalized
-from streambary.methods.start import tuning
 from streambary.methods.start.rough import rough_barycenter, rough_bytes
+from streambary.methods.start.tuning import first_rho
 from streambary.methods.sweep import capped, columns, iteration, starts, survey
 from streambary.methods.sweep.columns import Columns, Rule
 from streambary.methods.sweep.iteration import State
 from streambary.methods.sweep.starts import Warm
+from streambary.methods.sweep.tuning import retuned
 from streambary.problem.division import Division, cut_blocks, locate, part_count, spans
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Projection, Sparsity
@@ -85,7 +86,7 @@ class Sweep(Solver):
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         problem, bounds, options = self.problem, self.bounds, self.options
         # A row's shift is shared by S arcs here, so the potentials need a larger ρ to move.
-        rho = options.rho or tuning.first_rho(problem) * max(1.0, float(problem.sizes.mean()) / 5)
+        rho = options.rho or first_rho(problem) * max(1.0, float(problem.sizes.mean()) / 5)
         state = State(bounds, [], np.zeros(0), 0.0, rho, options.boost, FIRST_CHECK * self.epoch)
         if isinstance(options.start, Warm):
             blocks, rho = starts.from_warm(run, bounds, options.start, rho, options.rho is not None)
@@ -238,7 +239,7 @@ class Sweep(Solver):
         if self.options.rho is None and state.marks is not None and reading.lower is not None:
             errors = abs(reading.objective - reading.estimate), abs(reading.estimate - reading.lower)
             moves = ((reading.marks - state.marks) ** 2).sum(axis=1)
-            rho = tuning.retuned(rho, moves[0], moves[1], *(errors if errors[0] < np.inf else (0.0, 0.0)))
+            rho = retuned(rho, moves[0], moves[1], *(errors if errors[0] < np.inf else (0.0, 0.0)))
         state = replace(
             state, due=self._next_check(iterations), checked=iterations, marks=reading.marks, swing=(0, 0, 0)
         )
