@@ -259,7 +259,8 @@ def _price_tuples(
         floors[i] = sums[i, 3] - (x * x + y * y + z * z) + outside
         if floors[i] < 0:
             lowest = min(lowest, floors[i])
-            if not outside:
+            # A mean on a face, as on a grid many are, may be rounded out of both its boxes.
+            if floors[i] - outside == floors[i]:
                 _record(found, box[0] + x, box[1] + y, box[2] + z, floors[i], cell)
     return lowest < 0
 

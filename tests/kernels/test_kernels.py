@@ -68,6 +68,24 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy, size,
         )
 
 
+@given(SEEDS, st.integers(1, 3), st.integers(5, 9))
+def test_pricing_finds_a_mean_that_lies_between_two_boxes(seed, dimension, side):
+    """Among copies of one grid, only one tuple gains: the same atom in each, on the middle plane."""
+    random = np.random.default_rng(seed)
+    step = 0.1 + random.random()
+    cells = np.indices((2 * side + 1, *[3] * (dimension - 1))).reshape(dimension, -1).T
+    points = np.pad(step * cells + random.random(dimension), ((0, 0), (0, 3 - dimension)))
+    chosen = random.choice(np.flatnonzero(cells[:, 0] == side))
+    f = 1e-3 * step**2 * np.where(np.arange(len(points)) == chosen, 1, -1)
+    low, high = points.min(axis=0), points.max(axis=0)
+    box, found = np.concatenate([(low + high) / 2, (high - low) / 2 * (1 + 2e-14)]), np.zeros((99, 4))
+    priced, starts = np.tile(np.column_stack([points, f]), (3, 1)), len(points) * np.arange(4)
+    boxes.search(
+        priced, starts, np.full(3, 1 / 3), box, (1e-9, 2e-14), 1e-3, np.zeros(len(priced)), found, (0, 1)
+    )
+    np.testing.assert_allclose(found[found[:, 3].argmin()], [*points[chosen], -3 * f[chosen]], atol=1e-9)
+
+
 @given(SEEDS, st.integers(1, 3), st.sampled_from([(2500, 10**6), (0, 10**6), (0, 0)]))
 def test_every_route_to_exact_transport_matches_pot(monkeypatch, seed, dimension, limits):
     monkeypatch.setattr("streambary.methods.transport.network_simplex.SMALL", limits[0])
