@@ -102,16 +102,21 @@ def column_means(columns: Columns, best: np.ndarray, points: np.ndarray) -> np.n
 @kernel
 def pulls(
     columns: Columns,
+    extra: float,
     owner: np.ndarray,
     atoms: np.ndarray,
     points: np.ndarray,
     held: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    """Add to each measure and row the mass that these columns send it, and Σ mass·(atom − point)."""
+    """Add to each measure and row the mass that these columns send it, and Σ mass·(atom − point).
+
+    Each arc counts `extra` more than it carries.
+    """
     ptr, row, plan = columns
     for s in range(len(atoms)):
         for e in range(ptr[s], ptr[s + 1]):
-            held[owner[s], row[e]] += plan[e]
+            mass = plan[e] + extra
+            held[owner[s], row[e]] += mass
             for k in range(points.shape[1]):
-                pull[owner[s], row[e], k] += plan[e] * (atoms[s, k] - points[row[e], k])
+                pull[owner[s], row[e], k] += mass * (atoms[s, k] - points[row[e], k])

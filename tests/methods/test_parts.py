@@ -78,9 +78,8 @@ def test_the_bounds_hold_at_every_stop_and_close(tiny_parts, monkeypatch, kind, 
 def test_parts_take_the_steps_of_the_whole_measure(tiny_parts, monkeypatch):
     """The coarse levels are the same for both, and so is the first pattern on the finest."""
     monkeypatch.setattr("streambary.methods.mam.sizing.START_ATOMS", 10**6)
-    monkeypatch.setattr(
-        "streambary.methods.mam.parameters.Parameters.may_be_infeasible", False
-    )  # Parts repair on their own.
+    # Parts repair on their own, which would give them other arcs.
+    monkeypatch.setattr("streambary.methods.mam.parameters.Parameters.may_be_infeasible", False)
     monkeypatch.setattr("streambary.problem.separable.CROP_CELLS", np.inf)
     stack, thetas = 0.1 + sb.datasets.textures(3, 10), []
     for atoms in (100, 30):

@@ -104,19 +104,28 @@ def columns_of(arrays: Arrays) -> Columns:
     return Columns(arrays["ptr"], arrays["row"], arrays["plan"].astype(np.float64, copy=False))
 
 
-def pieces(problem: Problem, settled: Sparse | Divided) -> Iterator[tuple[Block, Arrays]]:
-    """A block's pattern, one part at a time."""
-    return ((part.block(problem), part.arcs.load()) for part in settled.parts)
+def pieces(
+    problem: Problem, settled: Sparse | Divided, span: Span | None = None
+) -> Iterator[tuple[Block, Arrays]]:
+    """The pattern of a block, or of its measures in `span`, one part at a time. ptr need not start at 0."""
+    if isinstance(settled, Divided) or span is None or span == settled.span:
+        return ((part.block(problem), part.arcs.load()) for part in settled.parts)
+    return iter([_cut_out(problem, settled, settled.arcs.load(), span)])
 
 
 def measures(problem: Problem, settled: Sparse | Divided) -> Iterator[Iterator[tuple[Block, Arrays]]]:
-    """For each of a block's measures, its pattern one part at a time. ptr need not start at 0."""
+    """`pieces` for each of a block's measures."""
     if isinstance(settled, Divided):
         yield pieces(problem, settled)
         return
     arcs = settled.arcs.load()
-    for one, own in settled.block(problem).parts(1):
-        yield iter([(one, arcs | {"ptr": arcs["ptr"][own.start : own.stop + 1], "f": arcs["f"][own]})])
+    for m in range(*settled.span):
+        yield iter([_cut_out(problem, settled, arcs, (m, m + 1))])
+
+
+def _cut_out(problem: Problem, sparse: Sparse, arcs: Arrays, span: Span) -> tuple[Block, Arrays]:
+    first, stop = problem.starts[list(span)] - problem.starts[sparse.span[0]]
+    return Block(problem, span), arcs | {"ptr": arcs["ptr"][first : stop + 1], "f": arcs["f"][first:stop]}
 
 
 def flattened(blocks: Sequence[Any], companions: Sequence[Any] | None = None) -> list[Any]:

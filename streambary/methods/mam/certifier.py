@@ -92,8 +92,8 @@ class Certifier:
 
         Where an atom has many rows, the geometry's own repair moves mass far from the edges of its cell.
         """
-        rows, atoms = len(state.points), self.problem.sizes.mean()
-        is_lopsided = atoms <= sizing.PATH_ATOMS and rows > pattern.LOPSIDED * atoms
+        rows, sizes = len(state.points), self.problem.sizes
+        is_lopsided = sizes.mean() <= sizing.PATH_ATOMS and pattern.is_lopsided(rows, sizes)
         by_paths = is_lopsided or rows * self.problem.count <= FEW_CELLS
         return repair.repaired(run, state, ByPaths if by_paths else self.geometry.rounding)
 

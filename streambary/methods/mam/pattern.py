@@ -12,7 +12,8 @@ from streambary.kernels import arcs as arc_kernels
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam import floods
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of, pieces
+from streambary.methods.mam.blocks import Divided, Sparse, columns_of
+from streambary.methods.mam.centroids import displacements
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
@@ -75,12 +76,16 @@ def update(context: Context, sparse: Sparse, change: PatternUpdate) -> tuple[Spa
     """Add the cheapest arcs. Sums: Σ v, and the arcs."""
     block, old = sparse.block(context.problem), sparse.arcs.load()
     v, costs, size = carried(context.problem, sparse, change), block.costs(change.rows), change.rows.size
-    if size > LOPSIDED * block.sizes.mean() and not change.margins.widenings:
+    if is_lopsided(size, block.sizes) and not change.margins.widenings:
         f, far = old["f"], np.empty((len(block.masses), 0), np.int32)
     else:
         f, far = cheap_rows(costs, v, old, change)
     new = merged(costs, columns_of(old), cheap_atoms(costs, f, v, change), far, v, change)
     return Sparse(sparse.span, context.put(**new._asdict(), v=v, f=f)), (v.sum(axis=0), len(new.row))
+
+
+def is_lopsided(rows: int, sizes: np.ndarray) -> bool:
+    return bool(rows > LOPSIDED * sizes.mean())
 
 
 def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -> np.ndarray:
@@ -164,31 +169,3 @@ def transform(context: Context, sparse: Sparse, factor: float) -> np.ndarray:
     """The c-transform of a multiple of v, which must cover the whole support."""
     costs = Block(context.problem, sparse.span).costs(context.problem.rows)
     return costs.best_rows(precision.raised(context.problem, factor * sparse.arcs.load()["v"]))[0][:, 0]
-
-
-def displacements(problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray) -> np.ndarray:
-    """For each measure, the way from each row in `kept` to the mean of the atoms that it serves."""
-    whole = Block(problem, sparse.span)
-    held, pull = np.zeros((whole.count, rows.size)), np.zeros((whole.count, *rows.points.shape))
-    f = np.empty(len(whole.masses))
-    for part, arcs in pieces(problem, sparse):
-        # An empty arc counts a little, so that a row which this plan leaves empty has a mean too.
-        columns = Columns(
-            arcs["ptr"], arcs["row"], arcs["plan"] + np.float64(precision.STRAY / whole.sizes.max())
-        )
-        arc_kernels.pulls(columns, part.owner, part.atoms, rows.points, held, pull)
-        f[part.within] = arcs["f"]
-    held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
-    if len(bare := np.flatnonzero((held == 0).any(axis=0))):
-        alone = Support(rows.points[kept[bare]])
-        ways = whole.atoms[whole.costs(alone).best_atoms(f)[1][:, :, 0]] - alone.points
-        pull[:, bare] = np.where(held[:, bare, None] == 0, ways, pull[:, bare])
-        held[held == 0] = 1
-    pull /= held[:, :, None]
-    return pull
-
-
-def pull(context: Context, sparse: Sparse | Divided, rows: Support, kept: np.ndarray) -> tuple[None, Sums]:
-    """Sum: the way from each row in `kept` to the weighted mean of its atoms."""
-    weights = context.problem.weights[slice(*sparse.span)]
-    return None, (np.einsum("m,mrd->rd", weights, displacements(context.problem, sparse, rows, kept)),)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streambary.engine.executor import Executor
-from streambary.methods.mam import pattern
+from streambary.methods.mam import centroids
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.state import State
 from streambary.methods.pricing.prices import point_keys
@@ -25,13 +25,13 @@ def staying(problem: Problem, state: State) -> np.ndarray:
     """
     loaded, keeps_all = state.masses > 0, model_of(problem).keeps_all_rows
     if problem.support is None and not state.depth and state.entering is not None:
-        keeps_all = len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
+        keeps_all |= len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
     return np.flatnonzero(loaded | keeps_all)
 
 
 def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) -> np.ndarray:
     """The way from each loaded row to its atoms' mean, as in Lloyd's algorithm."""
-    move: np.ndarray = run.fold(pattern.pull, state.blocks, state.support, loaded)[1][0]
+    move: np.ndarray = run.fold(centroids.mean_displacements, state.blocks, state.support, loaded)[1][0]
     return np.where(np.einsum("rd,rd->r", move, move)[:, None] < LEAST_MOVE * resolution, 0.0, move)
 
 

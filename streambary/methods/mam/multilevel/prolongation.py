@@ -12,8 +12,8 @@ from streambary.engine.executor import FAN, Context, Executor, Sums
 from streambary.kernels import arcs, refine
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, pieces
+from streambary.methods.mam.centroids import displacements
 from streambary.methods.mam.parameters import Parameters
-from streambary.methods.mam.pattern import displacements
 from streambary.methods.mam.rows import listed_once
 from streambary.methods.mam.state import State
 from streambary.problem.block import Block
@@ -113,15 +113,15 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
 
 
 def _radii(context: Context, sparse: Sparse | Divided, depth: int, size: int) -> tuple[None, Sums]:
+    """Sums: each row's mass, and that times its atoms' mean radius along each axis."""
     level, origin = levels(context.problem)[depth], np.zeros((size, context.problem.dimension))
     assert level.radius is not None
     held, radius = np.zeros((1, size)), np.zeros((1, *origin.shape))
     for block, own in pieces(level.problem, sparse):
         plan = own["plan"] * np.repeat(block.weights[block.owner], np.diff(own["ptr"]))
-        as_one = np.zeros_like(block.owner)
-        arcs.pulls(
-            Columns(own["ptr"], own["row"], plan), as_one, level.radius[block.columns], origin, held, radius
-        )
+        # The measures count as one, whose atoms lie at their radii from rows at the origin.
+        pooled, owner = Columns(own["ptr"], own["row"], plan), np.zeros_like(block.owner)
+        arcs.pulls(pooled, 0.0, owner, level.radius[block.columns], origin, held, radius)
     return None, (held[0], radius[0])
 
 
@@ -161,13 +161,13 @@ def _potentials(problem: Problem, span: Span, sources: list[Any], splitting: Spl
     kept, coarse = splitting.kept, Support(splitting.coarse)
     v, points = np.empty((span[1] - span[0], splitting.rows.size)), splitting.coarse[kept]
     for source in sources:
-        old, own = source.v.load()["v"], range(max(span[0], source.span[0]), min(span[1], source.span[1]))
-        ways = displacements(problem, source, coarse, kept)
-        for m in own:
+        old = source.v.load()["v"]
+        shared = max(span[0], source.span[0]), min(span[1], source.span[1])
+        for m, ways in enumerate(displacements(problem, source, coarse, kept, shared), shared[0]):
+            values, slopes = old[m - source.span[0], kept], -2 * problem.weights[m] * ways
             v[m - span[0]] = refine.blend(
-                splitting.rows.points, splitting.parent, points, splitting.neighbours,
-                old[m - source.span[0], kept], -2 * problem.weights[m] * ways[m - source.span[0]],
-            )  # fmt: skip
+                splitting.rows.points, splitting.parent, points, splitting.neighbours, values, slopes
+            )
     return v
 
 
