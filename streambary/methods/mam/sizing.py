@@ -103,7 +103,9 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
     driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
     if max(parts) > 1:  # Vectors over so many atoms are paged.
         driver = 4 * atoms + (90 + 30 * d) * rows + 8 * d * listed
-    return Needs(driver, task, (60 if stepping else 35) * (problem.count * rows + atoms))
+    cells = problem.count * rows
+    # A round has about an arc for each cell, and three to five more for each atom.
+    return Needs(driver, task, 70 * cells + 170 * atoms if stepping else 35 * (cells + atoms))
 
 
 def tiled_needs(problem: Problem) -> Needs:
