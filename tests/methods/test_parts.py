@@ -8,11 +8,13 @@ from hypothesis import strategies as st
 
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures, squared
+from streambary.engine.executor import Executor
 from streambary.formats import write_plans
 from streambary.methods.mam.blocks import Divided
 from streambary.problem import paged
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
+from streambary.store.refs import refs_in
 
 pytestmark = pytest.mark.both_ways
 
@@ -178,3 +180,16 @@ def test_paged_inputs_and_chunked_plans_give_the_same_files(monkeypatch, tmp_pat
     write_plans(result, tmp_path / "plans.npz")
     joined = scipy.sparse.hstack([plain.plan(m) for m in range(3)])
     assert (scipy.sparse.load_npz(tmp_path / "plans.npz") != joined).nnz == 0
+
+
+def test_steps_leave_the_compressed_columns_alone(tiny_parts, monkeypatch):
+    """Under a cap those would take the room of the slices, and every step would then read from disk."""
+    held, lockstep = set(), Executor.lockstep
+
+    def watched(run, start, items, *rest):
+        held.update(name for ref in refs_in(items) for name in ref.load())
+        return lockstep(run, start, items, *rest)
+
+    monkeypatch.setattr(Executor, "lockstep", watched)
+    sb.barycenter(0.1 + sb.datasets.textures(3, 10), support="input", max_iter=20)
+    assert "anchor" in held and not held & {"ptr", "row"}

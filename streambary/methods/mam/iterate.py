@@ -11,7 +11,7 @@ from streambary.methods.mam.blocks import Packed, flattened, joined_f
 from streambary.methods.mam.legacy import Earlier, FirstState
 from streambary.methods.mam.packing import column_weights
 from streambary.methods.mam.state import State
-from streambary.methods.mam.step import Stepping
+from streambary.methods.mam.step import Operands, Stepping
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.division import locate
 from streambary.problem.problem import Problem
@@ -40,7 +40,7 @@ def theta(problem: Problem, state: State | Earlier, m: int, first: int, stop: in
         if not (wanted := (atoms >= 0) & (atoms < stop - first)).any():
             continue
         if isinstance(part, Packed):
-            now = restart.reading(block, Stepping(Context(), part), rho, np.inf)
+            now = restart.reading(block, part, Stepping(Context(), Operands.of(part)), rho, np.inf)
             arcs, v = now.columns, v.copy()
             v[:, part.cells.load().get("rows", slice(None))] += now.move
         else:

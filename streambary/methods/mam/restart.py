@@ -16,7 +16,7 @@ from streambary.methods.mam.blocks import Packed, Sparse, columns_of
 from streambary.methods.mam.models import Balanced
 from streambary.methods.mam.packing import typical_weight
 from streambary.methods.mam.pattern import cost_scales
-from streambary.methods.mam.step import Stepping
+from streambary.methods.mam.step import Operands, Stepping
 from streambary.problem.block import Block
 from streambary.store.refs import Arrays
 
@@ -121,18 +121,18 @@ def restart(
 
 def read_off(context: Context, packed: Packed, average: np.ndarray, rho: float, margin: float) -> Reading:
     """After one plain step."""
-    stepping = Stepping(context, packed)
+    stepping = Stepping(context, Operands.of(packed))
     stepping.run(average, average, 0)
-    return reading(packed.block(context.problem), stepping, rho, margin)
+    return reading(packed.block(context.problem), packed, stepping, rho, margin)
 
 
-def reading(block: Block, stepping: Stepping, rho: float, margin: float) -> Reading:
-    origin, now, unit = stepping.packed.origin.load(), stepping.now, typical_weight(block.problem)
+def reading(block: Block, packed: Packed, stepping: Stepping, rho: float, margin: float) -> Reading:
+    origin, now, unit = packed.origin.load(), stepping.now, typical_weight(block.problem)
     shift = transfers.prolonged(stepping.transfers, now.potential)
     columns, least, (slackness, primal_move, dual_move) = slices.unpack(
         columns_of(origin), stepping.slices, now.plan, shift, unit, margin / rho * cost_scales(block)
     )
     f = origin["f"] + np.float64(rho) * least
-    move = np.float64(rho) * shift[:, stepping.packed.cells.load()["place"]]
+    move = np.float64(rho) * shift[:, packed.cells.load()["place"]]
     figures = Figures(rho * slackness, primal_move, rho**2 * dual_move, dot(block.masses, f))
     return Reading(columns, f, move, float(now.control[0]), figures)

@@ -95,13 +95,15 @@ def take_steps(run: Executor, standing: Standing, most: int) -> Standing:
     project = model_of(level.problem).projection(
         state.masses, own.inverse, packing.typical_weight(level.problem)
     )
+    operands = [step.Operands.of(part) for part in packed]
     if len(packed) == 1 and not project and count:
-        ((packed[0], average),) = level.map(step.alone, packed, own, count)
+        ((operands[0], average),) = level.map(step.alone, operands, own, count)
     else:
         pool, steps = partial(step.average, own.inverse, own.bias, project), range(own.done, own.done + count)
-        packed, average = level.lockstep(
-            step.Stepping, packed, own.average, pool, steps, [part.load for part in packed]
+        operands, average = level.lockstep(
+            step.Stepping, operands, own.average, pool, steps, [part.load for part in packed]
         )
+    packed = [replace(part, iterate=moved.iterate) for part, moved in zip(packed, operands, strict=True)]
     work.add(work.STEPS, count * state.arcs)
     own = replace(own, average=average, done=own.done + count)
     state = replace(state, blocks=with_parts(state.blocks, packed), round=own)

@@ -17,7 +17,7 @@ from streambary.kernels.pattern import Cells, Iterate, Scratch, Slices
 from streambary.kernels.transfers import Transfers
 from streambary.methods.mam.blocks import Packed
 from streambary.methods.mam.models import Projection
-from streambary.store.refs import Arrays
+from streambary.store.refs import Arrays, Ref
 
 
 @record("round")
@@ -48,10 +48,25 @@ def average(
     return value
 
 
-class Stepping:
-    """A `Packed` block whose iterate may change in place."""
+@dataclass(frozen=True)
+class Operands:
+    """What steps read of a `Packed` block. Its origin is nearly as large again, and may stay on disk."""
 
-    def __init__(self, context: Context, packed: Packed) -> None:
+    arcs: Ref
+    cells: Ref
+    iterate: Ref
+    links: Ref | None
+    slot: int
+
+    @classmethod
+    def of(cls, packed: Packed) -> Operands:
+        return cls(packed.arcs, packed.cells, packed.iterate, packed.links, packed.slot)
+
+
+class Stepping:
+    """A block whose iterate may change in place."""
+
+    def __init__(self, context: Context, packed: Operands) -> None:
         self.context, self.packed, cells = context, packed, packed.cells.load()
         self.slices = Slices(**packed.arcs.load())
         self.transfers = Transfers(*_fields(Transfers, cells))
@@ -80,11 +95,11 @@ class Stepping:
             value = take(value, self.links["seen"])
         return pattern.steps(self.arrays, value, inverse, count)
 
-    def close(self) -> Packed:
+    def close(self) -> Operands:
         return replace(self.packed, iterate=self.context.put(**self.now._asdict()))
 
 
-def alone(context: Context, packed: Packed, own: Round, count: int) -> tuple[Packed, np.ndarray]:
+def alone(context: Context, packed: Operands, own: Round, count: int) -> tuple[Operands, np.ndarray]:
     """All steps in one call, for a block that is the whole pattern. Also the next average."""
     stepping = Stepping(context, packed)
     pooled = stepping.run(own.average, own.inverse, count)
