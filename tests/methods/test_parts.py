@@ -191,5 +191,6 @@ def test_steps_leave_the_compressed_columns_alone(tiny_parts, monkeypatch):
         return lockstep(run, start, items, *rest)
 
     monkeypatch.setattr(Executor, "lockstep", watched)
-    sb.barycenter(0.1 + sb.datasets.textures(3, 10), support="input", max_iter=20)
+    monkeypatch.setattr("streambary.methods.mam.sizing.START_ATOMS", 10**6)
+    sb.barycenter(0.1 + sb.datasets.textures(3, 10), support="input", block_size=30, max_iter=20)
     assert "anchor" in held and not held & {"ptr", "row"}
