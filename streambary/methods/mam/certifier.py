@@ -108,7 +108,9 @@ class Certifier:
         parameters, lower = standing.state.parameters, standing.lower_bound or 0.0
         before = min(standing.answer.objective, parameters.predicted, lower + self.problem.cost.reach)
         floor = lower + PREDICTION_FALL * (before - lower)
-        return float(max(lower + abs(estimate - lower) + parameters.excess * parameters.residual, floor))
+        # A repair that came out below the estimate showed only the estimate's own error.
+        added = max(parameters.excess, 0.0) * parameters.residual
+        return float(max(lower + abs(estimate - lower) + added, floor))
 
     def _is_promising(self, standing: Standing, predicted: float, tol: float) -> bool:
         return (
@@ -122,7 +124,7 @@ class Certifier:
         """Repair, and learn from its cost how the objective follows the primal residual."""
         problem, parameters, reach = self.problem, standing.state.parameters, self.problem.cost.reach
         answer = self.repair(run, standing.state)
-        excess = abs(answer.objective - estimate) / parameters.residual if parameters.residual else 0.0
+        excess = (answer.objective - estimate) / parameters.residual if parameters.residual else 0.0
         standing = adapted(standing.improved(answer), repaired=parameters.steps, excess=min(excess, reach))
         if excess <= reach and answer.objective < np.inf:
             standing = adapted(standing, predicted=np.inf)
@@ -151,7 +153,7 @@ class Certifier:
         parameters: Parameters = standing.state.parameters
         lost = residuals.estimate - (standing.lower_bound or 0.0) if self.pricing.is_exact else 0.0
         dual_error = max(residuals.slackness, PRICED_SHARE * lost)
-        errors = (parameters.excess * parameters.residual, dual_error) if parameters.excess else None
+        errors = (abs(parameters.excess) * parameters.residual, dual_error) if parameters.excess else None
         return parameters.retuned(residuals, errors)
 
     def _bounds(self, standing: Standing) -> tuple[float, float]:

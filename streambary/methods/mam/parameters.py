@@ -43,7 +43,8 @@ class Parameters:
 
     A coarse level `lacks_rows` if pricing has just found some that the next level would not.
     The last repair, after `repaired` steps, cost `excess` times the residual above the estimated optimum,
-    and one now would give about `predicted`. `best_gap` is that of the last progress, `idle` rounds ago.
+    or below it if that is negative, and one now would give about `predicted`.
+    `best_gap` is that of the last progress, `idle` rounds ago.
     `widenings` rises with each run of idle rounds, and widens the pattern for good.
     The LP on the pattern was last solved at iteration `crossed`, and that over tuples at `handed_over`.
     With γ, a round pays dist_B²/2μ for μ = `penalty`. `trial` is the last round's μ and ‖v‖.
