@@ -71,6 +71,17 @@ def local_spacing(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     return np.ones(len(problem.masses[atoms])) if local is None else local[atoms].astype(float)
 
 
+def local_mass(problem: Problem, atoms: slice) -> np.ndarray:
+    """For each atom of some whole measures, the mean mass of those that share its grandparent."""
+    own, finest = problem.masses[atoms], levels(problem)[:-1][:2]
+    if not finest:
+        return own
+    group = finest[0].parent[atoms]
+    group = finest[1].parent[group] if finest[1:] else group.copy()
+    group -= group.min()
+    return np.asarray(np.bincount(group, own) / np.bincount(group).clip(1))[group]
+
+
 def restricted(
     problem: Problem, depth: int, atoms: np.ndarray, masses: np.ndarray
 ) -> tuple[Problem, np.ndarray]:

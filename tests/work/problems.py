@@ -43,6 +43,12 @@ def far_clusters(seed):
     return list(map(sb.Measure, points))
 
 
+def bells(seed, size=64):
+    random, cells = np.random.default_rng(seed), np.indices((size, size)).T / size
+    ways = (cells - random.uniform(0.3, 0.7, (3, 1, 1, 2))) / random.uniform(0.06, 0.12, (3, 1, 1, 2))
+    return np.exp(-(ways**2).sum(axis=3) / 2)
+
+
 def flat(seed):
     basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(20, 2)))[0].T
     return [sb.Measure(m.points @ basis, m.masses) for m in point_clouds(4, 60, 2, seed)]
@@ -58,6 +64,7 @@ PROBLEMS = {
     "images": lambda seed: (dense(4, 96, seed), GRID),
     "images, free": lambda seed: (nested_ellipses(8, 40, seed), {}),
     "dense images, free": lambda seed: (dense(3, 168, seed), {"tol": 1e-2}),
+    "thin tails": lambda seed: (bells(seed), {}),
     "volumes": lambda seed: (dense(3, 16, seed, 3), GRID | {"tol": 1e-3}),
     "many images": lambda seed: (blobs(40, 16, seed), GRID | {"tol": 1e-3}),
     "clouds": lambda seed: (point_clouds(4, 2500, 2, seed), {"tol": 1e-3}),

@@ -12,8 +12,9 @@ import numpy as np
 from streambary.kernels.arcs import Columns
 from streambary.methods.rounding.answers import atoms_of
 
-# A cell is flooded if it draws over this many times the arcs that it would have with this many more.
-FLOOD = 3
+# A cell is flooded if it draws over FLOOD times the arcs that it has. It counts with SPARE_ARCS more, so that a
+# new row can gain some.
+FLOOD, SPARE_ARCS = 3, 3
 
 
 def refused(
@@ -28,11 +29,11 @@ def refused(
     found, (atom, rank) = np.zeros(rows.shape, bool), np.nonzero((gains > 0) & (rows >= 0))
     cell = first[atom] + rows[atom, rank]
     drawn = np.bincount(cell)
-    if drawn.max(initial=0) <= FLOOD * FLOOD:
+    if drawn.max(initial=0) <= FLOOD * SPARE_ARCS:
         return found
     row = moved[old.row]
     had = np.bincount((first[atoms_of(old.ptr)] + row)[row >= 0], minlength=len(drawn))
-    room = FLOOD * (had[cell] + FLOOD)
+    room = FLOOD * (had[cell] + SPARE_ARCS)
     late = np.flatnonzero(drawn[cell] > room)
     if is_listed:
         late = late[np.lexsort((-gains[atom[late], rank[late]], cell[late]))]

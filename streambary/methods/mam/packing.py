@@ -17,15 +17,17 @@ from streambary.methods.mam.blocks import Packed, Sparse
 from streambary.methods.mam.lattice import Chart, Lattices
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.block import Block
-from streambary.problem.levels import local_spacing
+from streambary.problem.levels import has_levels, local_mass, local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
 
-# An atom is scaled as if it had at least this share of the mean mass, since mass must be able to pass
-# through light regions. Less starves Gaussian tails.
+# An atom is scaled as if it had at least this share of the mean mass around it, since their mass must be able
+# to pass through it. By the whole measure's mean, the potentials in a thin tail would hardly move.
 LIGHTEST = 0.2
-# And as if its measure had at least this share of the largest weight, which keeps it within float32.
+# No region counts as thinner than this share of its measure, since mass may have to cross it too.
+THINNEST = 0.005
+# A measure counts with at least this share of the largest weight, which keeps its arcs within float32.
 LEAST_WEIGHT = 1e-6
 # A cloud's columns are scaled by this power of their local spacing, which is a noisy estimate, within this
 # range. Heavy tails need nearly all of it.
@@ -133,8 +135,11 @@ def column_weights(block: Block, rows: int) -> np.ndarray:
     arcs apart.
     """
     problem = block.problem
-    mean = (problem.totals / problem.sizes)[slice(*block.span)]
-    mass = np.maximum(block.masses, LIGHTEST * mean[block.owner])
+    around = (problem.totals / problem.sizes)[slice(*block.span)][block.owner]
+    if has_levels(problem):
+        local = local_mass(problem, Block(problem, block.span).columns)[block.within]
+        around = local.clip(THINNEST * around, around)
+    mass = np.maximum(block.masses, LIGHTEST * around)
     weights = np.maximum(block.weights, LEAST_WEIGHT * problem.weights.max())
     local = np.clip(local_spacing(problem, block.columns), *LOCAL_RANGE) ** LOCAL_POWER
     return np.asarray(2 / ((1 / mass + rows / problem.total) * weights[block.owner] * local))
