@@ -12,8 +12,8 @@ import numpy as np
 from streambary.kernels.arcs import Columns
 from streambary.methods.rounding.answers import atoms_of
 
-# A cell is flooded if it draws over FLOOD times the arcs that it has. It counts with SPARE_ARCS more, so that a
-# new row can gain some.
+# A cell is flooded if it draws over FLOOD times the arcs that it has. It counts with SPARE_ARCS more, so
+# that a new row can gain some.
 FLOOD, SPARE_ARCS = 3, 3
 
 
