@@ -17,15 +17,18 @@ class Columns(NamedTuple):
 
 @kernel
 def within_margins(
-    values: np.ndarray, atoms: np.ndarray, margins: np.ndarray
+    values: np.ndarray, atoms: np.ndarray, margins: np.ndarray, ceilings: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's cheapest arc, and the runners-up within that atom's margin, as rows and atoms."""
+    """Each cell's cheapest arc, and the runners-up within that atom's margin, as rows and atoms.
+
+    Where a measure's ceiling is cheaper still, the margin counts from that.
+    """
     row, atom, n = np.empty(values.size, np.int32), np.empty(values.size, np.int32), 0
     for m in range(len(values)):
         for r in range(values.shape[1]):
             for j in range(values.shape[2]):
                 row[n], atom[n] = r, atoms[m, r, j]
-                n += values[m, r, j] - values[m, r, 0] <= margins[atoms[m, r, 0]]
+                n += values[m, r, j] - min(values[m, r, 0], ceilings[m]) <= margins[atoms[m, r, 0]]
     return row[:n], atom[:n]
 
 
@@ -65,6 +68,15 @@ def row_sums(columns: Columns, owner: np.ndarray, sums: np.ndarray) -> None:
     for s in range(len(owner)):
         for e in range(ptr[s], ptr[s + 1]):
             sums[owner[s], row[e]] += plan[e]
+
+
+@kernel
+def column_sums(ptr: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(len(ptr) - 1)
+    for s in range(len(sums)):
+        for e in range(ptr[s], ptr[s + 1]):
+            sums[s] += values[e]
+    return sums
 
 
 @kernel

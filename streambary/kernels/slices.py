@@ -7,8 +7,9 @@ import numpy as np
 from streambary.kernels.arcs import Columns
 from streambary.kernels.jit import kernel, uncounted
 from streambary.kernels.lanes import LANES, gather, if_above, load, lower, one_lane, splat, store, total
-from streambary.kernels.pattern import PADDING, Slices
+from streambary.kernels.pattern import PADDING, Slices, gain_at
 from streambary.kernels.points import inner, minus, plus_times, point
+from streambary.kernels.slacks import Columnar
 
 # Columns are sorted by length within windows, which are short enough that their cells stay in cache.
 WINDOW_COLUMNS, WINDOW_ARCS = 1024, 8192
@@ -20,11 +21,21 @@ class Atoms(NamedTuple):
     """For each column: its measure, and the weight of its arcs.
 
     An arc whose row is further than √`reach` from the column's heaviest one weighs less in proportion.
+    `slack` is the weight of its slack, and is empty if the plans are balanced.
     """
 
     owner: np.ndarray
     weight: np.ndarray
     reach: np.ndarray
+    slack: np.ndarray
+
+
+class Terms(NamedTuple):
+    """For each arc: its reduced cost, and under KL its gain and a factor on its weight."""
+
+    cost: np.ndarray
+    gain: np.ndarray
+    factor: np.ndarray
 
 
 class Rows(NamedTuple):
@@ -43,11 +54,14 @@ class CellSums(NamedTuple):
 
     In the last, an arc across a tear has its full weight. It stands for all the atoms behind it, which the
     pattern lacks. Without them, whole clusters' potentials swing further from round to round.
+    `grounded` is the share of the weight that still answers when all potentials rise together, as slacks let
+    it. It is empty if the plans are balanced.
     """
 
     mass: np.ndarray
     weight: np.ndarray
     stiffness: np.ndarray
+    grounded: np.ndarray
 
 
 @kernel
@@ -88,43 +102,51 @@ def layout(ptr: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 @kernel
-def reduce(
-    columns: Columns, price: np.ndarray, v: np.ndarray, owner: np.ndarray, masses: np.ndarray, f: np.ndarray
-) -> None:
-    """In place: `price` becomes c − v − f, where f is each column's least c − v, and sums become exact.
+def reduce(columns: Columns, price: np.ndarray, v: np.ndarray, owner: np.ndarray, f: np.ndarray) -> None:
+    """In place: f falls to each column's least c − v, and `price` becomes c − v − f.
 
-    `price` starts at the first of these columns' arcs. An empty column takes its cheapest arc.
+    `price` starts at the first of these columns' arcs.
     """
-    ptr, row, plan = columns
+    ptr, row, _ = columns
     for s in range(len(f)):
-        own, cheapest, held = price[ptr[s] - ptr[0] : ptr[s + 1] - ptr[0]], 0, 0.0
+        own = price[ptr[s] - ptr[0] : ptr[s + 1] - ptr[0]]
         for j in range(len(own)):
             own[j] -= v[owner[s], row[ptr[s] + j]]
-            cheapest = j if own[j] < own[cheapest] else cheapest
-            held += plan[ptr[s] + j]
-        if held == 0:
-            plan[ptr[s] + cheapest] = held = 1.0
-        f[s] = own[cheapest]
+            f[s] = min(f[s], own[j])
         for j in range(len(own)):
             own[j] -= f[s]
-            plan[ptr[s] + j] = masses[s] * (plan[ptr[s] + j] / held)
 
 
 @kernel
-def pack(
-    columns: Columns, reduced: np.ndarray, atoms: Atoms, rows: Rows, unit: float, sums: CellSums
-) -> Slices:
-    """The slices of these columns, with their `reduced` costs. Masses count in `unit`s. Adds to `sums`."""
+def rescale(columns: Columns, reduced: np.ndarray, masses: np.ndarray) -> None:
+    """Give the columns these sums. An empty one takes its cheapest arc."""
+    ptr, _, plan = columns
+    for s in range(len(masses)):
+        held, cheapest = 0.0, ptr[s]
+        for e in range(ptr[s], ptr[s + 1]):
+            held, cheapest = held + plan[e], e if reduced[e] < reduced[cheapest] else cheapest
+        if held == 0 and cheapest < ptr[s + 1]:
+            plan[cheapest] = held = 1.0
+        for e in range(ptr[s], ptr[s + 1]):
+            plan[e] = masses[s] * (plan[e] / held)
+
+
+@kernel
+def pack(columns: Columns, terms: Terms, atoms: Atoms, rows: Rows, unit: float, sums: CellSums) -> Slices:
+    """The slices of these columns. Masses count in `unit`s. Adds to `sums`."""
     groups, starts, column = layout(columns.ptr, atoms.owner)
     size, room = starts[-1], np.empty((np.diff(starts).max() // LANES, 4))
     cost, anchor, weight = np.empty(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
-    slices = Slices(groups, starts, column, np.empty(size, np.uint32), cost, anchor, weight)
-    _fill(columns, reduced, atoms, rows, unit, sums, slices, room)
+    gain = np.ones(size if len(terms.gain) else 0, np.float32)
+    slices = Slices(groups, starts, column, np.empty(size, np.uint32), cost, anchor, weight, gain)
+    _fill(columns, terms, atoms, rows, unit, sums, slices, room)
     return slices
 
 
 @uncounted
-def _weigh(columns: Columns, s: int, atoms: Atoms, rows: Rows, unit: float, arcs: np.ndarray) -> None:
+def _weigh(
+    columns: Columns, s: int, terms: Terms, atoms: Atoms, rows: Rows, unit: float, arcs: np.ndarray
+) -> None:
     """Fill in each arc of column s: the way to its row from their mean, and its weight."""
     (ptr, row, plan), first = columns, np.uint64(columns.ptr[s])
     heaviest, most = row[first], plan[first]
@@ -136,8 +158,8 @@ def _weigh(columns: Columns, s: int, atoms: Atoms, rows: Rows, unit: float, arcs
     for j in range(np.uint64(len(arcs))):
         x, y, z = minus(point(rows.points, row[first + j]), home)
         way = x - periods[0] * np.rint(x), y - periods[1] * np.rint(y), z - periods[2] * np.rint(z)
-        square = inner(way, way)
-        w = np.float64(np.float32(full * np.sqrt(reach / square) if square > reach else full))
+        square, own = inner(way, way), full * terms.factor[first + j] if len(terms.factor) else full
+        w = np.float64(np.float32(own * np.sqrt(reach / square) if square > reach else own))
         arcs[j, 0], arcs[j, 1], arcs[j, 2], arcs[j, 3] = way[0], way[1], way[2], w
         held, moment = held + w, plus_times(moment, w, way)
     for j in range(len(arcs)):
@@ -145,9 +167,19 @@ def _weigh(columns: Columns, s: int, atoms: Atoms, rows: Rows, unit: float, arcs
 
 
 @uncounted
+def _grounded(arcs: np.ndarray, gains: np.ndarray, slack: float) -> float:
+    """The share of a column's weight that its level cannot offset when all its rows' potentials rise by 1."""
+    whole = taken = 0.0
+    for j in range(len(arcs)):
+        gain = np.float64(gains[j]) if len(gains) else 1.0
+        whole, taken, slack = whole + arcs[j, 3], taken + gain * arcs[j, 3], slack + gain**2 * arcs[j, 3]
+    return max(1 - taken / whole * (taken / slack), 0.0)
+
+
+@uncounted
 def _fill(
     columns: Columns,
-    reduced: np.ndarray,
+    terms: Terms,
     atoms: Atoms,
     rows: Rows,
     unit: float,
@@ -155,23 +187,30 @@ def _fill(
     slices: Slices,
     room: np.ndarray,
 ) -> None:
-    (ptr, row, plan), (groups, starts, column, cell, cost, anchor, weight), g = columns, slices, 0
+    (ptr, row, plan), (groups, starts, column, cell, cost, anchor, weight, gain), g = columns, slices, 0
     for lane in range(len(column)):
         g += lane // LANES == groups[g + 1, 1]
         s, at = column[lane], np.uint64(starts[lane // LANES] + lane % LANES)
-        if s >= 0:
+        if s >= 0 and ptr[s] < ptr[s + 1]:
             m, arcs = np.uint32(atoms.owner[s]), room[: ptr[s + 1] - ptr[s]]
-            _weigh(columns, s, atoms, rows, unit, arcs)
+            _weigh(columns, s, terms, atoms, rows, unit, arcs)
+            grounded = (
+                _grounded(arcs, terms.gain[ptr[s] :], atoms.slack[s] / unit) if len(atoms.slack) else 0.0
+            )
             for j in range(len(arcs)):
                 e, way, w = np.uint64(ptr[s] + j), point(arcs, j), arcs[j, 3]
                 r, held = rows.place[row[e]], plan[e] / (unit * w)
                 cell[at] = (m - groups[g, 0]) * sums.mass.shape[1] + r
-                cost[at], anchor[at], weight[at] = reduced[e], held if held > 1 / RANGE else 0.0, w
+                cost[at], anchor[at], weight[at] = terms.cost[e], held if held > 1 / RANGE else 0.0, w
                 sums.mass[m, r] += plan[e]
                 sums.weight[m, r] += w
                 square = inner(way, way)
                 tear = np.sqrt(square / atoms.reach[s]) if square > atoms.reach[s] else 1.0
                 sums.stiffness[m, r] += tear * w * square
+                if grounded:
+                    sums.grounded[m, r] += grounded * w
+                if len(gain):
+                    gain[at] = terms.gain[e]
                 at += np.uint64(LANES)
         for pad in range(at, np.uint64(starts[lane // LANES + 1]), np.uint64(LANES)):
             cell[pad], cost[pad], anchor[pad], weight[pad] = 0, PADDING, 0, 0
@@ -191,51 +230,61 @@ class _Priced(NamedTuple):
 
 @kernel
 def unpack(
-    start: Columns, slices: Slices, move: np.ndarray, shift: np.ndarray, unit: float, margins: np.ndarray
+    start: Columns,
+    slices: Slices,
+    slacks: Columnar,
+    move: np.ndarray,
+    shift: np.ndarray,
+    unit: float,
+    margins: tuple[np.ndarray, np.ndarray],
 ) -> tuple[Columns, np.ndarray, tuple[float, float, float]]:
     """The plan after its `move`, without the arcs that stayed empty and cost over their column's margin.
 
-    Each cell keeps its cheapest arc. Also each column's least cost − shift, and three sums: what the plan
-    costs above those, its squared move, and the squared move of the reduced costs. `shift` is over cells.
+    Each cell keeps its cheapest arc, if that is within its own margin, which is overwritten. Also each
+    column's least cost − shift, and three sums: what the plan costs above those, its squared move, and the
+    squared move of the reduced costs. `shift` is over cells.
     """
-    count, floor = len(margins), np.full(shift.size, np.inf, np.float32)
+    count, floor = len(margins[0]), margins[1]
     priced = _Priced(np.empty_like(move), floor, np.empty(count, np.float32), np.empty((count, 2), np.int64))
-    primal_move, dual_move = _price(slices, move, shift, priced)
+    primal_move, dual_move = _price(slices, slacks, move, shift, priced)
     new = Columns(np.zeros(count + 1, np.int64), np.empty_like(start.row), np.empty_like(start.plan))
-    slackness = _keep(start, slices, move, priced, unit, margins, new)
+    slackness = _keep(start, slices, move, priced, unit, margins[0], new)
     kept = Columns(new.ptr, new.row[: new.ptr[-1]].copy(), new.plan[: new.ptr[-1]].copy())
     return kept, priced.least, (slackness, primal_move, dual_move)
 
 
 @uncounted
-def _price(slices: Slices, move: np.ndarray, shift: np.ndarray, priced: _Priced) -> tuple[float, float]:
+def _price(
+    slices: Slices, slacks: Columnar, move: np.ndarray, shift: np.ndarray, priced: _Priced
+) -> tuple[float, float]:
     """Returns the squared moves of the plan and of the reduced costs."""
-    (groups, starts, column, cell, cost, _, weight), (reduced, floor, least, places) = slices, priced
+    (groups, starts, column, cell, cost, _, weight, _), (reduced, floor, least, places) = slices, priced
     primal_move = dual_move = 0.0
     for g in range(len(groups) - 1):
         # A group's cells run on through the lines of its later measures.
         own, base = shift[groups[g, 0]], groups[g, 0] * shift.shape[1]
         for i in range(groups[g, 1], groups[g + 1, 1]):
-            low = splat(move, np.inf)
-            held = mean = primal = dual = splat(move, 0)
+            zero = mean = primal = splat(move, 0)
+            held = share = load(slacks.weight, i * LANES) if len(slacks.weight) else zero
+            low = (
+                load(slacks.cost, i * LANES) if len(slacks.cost) > len(slacks.rate) else splat(move, PADDING)
+            )
             for e in range(starts[i], starts[i + 1], LANES):
-                shifted = gather(own, cell, e)
+                gain = gain_at(slices, e, True)
+                shifted, w = gather(own, cell, e) / gain, load(weight, e) * gain * gain
                 store(reduced, e, shifted)
-                low = lower(low, load(cost, e) - shifted)
-                held, mean = held + load(weight, e), mean + load(weight, e) * shifted
-            mean = if_above(held, dual, mean / held, held)
+                low = lower(low, if_above(load(weight, e), zero, load(cost, e) - shifted, low))
+                held, mean = held + w, mean + w * shifted
+            mean = if_above(held, zero, mean / held, held)
+            dual = share * mean * mean
             for lane in range(LANES):
                 s = column[i * LANES + lane]
                 if s >= 0:
                     places[s, 0], places[s, 1], least[s] = starts[i] + lane, base, one_lane(low, lane)
             for e in range(starts[i], starts[i + 1], LANES):
-                w, off = load(weight, e), load(reduced, e) - mean
+                w, off = load(weight, e), gain_at(slices, e, True) * (load(reduced, e) - mean)
                 primal, dual = primal + w * load(move, e) * load(move, e), dual + w * off * off
-                store(
-                    reduced,
-                    e,
-                    if_above(w, splat(move, 0), load(cost, e) - load(reduced, e) - low, load(cost, e)),
-                )
+                store(reduced, e, if_above(w, zero, load(cost, e) - load(reduced, e) - low, load(cost, e)))
             primal_move, dual_move = primal_move + total(primal), dual_move + total(dual)
             for e in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 at = np.uint64(base + cell[e])
@@ -260,7 +309,7 @@ def _keep(
         for e in range(np.uint64(start.ptr[s]), np.uint64(start.ptr[s + 1])):
             mass = max(start.plan[e] + unit * slices.weight[at] * move[at], 0.0)
             mass *= move[at] > -slices.anchor[at]
-            slackness += mass * reduced[at]
+            slackness += mass * reduced[at] * (slices.gain[at] if len(slices.gain) else 1)
             new.row[n], new.plan[n] = start.row[e], mass
             is_cheap = reduced[at] <= max(margins[s], floor[base + slices.cell[at]])
             n += np.uint64((mass + start.plan[e] > 0) | is_cheap)

@@ -14,14 +14,14 @@ import numpy as np
 from streambary.errors import InputError
 from streambary.problem.atoms import Atoms
 from streambary.problem.checks import real_array, require_finite
-from streambary.problem.regions import SLACK, Polytope, Region
+from streambary.problem.regions import SLACK, Box, Polytope, Region
 from streambary.problem.support import common_raster
 from streambary.problem.tables import Rule, Tables, slab_width
 
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """lower ≤ p ≤ upper for the barycenter's masses p, which add up to 1.
+    """lower ≤ p ≤ upper for the barycenter's masses p, which add up to 1 unless it is `unbalanced`.
 
     Each is a number, an array over the support or its grid, or None. An upper bound of 0 masks a point.
     """
@@ -97,6 +97,10 @@ def as_constraints(constraint: Any, problem: Atoms) -> tuple[Region | None, Caps
             )
     if given and problem.gamma is not None:
         raise InputError("No method combines gamma with a constraint. Leave one of them out.")
+    if problem.unbalanced and not all(isinstance(each, Bounds) for each in given):
+        raise InputError(
+            "No method combines unbalanced with any constraint but Bounds. Leave one of them out."
+        )
     if problem.support is None and any(not isinstance(each, Region) or each.convex for each in given):
         raise InputError(
             'A constraint needs a listed support. Pass support="input" (--support input) or an array of '
@@ -104,6 +108,8 @@ def as_constraints(constraint: Any, problem: Atoms) -> tuple[Region | None, Caps
         )
     if given and isinstance(given[0], Region):
         return given[0], None
+    if given and problem.unbalanced:
+        return _box(given, problem), None
     linear, on_plans = ([each for each in given if isinstance(each, kind)] for kind in (_LINEAR, _ON_PLANS))
     region = _polytope(linear, problem) if linear else None
     return region, _caps(on_plans, problem, region) if on_plans else None
@@ -126,13 +132,9 @@ def _over_rows(values: Any, what: str, problem: Atoms) -> np.ndarray:
     return array.ravel()
 
 
-def _polytope(given: Sequence[Any], problem: Atoms) -> Polytope:
-    size = problem.rows.size
-    lower, upper, equalities = np.zeros(size), np.ones(size), [(np.zeros((0, size)), np.zeros(0))]
-    for each in given:
-        if not isinstance(each, Bounds):
-            equalities.append(_equalities(each, problem))
-            continue
+def _limits(given: Sequence[Any], problem: Atoms, most: float) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.zeros(problem.rows.size), np.full(problem.rows.size, most)
+    for each in (each for each in given if isinstance(each, Bounds)):
         if each.lower is not None:
             lower = np.maximum(lower, _over_rows(each.lower, "The lower bound", problem))
         if each.upper is not None:
@@ -140,6 +142,21 @@ def _polytope(given: Sequence[Any], problem: Atoms) -> Polytope:
     if (lower > upper).any():
         r = (lower > upper).argmax()
         raise _infeasible(f"point {r} needs at least {lower[r]:g} of the mass, and may have {upper[r]:g}")
+    return lower, upper
+
+
+def _box(given: Sequence[Bounds], problem: Atoms) -> Box:
+    lower, upper = _limits(given, problem, np.inf)
+    require_finite(lower, "The lower bound")
+    if not upper.any():
+        raise _infeasible("the upper bound masks every point")
+    return Box(lower, upper)
+
+
+def _polytope(given: Sequence[Any], problem: Atoms) -> Polytope:
+    size, (lower, upper) = problem.rows.size, _limits(given, problem, 1.0)
+    equalities = [(np.zeros((0, size)), np.zeros(0))]
+    equalities += [_equalities(each, problem) for each in given if not isinstance(each, Bounds)]
     if lower.sum() > 1 + SLACK or upper.sum() < 1 - SLACK:
         raise _infeasible(
             f"the masses add up to 1, the lower bounds to {lower.sum():g} and the upper to {upper.sum():g}"

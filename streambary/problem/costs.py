@@ -179,7 +179,7 @@ def _reach(octaves: np.ndarray, lines: int) -> float:
 
 
 def _require_an_arc(problem: Atoms, lines: np.ndarray, barred: np.ndarray) -> None:
-    if len(barred):
+    if len(barred) and not problem.unbalanced:
         m = problem.owner[atom := int((lines == barred[0]).argmax())]
         given = np.flatnonzero(problem.inputs[problem.kept[m]].masses)[atom - problem.starts[m]]
         raise NoArc(

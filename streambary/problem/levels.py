@@ -12,7 +12,7 @@ from streambary.kernels.trees import mean_tree, neighbour_squares
 from streambary.problem import paged
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned
+from streambary.problem.regions import shares_of
 from streambary.problem.sites import Sites, has_sites, sites_of
 from streambary.problem.support import Support
 
@@ -24,6 +24,10 @@ LOCAL_FROM = 100
 
 # A level with under this many atoms for each measure is no better than the coarsest, which has one.
 SMALLEST = 1.5
+
+# On a coarse level, leaving mass out costs at least this many spacings. At a lower price, merging would part
+# atoms that the finer levels match.
+COARSE_PRICE = 1.0
 
 _building = threading.Lock()
 
@@ -45,18 +49,22 @@ class Level:
 
 def has_levels(problem: Problem) -> bool:
     """Merging keeps only the squared cost or a metric. A flat level has 2^d times the next one's atoms."""
-    plain = not problem.keeps_mass and not problem.caps and isinstance(problem.region, Pinned | None)
-    return plain and (has_sites(problem) or (problem.squared and problem.dimension <= 3))
+    plain = problem.gamma is None and not problem.caps and (not problem.region or problem.region.limits)
+    return bool(plain) and (has_sites(problem) or (problem.squared and problem.dimension <= 3))
 
 
 def levels(problem: Problem) -> list[Level]:
     """From the problem itself, at depth 0, which may be a level of another. Built once in each process."""
     with _building:
         if problem.hierarchy is None:
-            gridded = problem.grid and (not isinstance(problem.region, Pinned) or _on_own_grid(problem))
-            _link(
-                (_site_levels if has_sites(problem) else _grid_levels if gridded else _cloud_levels)(problem)
+            gridded = problem.grid and (not problem.region or _on_own_grid(problem))
+            found = (_site_levels if has_sites(problem) else _grid_levels if gridded else _cloud_levels)(
+                problem
             )
+            for level in found[1:] if problem.unbalanced else ():
+                price = max(problem.marginals.price, COARSE_PRICE * level.spacing)
+                level.problem.unbalanced = type(problem.unbalanced)(price)
+            _link(found)
     assert problem.hierarchy
     return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
 
@@ -154,8 +162,7 @@ def _grid_levels(problem: Problem) -> list[Level]:
             problem.support,
             problem.merged(cells, masses, starts, coarse),
         )
-        if isinstance(region, Pinned):
-            problem.region = Pinned(np.bincount(place, region.masses, coarse.size))
+        problem.region = region and region.merged(place, coarse.size)
         if support is None or (support.grid and support.grid.same(grid)):
             problem.support = Support(coarse)
         elif rows := support.grid:
@@ -167,20 +174,20 @@ def _grid_levels(problem: Problem) -> list[Level]:
 def _cloud_levels(problem: Problem) -> list[Level]:
     """A level has the nodes of most inertia cut, so that far clusters and outliers stay apart to the last.
 
-    Pinned rows are clustered like one more measure.
+    Rows with limits are clustered like one more measure.
     """
     points, masses, starts, count = problem.atoms, problem.masses, problem.starts, problem.count
-    pinned = isinstance(problem.region, Pinned)
-    if isinstance(problem.region, Pinned):
+    if problem.region:
         points = np.concatenate([points, problem.rows.points])
-        masses, starts = np.concatenate([masses, problem.region.masses]), np.append(starts, len(points))
+        masses = np.concatenate([masses, problem.total * shares_of(problem.region)])
+        starts = np.append(starts, len(points))
     order, inertia = mean_tree(np.array(np.vstack([points.T, masses]), order="C"), starts)
     points, masses, runs = points[order], masses[order], len(starts) - 1
     rank, place = (np.argsort(by, kind="stable") for by in (np.argsort(-inertia, kind="stable"), order))
     found: list[Level] = []
     radius, uneven = None, problem.sizes.max() >= LOCAL_FROM
     while len(points) > runs:
-        own, size = place[: starts[count]], len(points) >> problem.dimension
+        own, rows, size = place[: starts[count]], place[starts[count] :], len(points) >> problem.dimension
         begins = rank < (size if size > SMALLEST * runs else runs)
         first, parent = np.flatnonzero(begins), np.cumsum(begins) - 1
         squares = neighbour_squares(points, starts, 2 << problem.dimension)
@@ -195,8 +202,9 @@ def _cloud_levels(problem: Problem) -> list[Level]:
         starts = np.searchsorted(first, starts)
         atoms = starts[count]
         problem = problem.merged(points[:atoms], masses[:atoms], starts[: count + 1], None)
-        if pinned:
-            problem.support, problem.region = Support(points[atoms:]), Pinned(masses[atoms:])
+        if problem.region:
+            problem.support = Support(points[atoms:])
+            problem.region = problem.region.merged(parent[rows] - atoms, problem.support.size)
     return [*found, Level(problem, np.zeros(0, np.int32), found[-1].spacing if found else 0.0, None, radius)]
 
 
@@ -216,8 +224,7 @@ def _site_levels(problem: Problem) -> list[Level]:
         region, starts = problem.region, np.searchsorted(keys >> depth, np.arange(problem.count + 1))
         problem = problem.merged(above.points(above.atoms), np.bincount(parent, problem.masses), starts, None)
         problem.support, problem.sites, sites = Support(above.points(rows)), above, above
-        if isinstance(region, Pinned):
-            problem.region = Pinned(np.bincount(place, region.masses))
+        problem.region = region and region.merged(place, len(rows))
     return [*found, Level(problem, np.zeros(0, np.int32), found[-1].spacing)]
 
 

@@ -16,6 +16,7 @@ from streambary.problem.atoms import Atoms, unit
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints
 from streambary.problem.costs import SQUARED, Matrices, as_cost
+from streambary.problem.marginals import marginals_of
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
@@ -69,10 +70,8 @@ class Problem(Atoms):
         gamma = None if gamma is None else number(gamma, "gamma", zero=True)
         if unbalanced is not None and not isinstance(unbalanced, TV | KL):
             raise InputError(f"unbalanced must be TV(price) or KL(strength), not {unbalanced!r}.")
-        if unbalanced is not None and (gamma is not None or constraint):
-            raise InputError(
-                "No method combines unbalanced with gamma or a constraint. Leave one of them out."
-            )
+        if unbalanced is not None and gamma is not None:
+            raise InputError("No method combines unbalanced with gamma. Leave one of them out.")
         shares = as_weights(weights, len(inputs))
         given = (
             len(inputs) if weights is None else float(real_array(weights, "The weights").max()) / shares.max()
@@ -92,6 +91,15 @@ class Problem(Atoms):
     @property
     def squared(self) -> bool:
         return self.cost == SQUARED
+
+    @property
+    def marginals(self) -> Any:
+        return marginals_of(self.unbalanced)
+
+    @property
+    def reach(self) -> float:
+        """Costs above this are remote. None is where mass can be left out instead."""
+        return np.inf if self.unbalanced else self.cost.reach
 
     @property
     def features(self) -> set[str]:

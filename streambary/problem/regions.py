@@ -21,6 +21,15 @@ SLACK = 1e-12
 class Region(ABC):
     convex: bool = False
 
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The least and the most of each mass, if nothing else ties the masses but their sum."""
+        return None
+
+    def merged(self, group: np.ndarray, size: int) -> Region:
+        """For the sums of the masses over `size` groups. It needs `limits`."""
+        raise NotImplementedError
+
     @abstractmethod
     def project(self, y: np.ndarray) -> np.ndarray:
         """A nearest point of X that adds up to 1."""
@@ -43,6 +52,14 @@ class Polytope(Region):
     matrix: np.ndarray
     values: np.ndarray
     convex = True
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return (self.lower, self.upper) if len(self.matrix) == 1 else None
+
+    def merged(self, group: np.ndarray, size: int) -> Region:
+        lower, upper = (np.bincount(group, side, size) for side in (self.lower, self.upper))
+        return Polytope(lower, upper.clip(max=1), np.full((1, size), size**-0.5), np.array([size**-0.5]))
 
     def project(self, y: np.ndarray, metric: np.ndarray | None = None) -> np.ndarray:
         """Minimize Σ (p − y)²/metric, by Newton's method on the multipliers of the equalities."""
@@ -97,11 +114,41 @@ class Polytope(Region):
 
 
 @dataclass(frozen=True, eq=False)
+class Box(Region):
+    """lower ≤ p ≤ upper, for an unbalanced barycenter, whose masses may have any sum."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    convex = True
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.lower, self.upper
+
+    def merged(self, group: np.ndarray, size: int) -> Region:
+        return Box(np.bincount(group, self.lower, size), np.bincount(group, self.upper, size))
+
+    def project(self, y: np.ndarray) -> np.ndarray:
+        return y.clip(self.lower, self.upper)
+
+    def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
+        terms = g * np.where(g < 0, self.upper, self.lower)
+        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+
+
+@dataclass(frozen=True, eq=False)
 class Pinned(Region):
     """p is given, so that the optimum is the cost of transport from it."""
 
     masses: np.ndarray
     convex = True
+
+    @property
+    def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self.masses, self.masses
+
+    def merged(self, group: np.ndarray, size: int) -> Region:
+        return Pinned(np.bincount(group, self.masses, size))
 
     def project(self, y: np.ndarray) -> np.ndarray:
         return self.masses
@@ -109,6 +156,15 @@ class Pinned(Region):
     def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
         terms = g * self.masses
         return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+
+
+def shares_of(region: Region) -> np.ndarray:
+    """How a barycenter within these `limits` might spread over the rows. They add up to 1."""
+    assert region.limits
+    lower, upper = region.limits
+    even = upper[upper < np.inf].max(initial=0) or 1.0
+    shares = np.maximum(lower, np.minimum(upper, even))
+    return np.asarray(shares / shares.sum())
 
 
 def onto_simplex(y: np.ndarray) -> np.ndarray:

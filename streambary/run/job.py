@@ -23,7 +23,7 @@ from streambary.problem.header import Header, Raster
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.metrics import Paths, Periodic, Sphere
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Polytope, Projection, Sparsity
+from streambary.problem.regions import Box, Polytope, Projection, Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import Tables
 from streambary.problem.unbalanced import KL, TV
@@ -43,6 +43,7 @@ record("matrices")(Matrices)
 record("tables")(Tables)
 record("caps")(Caps)
 record("polytope")(Polytope)
+record("box")(Box)
 record("sparsity")(Sparsity)
 record("projection")(Projection)
 
@@ -204,7 +205,7 @@ class Job:
                 if problem.support
                 else "free"
             )
-        if isinstance(self.parts[part], Matrices | Polytope | Caps):
+        if isinstance(self.parts[part], Matrices | Polytope | Box | Caps):
             return f"hash {self.digests[part][:6]}"
         return repr((part == "gamma" and problem.unbalanced) or self.parts[part])
 

@@ -60,7 +60,8 @@ class Packed(Undivided):
     """A block during a round. Only `iterate` changes from step to step.
 
     The arrays are those of the kernels' tuples: `origin` is as a `Sparse` block's arcs, `arcs` holds the
-    `Slices`, and `cells` the `Cells`, the `Transfers` and each row's place among the cells.
+    `Slices`, and `cells` the `Cells`, the `Transfers` and each row's place among the cells. Each has
+    its slacks too.
     A part has only the cells that it sees. Its `links` hold their numbers as seen, which of them lie on a
     seam, and where their sums are in the pooled vector, counted from `slot`. Its measure has `seams` in all.
     """
@@ -102,6 +103,15 @@ class Divided:
 def columns_of(arrays: Arrays) -> Columns:
     """Earlier releases kept plans in single precision."""
     return Columns(arrays["ptr"], arrays["row"], arrays["plan"].astype(np.float64, copy=False))
+
+
+def prefixed(slacks: Any) -> Arrays:
+    """A tuple of slacks, to be stored beside the arcs or the cells, whose arrays have the same names."""
+    return {f"{type(slacks).__name__.lower()}_{name}": array for name, array in slacks._asdict().items()}
+
+
+def unprefixed(kind: Any, arrays: Arrays) -> Any:
+    return kind(*(arrays[f"{kind.__name__.lower()}_{name}"] for name in kind._fields))
 
 
 def pieces(

@@ -18,27 +18,36 @@ def displacements(
     problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray, span: Span | None = None
 ) -> np.ndarray:
     """For each measure, or each in `span`, the way from each row in `kept` to the mean of its atoms."""
-    whole = Block(problem, span or sparse.span)
+    return _displacements(problem, sparse, rows, kept, span or sparse.span)[0]
+
+
+def _displacements(
+    problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray, span: Span
+) -> tuple[np.ndarray, np.ndarray]:
+    """Also the mass of those atoms. An unbalanced plan has no way from a row that it has no arcs to."""
+    whole = Block(problem, span)
     held, pull = np.zeros((whole.count, rows.size)), np.zeros((whole.count, *rows.points.shape))
     f = np.empty(len(whole.masses))
     # An empty arc counts as rounding error would, so that a row which this plan leaves empty has a mean too.
-    trace = float(STRAY / whole.sizes.max())
+    trace = float(STRAY * problem.total / whole.sizes.max())
     for part, arcs in pieces(problem, sparse, whole.span):
         pulls(columns_of(arcs), trace, part.owner, part.atoms, rows.points, held, pull)
         f[part.within] = arcs["f"]
     held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
-    if len(bare := np.flatnonzero((held == 0).any(axis=0))):
+    if not problem.unbalanced and len(bare := np.flatnonzero((held == 0).any(axis=0))):
         alone = Support(rows.points[kept[bare]])
         ways = whole.atoms[whole.costs(alone).best_atoms(f)[1][:, :, 0]] - alone.points
         pull[:, bare] = np.where(held[:, bare, None] == 0, ways, pull[:, bare])
-        held[held == 0] = 1
-    pull /= held[:, :, None]
-    return pull
+    pull /= np.where(held > 0, held, 1)[:, :, None]
+    return pull, held
 
 
 def mean_displacements(
     context: Context, sparse: Sparse | Divided, rows: Support, kept: np.ndarray
 ) -> tuple[None, Sums]:
-    """Sum: the way from each row in `kept` to the weighted mean of its atoms."""
-    weights = context.problem.weights[slice(*sparse.span)]
-    return None, (np.einsum("m,mrd->rd", weights, displacements(context.problem, sparse, rows, kept)),)
+    """Sums: the way from each row in `kept` to its atoms, by their weights, and the sum of those weights."""
+    problem, (ways, held) = context.problem, _displacements(context.problem, sparse, rows, kept, sparse.span)
+    weights = np.broadcast_to(problem.weights[slice(*sparse.span), None], held.shape)
+    if problem.unbalanced:
+        weights = weights * held * problem.marginals.slope(sparse.v.load()["v"][:, kept], weights)
+    return None, (np.einsum("mr,mrd->rd", weights, ways), weights.sum(axis=0))

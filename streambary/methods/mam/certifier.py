@@ -11,11 +11,11 @@ from streambary.engine.solver import Answer, Standing, offer
 from streambary.kernels.sums import dot
 from streambary.methods.mam import crossover, iterate, pattern, repair, sizing
 from streambary.methods.mam.geometry import Geometry
-from streambary.methods.mam.packing import typical_weight
 from streambary.methods.mam.parameters import BRIEF_PATIENCE, LEAST_PENALTY, PATIENCE, Parameters
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.scales import Scales
 from streambary.methods.mam.state import State, adapted, updated
+from streambary.methods.mam.weights import typical_weight
 from streambary.methods.pricing import corners
 from streambary.methods.pricing.listed import proven
 from streambary.methods.pricing.pairwise import pairwise_bound
@@ -48,7 +48,7 @@ class Certifier:
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         self.problem, self.pricing = problem, pricing_for(problem)
-        self.geometry = geometry
+        self.geometry, self.can_repair = geometry, problem.gamma is None or problem.equal_masses
         self.scales = Scales(problem, self.geometry, self.coarsest_resolution)
 
     def certify(self, run: Executor, standing: Standing, tol: float) -> Standing:
@@ -58,7 +58,7 @@ class Certifier:
         promising = self._is_promising(standing, predicted, tol)
         due = promising or standing.state.parameters.repair_due()
         standing = adapted(standing, predicted=predicted)
-        if due and self.problem.equal_masses:
+        if due and self.can_repair:
             standing = self._answer(run, standing, estimate, tol, promising)
         standing = self._retune(standing, residuals, estimate)
         return self._judge(run, replace(standing, notes={"dist_B": residuals.distance, "rho": rho}))
@@ -81,7 +81,7 @@ class Certifier:
     ) -> Standing:
         """The lower bound of the potentials f, and the rows that enter."""
         state = standing.state
-        loaded = state.points[state.masses > 0]
+        loaded = state.points[state.loaded]
         prices = self.pricing.prices(
             run, state.division, f, resolution, loaded, potential_sum, standing.iterations
         )
@@ -106,7 +106,7 @@ class Certifier:
     def _predicted(self, standing: Standing, estimate: float) -> float:
         """The objective that a repair would give. The estimate may cross the bound by chance."""
         parameters, lower = standing.state.parameters, standing.lower_bound or 0.0
-        before = min(standing.answer.objective, parameters.predicted, lower + self.problem.cost.reach)
+        before = min(standing.answer.objective, parameters.predicted, lower + self.problem.reach)
         floor = lower + PREDICTION_FALL * (before - lower)
         # A repair that came out below the estimate showed only the estimate's own error.
         added = max(parameters.excess, 0.0) * parameters.residual
@@ -122,7 +122,7 @@ class Certifier:
         self, run: Executor, standing: Standing, estimate: float, tol: float, promising: bool
     ) -> Standing:
         """Repair, and learn from its cost how the objective follows the primal residual."""
-        problem, parameters, reach = self.problem, standing.state.parameters, self.problem.cost.reach
+        problem, parameters, reach = self.problem, standing.state.parameters, self.problem.reach
         answer = self.repair(run, standing.state)
         excess = (answer.objective - estimate) / parameters.residual if parameters.residual else 0.0
         standing = adapted(standing.improved(answer), repaired=parameters.steps, excess=min(excess, reach))

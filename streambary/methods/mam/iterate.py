@@ -9,9 +9,9 @@ from streambary.engine.solver import Theta
 from streambary.methods.mam import pattern, restart
 from streambary.methods.mam.blocks import Packed, flattened, joined_f
 from streambary.methods.mam.legacy import Earlier, FirstState
-from streambary.methods.mam.packing import column_weights
 from streambary.methods.mam.state import State
 from streambary.methods.mam.step import Operands, Stepping
+from streambary.methods.mam.weights import column_weights
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.division import locate
 from streambary.problem.problem import Problem

@@ -28,6 +28,9 @@ BOX_ATOMS = 5.5
 LEAST_BOXES = 4
 # The lattices' potentials take this share of a full step, since neighbouring levels overlap.
 COARSE_SHARE = 0.25
+# A node's hat meets this share of the slacks in its boxes. That is more than its mean square, since all the
+# levels that are wider than the slacks' reach move the same rows.
+GROUNDED_SHARE = 0.5
 
 
 class Chart(NamedTuple):
@@ -83,9 +86,11 @@ class Lattices:
         """
         weight, stiffness, nodes = sums.weight, sums.stiffness, np.s_[:, self.rows :]
         if len(self.width):
-            for values in (weight, stiffness):
+            for values in (weight, stiffness, sums.grounded):
                 transfers.around_nodes(values, self.ranges, self.corners)
             energy = stiffness[nodes] / (self.corners.shape[1] * self.width)
+            if sums.grounded.size:
+                energy += GROUNDED_SHARE * sums.grounded[nodes]
             weight[nodes] = np.where(self.hanging, np.inf, energy + weight[nodes] / self.crowd) / COARSE_SHARE
         return weight
 

@@ -15,9 +15,9 @@ from streambary.kernels.arcs import Columns
 from streambary.kernels.lanes import LANES
 from streambary.kernels.pattern import PADDING
 from streambary.methods.mam.blocks import Sparse, Undivided, columns_of, flattened, with_parts
-from streambary.methods.mam.packing import typical_weight
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.state import State
+from streambary.methods.mam.weights import typical_weight
 from streambary.problem.division import Division, Portion, Span
 from streambary.problem.problem import Problem
 from streambary.store.refs import Ref

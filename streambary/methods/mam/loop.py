@@ -21,6 +21,7 @@ from streambary.methods.mam.multilevel.geometries import geometry_of
 from streambary.methods.mam.multilevel.hierarchy import Hierarchy
 from streambary.methods.mam.parameters import LONGEST_ROUND, Parameters
 from streambary.methods.mam.state import State, adapted
+from streambary.methods.rounding import unbalanced
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.store.refs import mapped_refs
@@ -64,6 +65,9 @@ class WorkingSet(Solver):
             if standing.state.depth or standing.state.arcs > LARGE_ARCS:
                 return standing
         return certifier.certify(run, standing, goal.tol)  # Price, repair and retune
+
+    def outset(self) -> Standing:
+        return Standing(unbalanced.nothing(self.problem)) if self.problem.unbalanced else super().outset()
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.hierarchy.geometry.has_levels:
@@ -116,7 +120,7 @@ class WorkingSet(Solver):
         elif (
             not state.depth
             and state.parameters.repaired != state.parameters.steps
-            and self.problem.equal_masses
+            and self.certifier.can_repair
         ):
             closed = closed.improved(self.certifier.repair(run, closed.state))
         return replace(closed, state=standing.state, halt=None)

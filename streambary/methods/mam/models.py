@@ -10,9 +10,10 @@ import numpy as np
 from streambary.kernels.sums import dot
 from streambary.problem.precision import STRAY
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned, Polytope
+from streambary.problem.regions import Pinned, Polytope, Region
 
 Projection = Callable[[np.ndarray], np.ndarray]
+NO_LIMITS = np.zeros((2, 0), np.float32)
 
 # A row with over this share of the mean mass stays, however the plans disagree on it. Otherwise a round that
 # ends far from agreement could leave none.
@@ -44,7 +45,15 @@ class Balanced:
         """Line 4 of Algorithm 1, for moves of p from `start` that count in `unit`s."""
         return None
 
-    def feasible(self, p: np.ndarray) -> np.ndarray:
+    def limits(self, start: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
+        """How far p may move from `start`, down and up, if that is all of line 4."""
+        return None
+
+    def standing_rows(self) -> np.ndarray | None:
+        """The numbers of the rows that every pattern has, if pricing does not choose them."""
+        return np.arange(self.problem.rows.size) if self.keeps_all_rows else None
+
+    def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return p
 
     def agreed(
@@ -57,7 +66,9 @@ class Balanced:
         agreed = (variance / noise <= mean**2) | (mean > LIGHT_ROW * mean.mean())
         return np.where(agreed, mean, 0), mean, variance
 
-    def multiplier(self, potential_sum: np.ndarray) -> np.ndarray | None:
+    def multiplier(
+        self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None
+    ) -> np.ndarray | None:
         """Σ_m v^m, if pricing is to keep it."""
         return None
 
@@ -71,7 +82,9 @@ class Penalized(Balanced):
 
     keeps_all_rows = starts_cold = True
 
-    def multiplier(self, potential_sum: np.ndarray) -> np.ndarray | None:
+    def multiplier(
+        self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None
+    ) -> np.ndarray | None:
         return potential_sum
 
     def paid(self, potential_sum: np.ndarray, p: np.ndarray) -> float:
@@ -88,12 +101,14 @@ class Constrained(Balanced):
         self.problem, self.region = problem, region
 
     def projection(self, start: np.ndarray, inverse: np.ndarray, unit: float) -> Projection | None:
-        return partial(_projected, self.region, start, inverse[: len(start)], unit)
+        return partial(_projected, self.region, start, inverse[:-1], unit)
 
-    def feasible(self, p: np.ndarray) -> np.ndarray:
+    def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return self.region.feasible(p)
 
-    def multiplier(self, potential_sum: np.ndarray) -> np.ndarray | None:
+    def multiplier(
+        self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None
+    ) -> np.ndarray | None:
         return potential_sum
 
 
@@ -101,6 +116,41 @@ def _projected(
     region: Polytope, start: np.ndarray, metric: np.ndarray, unit: float, move: np.ndarray
 ) -> np.ndarray:
     return np.asarray((region.project(start + unit * move, metric) - start) / unit)
+
+
+class Boxed(Balanced):
+    """Each of p's masses has its own limits. The plans see to their sum, and masked rows are left out."""
+
+    keeps_all_rows = projects = True
+    chooses_rows = potentials_cancel = False
+    mass_noise = 0.0
+
+    def __init__(self, problem: Problem, region: Region) -> None:
+        assert region.limits
+        self.problem, self.region, (self.lower, self.upper) = problem, region, region.limits
+
+    def limits(self, start: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
+        return np.array([self.lower[rows], self.upper[rows]]) - start
+
+    def standing_rows(self) -> np.ndarray | None:
+        return np.flatnonzero(self.upper)
+
+    def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        found = self.region.feasible(self._on_all(p, rows))
+        assert found is not None
+        return np.asarray(found[rows])
+
+    def multiplier(
+        self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None
+    ) -> np.ndarray | None:
+        """Only near a limit. Elsewhere it would cost the bound more than moving the potentials does."""
+        near = np.where(potential_sum < 0, self.upper[rows] <= 2 * p, 2 * self.lower[rows] > p)
+        return self._on_all(potential_sum * near, rows)
+
+    def _on_all(self, values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        found = np.zeros(len(self.upper))
+        found[rows] = values
+        return found
 
 
 class Fixed(Balanced):
@@ -115,6 +165,12 @@ class Fixed(Balanced):
     def inverse(self, shares: np.ndarray) -> np.ndarray:
         return np.zeros(len(shares))
 
+    def standing_rows(self) -> np.ndarray | None:
+        return np.flatnonzero(self.masses)
+
+    def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        return np.asarray(self.masses[rows])
+
     def agreed(
         self, mean: np.ndarray, variance: np.ndarray, rows: np.ndarray | None, noise: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,6 +181,8 @@ class Fixed(Balanced):
 def model_of(problem: Problem) -> Balanced:
     if isinstance(problem.region, Pinned):
         return Fixed(problem, problem.region)
+    if problem.region and problem.region.limits:
+        return Boxed(problem, problem.region)
     if isinstance(problem.region, Polytope):
         return Constrained(problem, problem.region)
     return (Balanced if problem.gamma is None else Penalized)(problem)

@@ -15,12 +15,14 @@ import numpy as np
 
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import arcs as arc_kernels
-from streambary.methods.mam import packing, pattern, restart
-from streambary.methods.mam.blocks import Divided, Packed, Sparse, flattened, regrouped
+from streambary.kernels.slacks import Rowwise
+from streambary.methods.mam import packing, pattern, restart, slacks
+from streambary.methods.mam.blocks import Divided, Packed, Sparse, flattened, prefixed, regrouped, unprefixed
 from streambary.methods.mam.packing import Packing
 from streambary.methods.mam.pattern import PatternUpdate
+from streambary.methods.mam.weights import typical_weight
 from streambary.problem.block import Block
-from streambary.problem.division import row_chunk
+from streambary.problem.division import Span, portion_of, row_chunk
 from streambary.store.refs import Ref
 
 
@@ -30,13 +32,14 @@ def update(run: Executor, blocks: list[Divided], change: PatternUpdate) -> tuple
     change = replace(change, old=None)  # Spent, and large.
     far = regrouped(blocks, run.map(_cheap_rows, flattened(blocks, v), change))
     near = regrouped(blocks, run.map(_cheap_atoms, flattened(blocks, list(zip(v, far, strict=True))), change))
-    v, (potential_sum,) = run.fold(_completed, [[own for own, _ in found] for found in near], fan=2)
+    chunks = [(block.span, [own for own, _ in found]) for block, found in zip(blocks, near, strict=True)]
+    v, (potential_sum,) = run.fold(_completed, chunks, fan=2)
     items = [
         (part, far[i][j], [new[j] for _, new in near[i] if new[j]], v[i])
         for i, block in enumerate(blocks)
         for j, part in enumerate(block.parts)
     ]
-    del far, near
+    del far, near, chunks
     merged, (arcs,) = run.fold(_merged, items, change)
     found = zip(blocks, regrouped(blocks, merged), v, strict=True)
     return [Divided(block.span, parts, own) for block, parts, own in found], (potential_sum, arcs)
@@ -79,9 +82,9 @@ def _cheap_atoms(
     return context.put(v=v), new
 
 
-def _completed(context: Context, chunks: list[Ref]) -> tuple[Ref, Sums]:
-    v = np.concatenate([chunk.load()["v"] for chunk in chunks], axis=1)
-    return context.put(v=v), (v[0],)
+def _completed(context: Context, item: tuple[Span, list[Ref]]) -> tuple[Ref, Sums]:
+    v = np.concatenate([chunk.load()["v"] for chunk in item[1]], axis=1)
+    return context.put(v=v), (pattern.worth(Block(context.problem, item[0]), v),)
 
 
 def _merged(
@@ -99,11 +102,11 @@ def _merged(
 
 def pack(run: Executor, blocks: list[Divided], shared: Packing) -> tuple[list[Divided], Sums]:
     """As a fold over `packing.pack`."""
-    v = run.map(_centred, blocks, shared.surplus)
+    v = run.map(_centred, blocks, shared.surplus, shared.margin)
     laid = regrouped(blocks, run.map(_laid_out, flattened(blocks, v), shared))
     start = np.zeros(shared.lattices.cells)
     start[shared.lattices.place] = shared.masses
-    linked, sums = run.fold(_linked, laid, start, fan=2)
+    linked, sums = run.fold(_linked, laid, start, shared.bias, fan=2)
     slots = len(start) + 1 + np.cumsum([0, *(parts[0].seams for parts in linked)])
     return [
         Divided(block.span, [replace(part, slot=int(slot)) for part in parts], own)
@@ -111,46 +114,63 @@ def pack(run: Executor, blocks: list[Divided], shared: Packing) -> tuple[list[Di
     ], sums
 
 
-def _centred(context: Context, block: Divided, surplus: np.ndarray | None) -> Ref:
-    return context.put(v=packing.centred(Block(context.problem, block.span), block.v.load()["v"], surplus))
+def _centred(context: Context, block: Divided, surplus: np.ndarray | None, margin: float) -> Ref:
+    v, loose = packing.centred(Block(context.problem, block.span), block.v.load()["v"], surplus, margin)
+    return context.put(v=v, **({} if loose is None else {"loose": loose}))
 
 
 def _laid_out(context: Context, item: tuple[Sparse, Ref], shared: Packing) -> Packed:
-    """The part on the cells that it sees. Its `cells` hold only its own share of their sums so far."""
-    sparse, columns = item[0], item[0].columns()
+    """The part on the cells that it sees. Its `cells` hold only its own share of their sums so far.
+
+    It has the slacks of the chunk of rows with its number.
+    """
+    sparse, columns, whole, loose = item[0], item[0].columns(), item[1].load(), None
+    assert sparse.portion
     reached = np.zeros(shared.rows.size, bool)
+    if "loose" in whole:
+        chunk = portion_of(shared.rows.size, sparse.portion)
+        reached[chunk] = whole["loose"][0, chunk]
+        loose = reached[None].copy()
     reached[columns.row] = True
+    reached[0] |= not reached.any()
     rows = np.flatnonzero(reached).astype(np.uint32)
     lattices, seen = shared.lattices.over(rows)
-    origin, arcs, sums = packing.laid_out(
-        sparse.block(context.problem), columns, item[1].load()["v"], shared, lattices
+    origin, arcs, sums, rowwise = packing.laid_out(
+        sparse.block(context.problem), columns, (whole["v"], loose), shared, lattices, rows
     )
     cells = context.put(
         **lattices.transfers._asdict(),
+        **prefixed(rowwise),
         rows=rows,
         place=lattices.place[rows],
         seen=seen,
         mass=sums.mass[0],
         diagonal=lattices.diagonal(sums)[0],
     )
-    iterate = packing.at_rest(context, arcs, sums.mass.shape, shared.step_size)
+    iterate = packing.at_rest(context, arcs, sums.mass.shape, rowwise, shared.step_size)
     return Packed(sparse.span, context.put(**origin), context.put(**arcs), cells, iterate, sparse.portion)
 
 
-def _linked(context: Context, parts: list[Packed], start: np.ndarray) -> tuple[list[Packed], Sums]:
+def _linked(
+    context: Context, parts: list[Packed], start: np.ndarray, bias: np.ndarray | None
+) -> tuple[list[Packed], Sums]:
     """With the whole measure's shares and offsets, given p at the `start`. Sum: those shares."""
     offset, diagonal, seers = -start, np.zeros(len(start)), np.zeros(len(start), np.int32)
     for own in (part.cells.load() for part in parts):
         arc_kernels.add_at(offset, own["seen"], own["mass"])
         arc_kernels.add_at(diagonal, own["seen"], own["diagonal"])
         seers[own["seen"]] += 1
-    offset /= packing.typical_weight(context.problem)
+    offset /= typical_weight(context.problem)
     share, seams, linked = (1 / diagonal).astype(np.float32), np.flatnonzero(seers > 1), []
+    uncounted = np.ones(len(start), bool)  # The first part that sees a seam counts it for all.
     for part in parts:
         own = {name: array for name, array in part.cells.load().items() if name not in ("mass", "diagonal")}
         seen = own.pop("seen")
-        cells = context.put(**own, **packing.cell_arrays(share[seen][None], offset[seen][None]))
-        offset[seen] = 0  # The first part that sees a seam counts it for all.
+        first, uncounted[seen], rows = uncounted[seen], False, seen[: len(own["rows"])]
+        counted, tied = (first * offset[seen])[None], first[: len(rows)]
+        own |= prefixed(slacks.anchored(unprefixed(Rowwise, own), counted, -offset[rows][None]))
+        ties = None if bias is None else (tied, tied * bias[rows] * (part.span[0] == 0))
+        cells = context.put(**own, **packing.cell_arrays(share[seen][None], counted, 0.0, ties))
         seam = np.flatnonzero(seers[seen] > 1)
         slot, seen = np.searchsorted(seams, seen[seam]), np.append(seen, np.uint32(len(start)))
         links = context.put(seen=seen, seam=seam, slot=slot)
@@ -171,7 +191,7 @@ def _read_off(
 ) -> tuple[Sparse, Ref, float, np.ndarray]:
     """Also the rows that it sees with their sums and moves of v, the step size, and its figures."""
     found, rows = restart.read_off(context, packed, average, rho, margin), packed.cells.load()["rows"]
-    sums = np.bincount(found.columns.row, found.columns.plan, rows[-1] + 1)[rows]
+    sums = np.bincount(found.columns.row, found.columns.plan, rows[-1] + 1)[rows] + np.ravel(found.short)
     sparse = Sparse(packed.span, context.put(**found.arrays()), packed.portion)
     return (
         sparse,

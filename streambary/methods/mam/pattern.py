@@ -14,11 +14,11 @@ from streambary.kernels.arcs import Columns
 from streambary.methods.mam import floods
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of
 from streambary.methods.mam.centroids import displacements
+from streambary.methods.mam.weights import cost_scales
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
 from streambary.problem.division import Span
-from streambary.problem.levels import local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
@@ -66,6 +66,16 @@ def first_pattern(
     )
     if not cold:
         v = costs.best_atoms(f)[0][:, :, 0].copy()
+        if (problem := context.problem).unbalanced:  # Their totals differ as they would at one point.
+            block, (_, sent, level) = (
+                costs.block,
+                problem.marginals.at_one_point(problem.totals, problem.weights),
+            )
+            plan["plan"] = (
+                plan["plan"] * (sent / problem.totals)[slice(*span)][block.owner[atoms_of(plan["ptr"])]]
+            )
+            v = problem.marginals.capped(v + level[slice(*span), None], block.weights[:, None])
+            f = problem.marginals.capped(costs.best_rows(v)[0][:, 0], block.weights[block.owner])
     else:
         v = np.zeros((costs.block.count, rows.size))
         f = costs.best_rows(v)[0][:, 0].copy()
@@ -73,7 +83,7 @@ def first_pattern(
 
 
 def update(context: Context, sparse: Sparse, change: PatternUpdate) -> tuple[Sparse, Sums]:
-    """Add the cheapest arcs. Sums: Σ v, and the arcs."""
+    """Add the cheapest arcs. Sums: Σ ψ(v), and the arcs."""
     block, old = sparse.block(context.problem), sparse.arcs.load()
     v, costs, size = carried(context.problem, sparse, change), block.costs(change.rows), change.rows.size
     if is_lopsided(size, block.sizes) and not change.margins.widenings:
@@ -81,7 +91,12 @@ def update(context: Context, sparse: Sparse, change: PatternUpdate) -> tuple[Spa
     else:
         f, far = cheap_rows(costs, v, old, change)
     new = merged(costs, columns_of(old), cheap_atoms(costs, f, v, change), far, v, change)
-    return Sparse(sparse.span, context.put(**new._asdict(), v=v, f=f)), (v.sum(axis=0), len(new.row))
+    return Sparse(sparse.span, context.put(**new._asdict(), v=v, f=f)), (worth(block, v), len(new.row))
+
+
+def worth(block: Block, v: np.ndarray) -> np.ndarray:
+    """Σ_m ψ(v^m)."""
+    return np.asarray(block.problem.marginals.worth(v, block.weights[:, None]).sum(axis=0))
 
 
 def is_lopsided(rows: int, sizes: np.ndarray) -> bool:
@@ -102,8 +117,9 @@ def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -
         to, move = to[moving], move[moving]
         if len(to):
             ways = displacements(problem, sparse, change.old, source[to])
-            v[:, to] += block.weights[:, None] * np.einsum("rd,mrd->mr", move, move - 2 * ways)
-    return v
+            rise = block.weights[:, None] * np.einsum("rd,mrd->mr", move, move - 2 * ways)
+            v[:, to] += rise * (v[:, to] < block.weights[:, None] * problem.marginals.ceiling)
+    return np.asarray(problem.marginals.capped(v, block.weights[:, None]))
 
 
 def cheap_rows(
@@ -114,7 +130,9 @@ def cheap_rows(
     An atom whose cheapest row does not admit it keeps its `old` f.
     """
     values, far = costs.near_rows(v, RIVALS + change.margins.widenings)
-    f, margins = values[:, 0], change.margins.margin * cost_scales(costs.block)
+    block = costs.block
+    f = block.problem.marginals.capped(values[:, 0], block.weights[block.owner])
+    margins = change.margins.margin * cost_scales(block)
     far[values > (f + margins)[:, None]] = -1
     gains, first = (old["f"] - margins)[:, None] - values, costs.block.owner * change.rows.size
     refused = floods.refused(
@@ -127,11 +145,15 @@ def cheap_rows(
 def cheap_atoms(
     costs: Costs, f: np.ndarray, v: np.ndarray, change: PatternUpdate
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's cheapest arcs, as rows and atoms. Rows that enter get their v, in place."""
-    widths = change.margins.margin * cost_scales(costs.block)
+    """Each cell's cheapest arcs, as rows and atoms. In place, v is set on rows that enter or get none."""
+    problem, weights = costs.block.problem, costs.block.weights
+    widths, ceilings = change.margins.margin * cost_scales(costs.block), problem.marginals.ceiling * weights
     values, near = costs.near_atoms(f, RIVALS + change.margins.widenings, widths.max())
-    np.copyto(v, values[:, :, 0].clip(max=costs.block.problem.cost.reach), where=v == -np.inf)
-    return arc_kernels.within_margins(values, near, widths)
+    least, unknown = values[:, :, 0].clip(max=problem.reach), v == -np.inf
+    if problem.unbalanced:
+        unknown |= least - ceilings[:, None] > widths[near[:, :, 0]]
+    np.copyto(v, problem.marginals.capped(least, weights[:, None]), where=unknown)
+    return arc_kernels.within_margins(values, near, widths, ceilings)
 
 
 def merged(
@@ -146,14 +168,9 @@ def merged(
     ptr, order = flow.group(new[1], len(far))
     arcs = old, change.moved, ptr, new[0].take(order).view(np.uint32)
     found = arc_kernels.merge(*arcs, far, v.shape[1])
-    if np.diff(found.ptr).all():
+    if costs.block.problem.unbalanced or np.diff(found.ptr).all():
         return found
     return arc_kernels.merge(*arcs, costs.best_rows(v)[1], v.shape[1])  # An atom has lost all its rows.
-
-
-def cost_scales(block: Block) -> np.ndarray:
-    """For each atom, how much its arcs' costs differ, relative to the level's scales."""
-    return block.weights[block.owner] * np.maximum(local_spacing(block.problem, block.columns), 1)
 
 
 def atom_potentials(context: Context, sparse: Sparse) -> np.ndarray:

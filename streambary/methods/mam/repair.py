@@ -15,35 +15,48 @@ from streambary.kernels.arcs import Columns, merge
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, regrouped, with_parts
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.state import State
-from streambary.methods.rounding import answers, shares
+from streambary.methods.rounding import answers, shares, unbalanced
 from streambary.methods.rounding.answers import Entries, plan_task
 from streambary.methods.rounding.target import Rounding
+from streambary.problem.precision import STRAY
+from streambary.problem.problem import Problem
 from streambary.store.refs import Ref
+
+# A repair leaves mass out where that loses under this share of ρ a unit, which is about what moving it would.
+LOOSE_SHARE = 0.1
 
 Use = Callable[[Context, Sparse, np.ndarray, Entries, Rounding], tuple[Any, Sums]]
 
 
 def repaired(run: Executor, state: State, kind: type[Rounding]) -> Answer:
-    model = model_of(run.problem)
-    used, p = answers.carried(
-        model.feasible(state.masses), model.chooses_rows and kind.thins, model.mass_noise
-    )
-    target = target_of(state, kind, used, p)
+    model, problem = model_of(run.problem), run.problem
+    target = target_for(problem, state, kind, model.chooses_rows and kind.thins, model.mass_noise)
+    if not len(target.p):
+        return unbalanced.nothing(problem)
     plans, sums = feasible(run, state.blocks, target, _kept)
     parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
-    return answers.assemble(run.problem, target.rows, p, state.bounds, plans, sums, parts)
+    if problem.unbalanced:
+        return unbalanced.assemble(run, target.rows, target.p, state.bounds, plans, sums, parts)
+    return answers.assemble(problem, target.rows, target.p, state.bounds, plans, sums, parts)
 
 
 def made_feasible(run: Executor, state: State, kind: type[Rounding]) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
-    target = target_of(state, kind, *answers.carried(state.masses, thin=False))
+    if not len((target := target_for(run.problem, state, kind)).p):
+        return state
     return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
 
 
-def target_of(state: State, kind: type[Rounding], used: np.ndarray, p: np.ndarray) -> Rounding:
-    return kind(
-        state.support, used, p, prepared=not all(isinstance(block, Divided) for block in state.blocks)
-    )
+def target_for(
+    problem: Problem, state: State, kind: type[Rounding], thin: bool = False, noise: float = STRAY
+) -> Rounding:
+    """The allowed masses that are nearest to the state's."""
+    p = model_of(problem).feasible(state.masses, state.rows)
+    if problem.unbalanced:
+        used = np.flatnonzero(p > 0)
+        return unbalanced.Unbalanced(state.support, used, p[used], kind, LOOSE_SHARE * state.parameters.rho)
+    prepared = not all(isinstance(block, Divided) for block in state.blocks)
+    return kind(state.support, *answers.carried(p, thin, noise), prepared=prepared)
 
 
 def feasible(run: Executor, blocks: list[Any], target: Rounding, use: Use) -> tuple[list[Any], Sums]:
@@ -85,6 +98,8 @@ def _kept(
     context: Context, part: Sparse, v: np.ndarray, plans: Entries, target: Rounding
 ) -> tuple[Ref, Sums]:
     costs = part.block(context.problem).costs(target.rows)
+    if context.problem.unbalanced:
+        return unbalanced.plan_task(context, costs, plans, target.p)
     return plan_task(context, costs, plans, None if part.portion else target.p)
 
 

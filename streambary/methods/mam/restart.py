@@ -14,9 +14,9 @@ from streambary.kernels.arcs import Columns, row_sums
 from streambary.kernels.sums import dot
 from streambary.methods.mam.blocks import Packed, Sparse, columns_of
 from streambary.methods.mam.models import Balanced
-from streambary.methods.mam.packing import typical_weight
-from streambary.methods.mam.pattern import cost_scales
+from streambary.methods.mam.slacks import excess_of, slacks_of
 from streambary.methods.mam.step import Operands, Stepping
+from streambary.methods.mam.weights import cost_scales, typical_weight
 from streambary.problem.block import Block
 from streambary.store.refs import Arrays
 
@@ -47,7 +47,7 @@ class Figures(NamedTuple):
     slackness: float  # Σ π̂ (c − v − f)
     primal_move: float
     dual_move: float
-    dual_value: float  # Σ q f
+    dual_value: float  # Σ q ψ(f)
 
 
 class Totals(NamedTuple):
@@ -56,7 +56,7 @@ class Totals(NamedTuple):
     mass: np.ndarray  # Σ α p^(m)
     square: np.ndarray  # Σ α (p^(m))²
     pooled: np.ndarray  # Σ p^(m)/S
-    potential_sum: np.ndarray  # Σ v
+    potential_sum: np.ndarray  # Σ ψ(v)
     energy: float  # Σ ‖p^(m)‖²/S
     dual_energy: float  # Σ S‖v‖²
     step_size: float  # Σ α times the one that they all share
@@ -72,7 +72,7 @@ class Totals(NamedTuple):
             np.einsum("m,mr->r", block.weights, sums),
             np.einsum("m,mr->r", block.weights, square),
             np.einsum("m,mr->r", 1 / block.sizes, sums),
-            v.sum(axis=0),
+            block.problem.marginals.worth(v, block.weights[:, None]).sum(axis=0),
             dot(square.sum(axis=1), 1 / block.sizes),
             dot(np.einsum("mr,mr->m", v, v), block.sizes),
             step_size * float(block.weights.sum()),
@@ -91,16 +91,20 @@ class Totals(NamedTuple):
             figures.primal_move,
             figures.dual_move,
             self.dual_energy**0.5,
-            model.multiplier(self.potential_sum),
+            model.multiplier(self.potential_sum, p, rows),
         )
 
 
 class Reading(NamedTuple):
-    """π̂ and f; and on the rows that the block sees, the moves of v. f is v's c-transform on the pattern."""
+    """π̂ and f; and on the rows that the block sees, the moves of v, and the mass that slacks make up.
+
+    f is v's c-transform on the pattern.
+    """
 
     columns: Columns
     f: np.ndarray
     move: np.ndarray
+    short: np.ndarray | float
     step_size: float
     figures: Figures
 
@@ -113,7 +117,7 @@ def restart(
 ) -> tuple[Sparse, Sums]:
     block, found = packed.block(context.problem), read_off(context, packed, average, rho, margin)
     v = packed.v.load()["v"] + found.move
-    sums = np.zeros(v.shape)
+    sums = np.zeros(v.shape) + found.short
     row_sums(found.columns, block.owner, sums)
     totals = Totals.of(block, sums, v, found.step_size, np.array(found.figures))
     return Sparse(packed.span, context.put(**found.arrays(), v=v)), totals
@@ -122,17 +126,29 @@ def restart(
 def read_off(context: Context, packed: Packed, average: np.ndarray, rho: float, margin: float) -> Reading:
     """After one plain step."""
     stepping = Stepping(context, Operands.of(packed))
-    stepping.run(average, average, 0)
+    stepping.run(average, 0)
     return reading(packed.block(context.problem), packed, stepping, rho, margin)
 
 
 def reading(block: Block, packed: Packed, stepping: Stepping, rho: float, margin: float) -> Reading:
     origin, now, unit = packed.origin.load(), stepping.now, typical_weight(block.problem)
-    shift = transfers.prolonged(stepping.transfers, now.potential)
-    columns, least, (slackness, primal_move, dual_move) = slices.unpack(
-        columns_of(origin), stepping.slices, now.plan, shift, unit, margin / rho * cost_scales(block)
+    model, place = slacks_of(block, rho, margin), packed.cells.load()["place"]
+    shift, rowwise = transfers.prolonged(stepping.transfers, now.potential), stepping.rowwise
+    move, floors = model.bounded(shift, rowwise)[:, place], np.full(shift.shape, np.inf, np.float32)
+    floors[: len(rowwise.weight), : rowwise.weight.shape[1]][rowwise.weight > 0] = 0
+    margins = margin / rho * cost_scales(block), floors.ravel()
+    columns, least, sums = slices.unpack(
+        columns_of(origin), stepping.slices, stepping.columnar, now.plan, shift, unit, margins
     )
-    f = origin["f"] + np.float64(rho) * least
-    move = np.float64(rho) * shift[:, packed.cells.load()["place"]]
-    figures = Figures(rho * slackness, primal_move, rho**2 * dual_move, dot(block.masses, f))
-    return Reading(columns, f, move, float(now.control[0]), figures)
+    f = model.transformed(origin["f"], least)
+    slackness, primal_move, dual_move, short = rho * sums[0], sums[1], sums[2], 0.0
+    if block.problem.unbalanced:
+        weight, rise = rowwise.weight.astype(float), shift[:, : len(place)]
+        short = unit * weight * (rowwise.anchor + now.short)
+        excess = excess_of(stepping.columnar, now, stepping.slices.column)
+        slackness += rho * dot(short, rowwise.cost - rise) + model.unsent(columns, origin["f"], f, excess)
+        primal_move += dot(weight * now.short, now.short) + dot(stepping.columnar.weight * now.left, now.left)
+        dual_move, short = dual_move + dot(weight * rise, rise), short[:, place]
+    value = dot(block.masses, block.problem.marginals.worth(f, block.weights[block.owner]))
+    figures = Figures(slackness, primal_move, rho**2 * dual_move, value)
+    return Reading(columns, f, move, short, float(now.control[0]), figures)

@@ -10,16 +10,18 @@ import numpy as np
 from streambary import work
 from streambary.engine.executor import Executor
 from streambary.engine.solver import Standing
+from streambary.kernels.slices import RANGE
 from streambary.methods.mam import packing, parts, pattern, repair, restart, rows, step
 from streambary.methods.mam.blocks import by_kind, flattened, with_parts
 from streambary.methods.mam.lattice import lattices_over
-from streambary.methods.mam.models import model_of
+from streambary.methods.mam.models import NO_LIMITS, model_of
 from streambary.methods.mam.multilevel.hierarchy import Hierarchy
 from streambary.methods.mam.packing import Packing
-from streambary.methods.mam.pattern import PatternUpdate
+from streambary.methods.mam.pattern import Margins, PatternUpdate
 from streambary.methods.mam.scales import Scales
 from streambary.methods.mam.state import State
 from streambary.methods.mam.step import Round
+from streambary.methods.mam.weights import typical_weight
 from streambary.problem.levels import at_depth
 
 # Arc visits between two chances to stop: about half a second.
@@ -27,17 +29,14 @@ STEP_ARCS = 300_000_000
 
 
 def begin(run: Executor, standing: Standing, scales: Scales, hierarchy: Hierarchy) -> Standing:
-    state, potential_sum = _updated(run, standing, scales, hierarchy)
-    return replace(standing, state=_packed(_level(run, state), state, potential_sum, hierarchy))
-
-
-def _updated(
-    run: Executor, standing: Standing, scales: Scales, hierarchy: Hierarchy
-) -> tuple[State, np.ndarray]:
-    """Choose the rows, and add each row's and each atom's cheapest arcs. Also Σ_m v^m."""
-    state: State = standing.state
-    level, geometry = _level(run, state), hierarchy.geometry
     margins = scales.margins(standing)
+    state, potential_sum = _updated(run, standing.state, margins, hierarchy)
+    return replace(standing, state=_packed(_level(run, state), state, potential_sum, margins, hierarchy))
+
+
+def _updated(run: Executor, state: State, margins: Margins, hierarchy: Hierarchy) -> tuple[State, np.ndarray]:
+    """Choose the rows, and add each row's and each atom's cheapest arcs. Also Σ_m ψ(v^m)."""
+    level, geometry = _level(run, state), hierarchy.geometry
     if geometry.has_levels and state.parameters.may_be_infeasible:
         state = repair.made_feasible(level, state, geometry.rounding)
     loaded = rows.staying(run.problem, state)
@@ -57,10 +56,16 @@ def _updated(
     return replace(state, entering=None, arcs=arcs), potential_sum
 
 
-def _packed(level: Executor, state: State, potential_sum: np.ndarray, hierarchy: Hierarchy) -> State:
+def _packed(
+    level: Executor, state: State, potential_sum: np.ndarray, margins: Margins, hierarchy: Hierarchy
+) -> State:
     model, parameters = model_of(level.problem), state.parameters
     chart, spacing = hierarchy.geometry.chart(state.points, state.depth)
     lattices = lattices_over(chart, level.problem.sizes.mean())
+    row, limits = (
+        np.argsort(lattices.place) if model.projects else None,
+        model.limits(state.masses, state.rows),
+    )
     shared = Packing(
         rows=state.support,
         masses=state.masses,
@@ -68,11 +73,12 @@ def _packed(level: Executor, state: State, potential_sum: np.ndarray, hierarchy:
         spacing=spacing,
         lattices=lattices,
         surplus=potential_sum if model.potentials_cancel else None,
+        bias=potential_sum[row] / parameters.rho if model.projects else None,
         rho=parameters.rho,
+        margin=margins.margin,
         # Without lattices the step is MAM's own, whose full size always converges.
         step_size=parameters.step_size if len(lattices.width) else 1.0,
         penalty=parameters.penalty,
-        tied=model.projects,
     )
     blocks, (shares,) = by_kind(
         state.blocks,
@@ -81,8 +87,13 @@ def _packed(level: Executor, state: State, potential_sum: np.ndarray, hierarchy:
     )
     inverse = np.ones(lattices.cells + 1 + sum(block.parts[0].seams for block in blocks), np.float32)
     inverse[: lattices.cells] = model.inverse(shares)
-    bias = potential_sum / parameters.rho if model.projects else None
-    own = Round(inverse, bias, np.zeros_like(inverse), parameters.round_length)
+    if limits is not None:
+        limits = (
+            (limits[:, row] / typical_weight(level.problem)).clip(-RANGE, RANGE).astype(np.float32, order="C")
+        )
+    own = Round(
+        inverse, NO_LIMITS if limits is None else limits, np.zeros_like(inverse), parameters.round_length
+    )
     parameters = replace(parameters, steps=parameters.steps + own.length)
     return replace(state, blocks=blocks, parameters=parameters, phase="stepping", round=own)
 
@@ -91,15 +102,16 @@ def take_steps(run: Executor, standing: Standing, most: int) -> Standing:
     state: State = standing.state
     level, own, packed = _level(run, state), state.round, flattened(state.blocks)
     assert own
-    count = min(own.length - own.done, most, max(1, STEP_ARCS // state.arcs))
-    project = model_of(level.problem).projection(
-        state.masses, own.inverse, packing.typical_weight(level.problem)
-    )
+    count = min(own.length - own.done, most, max(1, STEP_ARCS // max(state.arcs, 1)))
+    project = model_of(level.problem).projection(state.masses, own.inverse, typical_weight(level.problem))
     operands = [step.Operands.of(part) for part in packed]
     if len(packed) == 1 and not project and count:
         ((operands[0], average),) = level.map(step.alone, operands, own, count)
     else:
-        pool, steps = partial(step.average, own.inverse, own.bias, project), range(own.done, own.done + count)
+        pool, steps = (
+            partial(step.average, own.inverse, own.limits, project),
+            range(own.done, own.done + count),
+        )
         operands, average = level.lockstep(
             step.Stepping, operands, own.average, pool, steps, [part.load for part in packed]
         )

@@ -19,7 +19,7 @@ from streambary.methods.reductions.spare import Spared
 from streambary.methods.start import matching
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.switch import Switch
-from streambary.problem.problem import BY_TV, CAPS, COST, GAMMA, REGION, Problem
+from streambary.problem.problem import BY_KL, BY_TV, CAPS, COST, GAMMA, REGION, Problem
 from streambary.problem.regions import Pinned, Polytope
 
 # A list that stands for free space has at most this many rows. With more than the second figure for each
@@ -40,7 +40,7 @@ class MAM(Method):
     """
 
     name: ClassVar[str] = "mam"
-    serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS, BY_TV})
+    serves: ClassVar[frozenset[str]] = frozenset({COST, GAMMA, REGION, CAPS, BY_TV, BY_KL})
 
     def solver(self, problem: Problem, block_size: int | None, seed: int) -> Solver:
         return self._route(problem, block_size, seed, WorkingSet)
@@ -50,6 +50,8 @@ class MAM(Method):
         return self._route(problem, block_size, 0, VertexSolver)
 
     def _route(self, problem: Problem, block_size: int | None, seed: int, kind: type[WorkingSet]) -> Solver:
+        if problem.unbalanced and problem.support:
+            return WorkingSet(problem, block_size)
         if problem.unbalanced:
             return Spared(problem, lambda inner: WorkingSet(inner, block_size))
         if problem.caps:

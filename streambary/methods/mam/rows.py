@@ -23,7 +23,7 @@ def staying(problem: Problem, state: State) -> np.ndarray:
 
     Near the optimum many an idle row is what holds the potentials in place, and would only be found again.
     """
-    loaded, keeps_all = state.masses > 0, model_of(problem).keeps_all_rows
+    loaded, keeps_all = state.loaded, model_of(problem).keeps_all_rows
     if problem.support is None and not state.depth and state.entering is not None:
         keeps_all |= len(loaded) + len(state.entering) <= IDLE_ROOM * loaded.sum()
     return np.flatnonzero(loaded | keeps_all)
@@ -31,7 +31,8 @@ def staying(problem: Problem, state: State) -> np.ndarray:
 
 def moves(run: Executor, state: State, loaded: np.ndarray, resolution: float) -> np.ndarray:
     """The way from each loaded row to its atoms' mean, as in Lloyd's algorithm."""
-    move: np.ndarray = run.fold(centroids.mean_displacements, state.blocks, state.support, loaded)[1][0]
+    pull, weight = run.fold(centroids.mean_displacements, state.blocks, state.support, loaded)[1]
+    move = pull / np.where(weight > 0, weight, 1)[:, None]
     return np.where(np.einsum("rd,rd->r", move, move)[:, None] < LEAST_MOVE * resolution, 0.0, move)
 
 

@@ -28,11 +28,11 @@ class Scales:
         self.problem, self.geometry, self.coarsest = problem, geometry, coarsest
 
     def resolution(self, standing: Standing) -> float:
-        """The size of the costs that still matter: about the absolute gap."""
+        """The size of the costs that still matter: about the absolute gap, for each unit of mass."""
         problem, objective = self.problem, standing.answer.objective
-        objective = objective if objective < problem.cost.reach else min(objective, problem.scale)
+        objective = objective if objective < problem.reach else min(objective, problem.scale)
         gap = min(objective, standing.state.parameters.predicted) - (standing.lower_bound or 0.0)
-        return min(max(gap, FINEST_RESOLUTION * objective), self.coarsest * objective)
+        return min(max(gap, FINEST_RESOLUTION * objective), self.coarsest * objective) / problem.total
 
     def margins(self, standing: Standing) -> Margins:
         problem, state = self.problem, standing.state
@@ -40,7 +40,7 @@ class Scales:
         resolution = spacing if state.depth and spacing < np.inf else self.resolution(standing)
         margin = MARGIN_SPACINGS * spacing * parameters.widening
         if spacing == np.inf:
-            margin = problem.count * resolution / problem.total
+            margin = problem.count * resolution
         elif problem.support is None and parameters.rounds:
             margin = min(margin, MARGIN_GAPS * resolution)
         return Margins(resolution, margin, parameters.widenings)

@@ -11,9 +11,10 @@ from streambary.engine.solver import Standing
 from streambary.methods.mam import pattern, repair
 from streambary.methods.mam.certifier import Certifier
 from streambary.methods.mam.models import model_of
-from streambary.methods.mam.packing import typical_weight
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.state import State
+from streambary.methods.mam.weights import typical_weight
+from streambary.methods.rounding.answers import places
 from streambary.methods.rounding.target import ByPaths
 from streambary.methods.start.rough import Rough, rough_barycenter
 from streambary.methods.start.tuning import first_rho
@@ -29,12 +30,16 @@ def from_rough(
 ) -> Standing:
     problem, model, rough = run.problem, model_of(run.problem), rough or rough_barycenter(run, bounds)
     items = list(zip(split(problem, bounds, rough.f), rough.plans, strict=True))
-    rows = problem.rows.subset(np.arange(problem.rows.size)) if model.keeps_all_rows else rough.rows
-    place = np.asarray(rough.rows.numbers if model.keeps_all_rows else np.arange(rows.size))
+    rows, place = rough.rows, np.arange(rough.rows.size)
+    if (standing_rows := model.standing_rows()) is not None:
+        rows = problem.rows.subset(standing_rows)
+        place = places(standing_rows, problem.rows.size)[rough.rows.numbers]
+        place[place < 0] = rows.nearest(rough.rows.points[place < 0]) if (place < 0).any() else 0
     blocks = run.viewing(Problem.softened).map(pattern.first_pattern, items, rows, place, model.starts_cold)
-    rho = ROUGH_RHO * first_rho(problem) * typical_weight(problem)
+    rho = ROUGH_RHO * min(first_rho(problem) * typical_weight(problem), problem.marginals.price)
+    total = problem.marginals.at_one_point(problem.totals, problem.weights)[0]
     masses, parameters = (
-        np.bincount(place, rough.masses, rows.size),
+        np.bincount(place, total * rough.masses, rows.size),
         Parameters(rho, penalty=certifier.first_penalty()),
     )
     state = State(bounds, blocks, rows.points, rows.numbers, masses, parameters)

@@ -53,6 +53,13 @@ class State:
         return self.phase == "certified"
 
     @property
+    def loaded(self) -> np.ndarray:
+        """Which rows have mass. If the barycenter is empty, the first stands in."""
+        found = self.masses > 0
+        found[0] |= not found.any()
+        return found
+
+    @property
     def division(self) -> Division:
         return Division(self.bounds, [len(block.parts) for block in self.blocks])
 

@@ -14,9 +14,10 @@ from streambary.kernels import pattern
 from streambary.kernels.arcs import take
 from streambary.kernels.lanes import LANES
 from streambary.kernels.pattern import Cells, Iterate, Scratch, Slices
+from streambary.kernels.slacks import Columnar, Rowwise
 from streambary.kernels.transfers import Transfers
-from streambary.methods.mam.blocks import Packed
-from streambary.methods.mam.models import Projection
+from streambary.methods.mam.blocks import Packed, unprefixed
+from streambary.methods.mam.models import NO_LIMITS, Projection
 from streambary.store.refs import Arrays, Ref
 
 
@@ -27,24 +28,23 @@ class Round:
 
     The blocks pool a vector: Σ_m share·sums over the cells, the fixed-point error, and the sums on the seams
     of divided measures. Times `inverse` that is `average`, which begins with the move of p.
-    `bias` is Σ_m v^m/ρ at the start, if p is constrained.
+    `limits` holds the least and the most of that move, or is empty.
     """
 
     inverse: np.ndarray
-    bias: np.ndarray | None
+    limits: np.ndarray
     average: np.ndarray
     length: int
     done: int = 0
 
 
 def average(
-    inverse: np.ndarray, bias: np.ndarray | None, project: Projection | None, pooled: np.ndarray | Scattered
+    inverse: np.ndarray, limits: np.ndarray, project: Projection | None, pooled: np.ndarray | Scattered
 ) -> np.ndarray:
-    """Lines 3 and 4 of Algorithm 1."""
-    value: np.ndarray = as_vector(pooled) * inverse
-    if project and bias is not None:
-        rows = slice(len(bias))
-        value[rows] = project(value[rows] - bias * inverse[rows])
+    value = np.empty_like(inverse)
+    pattern.averaged(as_vector(pooled), inverse, limits, value)
+    if project:
+        value[:-1] = project(value[:-1])
     return value
 
 
@@ -67,33 +67,35 @@ class Stepping:
     """A block whose iterate may change in place."""
 
     def __init__(self, context: Context, packed: Operands) -> None:
-        self.context, self.packed, cells = context, packed, packed.cells.load()
-        self.slices = Slices(**packed.arcs.load())
+        self.context, self.packed, cells, arcs = context, packed, packed.cells.load(), packed.arcs.load()
+        self.slices = Slices(*_fields(Slices, arcs))
+        self.columnar, self.rowwise = unprefixed(Columnar, arcs), unprefixed(Rowwise, cells)
         self.transfers = Transfers(*_fields(Transfers, cells))
         self.cells = Cells(*_fields(Cells, cells))
         self.now = Iterate(*(array.copy() for array in _fields(Iterate, packed.iterate.load())))
         size, measures = self.cells.share.shape[1], np.diff(self.slices.groups[:, 0]).max()
         room = size + LANES, measures * size + LANES, np.diff(self.slices.starts).max()
         scratch = Scratch(*(np.zeros(length, np.float32) for length in room))
-        self.arrays = tuple(map(tuple, (self.slices, self.transfers, self.cells, self.now, scratch)))
+        arrays = self.slices, self.transfers, self.cells, self.now, scratch, self.columnar, self.rowwise
+        self.arrays = tuple(map(tuple, arrays))
         self.links = packed.links.load() if packed.links else None
         self.slots = self.links["slot"] + packed.slot if self.links else None
 
     def step(self, value: np.ndarray, k: int) -> np.ndarray | Scattered:
-        pooled = self.run(value, value, 1)
+        pooled = self.run(value, 1)
         if self.links is None or self.slots is None:
             return pooled
         seams = self.slots, self.now.sums[self.links["seam"]]
         return Scattered(len(value), [(self.links["seen"], pooled), seams])
 
-    def run(self, value: np.ndarray, inverse: np.ndarray, count: int) -> np.ndarray:
-        """As the kernel's `steps`. A part takes the whole measure's sums on its seams for its own."""
+    def run(self, value: np.ndarray, count: int) -> np.ndarray:
+        """One step, or with 0 the plain one. A part takes the whole measure's sums on its seams."""
         if self.links is None:
             value = value[: self.cells.share.shape[1] + 1]
         else:
             self.now.sums[self.links["seam"]] = value[self.slots]
             value = take(value, self.links["seen"])
-        return pattern.steps(self.arrays, value, inverse, count)
+        return pattern.steps(self.arrays, value, value, NO_LIMITS, count)
 
     def close(self) -> Operands:
         return replace(self.packed, iterate=self.context.put(**self.now._asdict()))
@@ -102,8 +104,8 @@ class Stepping:
 def alone(context: Context, packed: Operands, own: Round, count: int) -> tuple[Operands, np.ndarray]:
     """All steps in one call, for a block that is the whole pattern. Also the next average."""
     stepping = Stepping(context, packed)
-    pooled = stepping.run(own.average, own.inverse, count)
-    return stepping.close(), pooled * own.inverse
+    pooled = pattern.steps(stepping.arrays, own.average, own.inverse, own.limits, count)
+    return stepping.close(), average(own.inverse, own.limits, None, pooled)
 
 
 def _fields(kind: Any, arrays: Arrays) -> list[np.ndarray]:

@@ -5,12 +5,15 @@ For such v, Σ_s q_s min_r (c_rs − v_r^m) is at most the optimum. If they add 
 the least g·p that the barycenter's masses p allow is added.
 """
 
+from typing import Any
+
 import numpy as np
 
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.scattered import Scattered, as_vector
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
+from streambary.problem.costs import FORBIDDEN
 from streambary.problem.division import Division, Portion, Span, row_chunk, spans, split
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
@@ -50,8 +53,13 @@ def _phi(
     if chunk.size:
         prices = Block(context.problem, item[0]).costs(chunk).best_atoms(item[2].load()["f"])[0][:, :, 0]
     price = prices.sum(axis=0)
+    if (problem := context.problem).unbalanced:
+        weights, marginals = problem.weights[slice(*item[0]), None], problem.marginals
+        price = precision.lowered(problem, marginals.worth(marginals.capped(prices, weights), weights)).sum(
+            axis=0
+        )
     if item[1]:
-        return context.put(price=price), (Scattered(rows.size, [(own, price)]),)
+        return context.put(price=prices[0]), (Scattered(rows.size, [(own, price)]),)
     # Under the squared cost, searching again is cheaper than the room for φ.
     return None if context.problem.squared else context.put(prices=prices), (price,)
 
@@ -67,9 +75,21 @@ def _floor(context: Context, item: tuple[Span, np.ndarray]) -> tuple[None, Sums]
     return None, (precision.lowered(problem, prices[:, :, 0]).sum(axis=0),)
 
 
-def balanced(problem: Problem, prices: np.ndarray, weights: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """v = φ − α Φ, raised so that rounding leaves Σ_m v^m no lower than it should be."""
-    error, v = precision.relative_error(problem), np.abs(prices)
+def balanced(
+    problem: Problem, prices: np.ndarray, weights: np.ndarray, total: np.ndarray, drift: Any = 0.0
+) -> np.ndarray:
+    """v = φ − α (Φ − drift), raised so that rounding leaves Σ_m v^m no lower than it should be.
+
+    An unbalanced model has its own way to give Σ_m ψ(v^m) that sum.
+    """
+    error, marginals = precision.relative_error(problem), problem.marginals
+    if problem.unbalanced:
+        prices = marginals.capped(prices, weights[:, None])
+        rise = marginals.levelled(prices, weights[:, None], total, drift)
+        return np.asarray(
+            prices + rise + error * (np.abs(prices) + np.abs(rise) + weights[:, None] * np.abs(drift))
+        )
+    v, total = np.abs(prices), total - drift
     v *= error
     v += prices
     v += weights[:, None] * (error * np.abs(total) - total)
@@ -115,9 +135,8 @@ def listed_bound(
     parts, total = _row_prices(run, division, f, None)
     if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
         drift = total
-    drift = np.zeros(len(total)) if drift is None else drift
-    value, wanted = run.fold(_transform, parts, total - drift, fan=2)[1]
-    return _proven(run.problem, value, drift), total, wanted
+    value, wanted = run.fold(_transform, parts, total, 0.0 if drift is None else drift, fan=2)[1]
+    return _proven(run.problem, value, np.zeros(len(total)) if drift is None else drift), total, wanted
 
 
 def whole_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None:
@@ -126,7 +145,7 @@ def whole_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None
 
 
 def _transform(
-    context: Context, item: tuple[Span, Portion | None, list[Ref]], total: np.ndarray
+    context: Context, item: tuple[Span, Portion | None, list[Ref]], total: np.ndarray, drift: Any
 ) -> tuple[None, Sums]:
     block = Block(context.problem, item[0], item[1])
     costs = block.costs(context.problem.rows)
@@ -135,7 +154,14 @@ def _transform(
     else:
         kept = item[2][0].load()
         prices = kept["prices"] if "prices" in kept else costs.best_atoms(kept["f"])[0][:, :, 0]
-    values, rows = costs.best_rows(balanced(context.problem, prices, block.weights, total))
-    wanted = np.zeros(len(total), bool)
+    problem, wanted = context.problem, np.zeros(len(total), bool)
+    v = balanced(problem, prices, block.weights, total, drift)
+    if problem.region and problem.region.limits:
+        v[:, problem.region.limits[1] == 0] = -np.inf
+    f, rows = (found[:, 0] for found in costs.best_rows(v))
+    if problem.unbalanced:
+        weights = block.weights[block.owner]
+        rows = rows[f < weights * problem.marginals.ceiling]
+        f = problem.marginals.worth(precision.lowered(problem, np.minimum(f, FORBIDDEN)), weights)
     wanted[rows] = True
-    return None, (precision.dual_value(context.problem, block.masses, values[:, 0]), wanted)
+    return None, (precision.dual_value(problem, block.masses, f), wanted)

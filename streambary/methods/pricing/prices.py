@@ -49,8 +49,11 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
 
 
 def lightness(problem: Problem, m: int) -> np.ndarray:
-    """For measure m's atoms: 0 but for the light ones, and Σ q·lightness ≤ 1 over all atoms."""
-    share = 1 / np.maximum(problem.masses[problem.span(m)], LIGHTEST_PRICED) - LIGHT_BELOW * problem.sizes[m]
+    """For measure m's atoms: 0 but for the light ones, and Σ q·lightness is at most the mean total."""
+    share = (
+        1 / np.maximum(problem.masses[problem.span(m)] / problem.totals[m], LIGHTEST_PRICED)
+        - LIGHT_BELOW * problem.sizes[m]
+    )
     return share.clip(0) / len(problem.masses)
 
 

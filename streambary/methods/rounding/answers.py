@@ -101,19 +101,25 @@ def assemble(
     parts: list[int] | None = None,
 ) -> Answer:
     """The answer of a fold over `plan_task`. In free space each point moves to the mean of its atoms."""
-    points, cost = rows.points, sums[0]
-    if len(sums) > 1:
-        move = sums[1] / p[:, None]
-        moved = points + move
-        saved = dot(p, (move**2 - (move - (moved - points)) ** 2).sum(axis=1))
-        # Subtraction would lose the digits of a cost that nearly vanishes.
-        if saved < 0.5 * cost:
-            points, cost = moved, cost - saved
+    points, cost = (
+        moved_to_means(rows.points, p, sums[1], sums[0]) if len(sums) > 1 else (rows.points, sums[0])
+    )
     distance = problem.imbalance * dot(p, p) ** 0.5
     objective = precision.rounded_up(problem, cost + (problem.gamma or 0) * distance)
     return Answer(
         points, p * problem.total, objective, rows.numbers, list(bounds), plans, distance, None, parts
     )
+
+
+def moved_to_means(
+    points: np.ndarray, held: np.ndarray, pull: np.ndarray, cost: float
+) -> tuple[np.ndarray, float]:
+    """Free rows that hold these masses, by the measures' weights, and the plans' cost from there."""
+    move = pull / held[:, None]
+    moved = points + move
+    saved = dot(held, (move**2 - (move - (moved - points)) ** 2).sum(axis=1))
+    # Subtraction would lose the digits of a cost that nearly vanishes.
+    return (moved, cost - saved) if saved < 0.5 * cost else (points, cost)
 
 
 def of_tuples(

@@ -58,6 +58,11 @@ def shared(
             owner[found < least], least = j, np.minimum(found, least)
         row, part, held, price = _extended((row, part, held, price), bare, owner, least)
     mass = _in_proportion(row, held, price, p)
+    if context.problem.unbalanced:  # Each part's slacks see to its total.
+        return [
+            context.put(row=row[own], mass=mass[own])
+            for own in ((part == j) & (mass > 0) for j in range(len(parts)))
+        ]
     for attempt in itertools.count(1):
         context.check()
         stuck = _balance(row, part, mass, price, wanted)

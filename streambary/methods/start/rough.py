@@ -53,7 +53,11 @@ class Rough:
 
     def answer(self, run: Executor, bounds: list[int]) -> Answer | None:
         problem = run.problem
-        if problem.caps or (problem.region and not isinstance(problem.region, Sparsity)):
+        if (
+            problem.caps
+            or problem.unbalanced
+            or (problem.region and not isinstance(problem.region, Sparsity))
+        ):
             return None
         plans, sums = run.fold(
             _keep, list(zip(spans(bounds), self.plans, strict=True)), self.rows, self.masses

@@ -35,8 +35,8 @@ class Euclidean(Geometry):
         super().__init__(problem)
         gridded = problem.grid and (problem.support is None or problem.support.grid)
         self.prices_coarse_rows = bool(gridded) and not problem.region
-        # Pinned rows have masses that no tile could choose.
-        self.has_tiles = not problem.region
+        # A tile is a balanced problem, which chooses its own masses.
+        self.has_tiles = not (problem.region or problem.unbalanced)
 
     def chart(self, points: np.ndarray, depth: int) -> tuple[Chart, float]:
         chart = Chart.of(points)
@@ -50,7 +50,7 @@ class Euclidean(Geometry):
     def priced(self, level: Executor, state: State) -> State:
         """Free rows enter only if they gain more than the next level's finer ones will."""
         problem = level.problem
-        if problem.support:
+        if problem.support or problem.unbalanced:
             return super().priced(level, state)
         spacing, f = self.spacing(state.depth), iterate.gathered_potentials(level, state)
         enough = (

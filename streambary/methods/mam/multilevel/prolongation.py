@@ -13,14 +13,14 @@ from streambary.kernels import arcs, refine
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, pieces
 from streambary.methods.mam.centroids import displacements
+from streambary.methods.mam.models import model_of
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.rows import listed_once
 from streambary.methods.mam.state import State
 from streambary.problem.block import Block
 from streambary.problem.division import Division, Portion, Span, spans
-from streambary.problem.levels import at_depth, levels
+from streambary.problem.levels import Level, at_depth, levels
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
 from streambary.store.refs import Ref
 
@@ -55,16 +55,36 @@ def coarsest(run: Executor, parameters: Parameters) -> State:
     mean = run.problem.mean[None]
     rows = problem.support.subset(problem.support.nearest(mean)) if problem.support else Support(mean)
     block = Block(problem, (0, problem.count))
-    ptr, f = (
-        np.arange(problem.count + 1),
-        block.costs(rows).at(np.zeros(problem.count, np.int32), block.owner),
-    )
-    whole = run.put(
-        ptr=ptr, row=np.zeros(len(f), np.uint32), plan=problem.masses, v=np.zeros((len(f), 1)), f=f
-    )
-    return State(
-        [0, len(f)], [Sparse(block.span, whole)], rows.points, rows.numbers, np.ones(1), parameters, depth
-    )
+    p, sent, v = problem.marginals.at_one_point(problem.totals, problem.weights)
+    f = block.costs(rows).at(np.zeros(problem.count, np.int32), block.owner) - v
+    plan = {"ptr": np.arange(len(f) + 1), "row": np.zeros(len(f), np.uint32), "plan": sent}
+    whole = Sparse(block.span, run.put(**plan, v=v[:, None], f=problem.marginals.capped(f, problem.weights)))
+    return State([0, len(f)], [whole], rows.points, rows.numbers, np.full(1, p), parameters, depth)
+
+
+def finer(state: State, coarse: Level, fine: Level) -> Parameters:
+    """ρ follows the costs between neighbours, or the price if that is less."""
+    before, after = (min(level.spacing, level.problem.marginals.price) for level in (coarse, fine))
+    return state.parameters.finer(after / before if after and before else 1.0)
+
+
+def repriced(v: np.ndarray, coarse: Problem, fine: Problem, weights: np.ndarray) -> np.ndarray:
+    """Potentials for a level that may have a lower price."""
+    if not fine.unbalanced:
+        return v
+    return np.asarray(fine.marginals.capped(v * (fine.marginals.price / coarse.marginals.price), weights))
+
+
+def inherited(coarse: Problem, fine: Level, columns: Any, sums: np.ndarray) -> np.ndarray:
+    """What some fine columns are to hold, given the `sums` of their parents' columns."""
+    masses = fine.problem.masses[columns]
+    return masses * (sums / coarse.masses[fine.parent[columns]]) if coarse.unbalanced else masses
+
+
+def shared_out(p: np.ndarray, parent: np.ndarray, served: np.ndarray) -> np.ndarray:
+    """The coarse rows' masses among their children, as the plans serve those, or else evenly."""
+    served = np.where(np.bincount(parent, served)[parent] > 0, served, 1.0)
+    return np.asarray(p[parent] * (served / np.bincount(parent, served)[parent]))
 
 
 def prolonged(
@@ -75,7 +95,7 @@ def prolonged(
     Without `transformed`, the blocks lack f, which a repair by cuts does not need.
     """
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
-    kept = np.flatnonzero(state.masses > 0)
+    kept = np.flatnonzero(state.loaded | model_of(run.problem).keeps_all_rows)
     points, d = state.points[kept], run.problem.dimension
     if coarse.radius is None:
         reach = _half_cells(coarse.problem, fine.problem, points)
@@ -93,10 +113,11 @@ def prolonged(
     neighbours = Support(points).neighbours(NEIGHBOURS[d])
     splitting = Splitting(state.depth, rows, children, state.points, kept, parent, neighbours, least)
     blocks, masses = _split_blocks(run, state.blocks, division, splitting, transformed)
-    if isinstance(region := fine.problem.region, Pinned):
-        masses = region.masses[rows.numbers]
-    ratio = fine.spacing / coarse.spacing if fine.spacing and coarse.spacing else 1.0
-    parameters = state.parameters.finer(ratio)
+    if fine.problem.unbalanced:
+        masses = shared_out(state.masses[kept], parent, masses)
+    if fine.problem.region:
+        masses = model_of(fine.problem).feasible(masses, rows.numbers)
+    parameters = finer(state, coarse, fine)
     return State(
         division.bounds, blocks, rows.points, rows.numbers, masses, parameters, state.depth - 1, state.lifted
     )
@@ -127,8 +148,8 @@ def _radii(context: Context, sparse: Sparse | Divided, depth: int, size: int) ->
 
 def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray]:
     """Rows for these points, and each one's place among them."""
-    if isinstance(problem.region, Pinned):
-        rows = problem.rows.subset(np.flatnonzero(problem.region.masses))
+    if (numbers := model_of(problem).standing_rows()) is not None:
+        rows = problem.rows.subset(numbers)
         return rows, rows.nearest(points)
     if problem.support:
         return listed_once(problem.support, problem.support.nearest(points))
@@ -156,23 +177,26 @@ def _split_blocks(
     ], masses
 
 
-def _potentials(problem: Problem, span: Span, sources: list[Any], splitting: Splitting) -> np.ndarray:
+def _potentials(whole: Problem, span: Span, sources: list[Any], splitting: Splitting) -> np.ndarray:
     """v on the finer rows, from its values and slopes on the coarse ones."""
-    kept, coarse = splitting.kept, Support(splitting.coarse)
+    problem, kept, coarse = at_depth(splitting.depth, whole), splitting.kept, Support(splitting.coarse)
     v, points = np.empty((span[1] - span[0], splitting.rows.size)), splitting.coarse[kept]
     for source in sources:
         old = source.v.load()["v"]
         shared = max(span[0], source.span[0]), min(span[1], source.span[1])
         for m, ways in enumerate(displacements(problem, source, coarse, kept, shared), shared[0]):
             values, slopes = old[m - source.span[0], kept], -2 * problem.weights[m] * ways
+            slopes[values >= problem.weights[m] * problem.marginals.ceiling] = 0
             v[m - span[0]] = refine.blend(
                 splitting.rows.points, splitting.parent, points, splitting.neighbours, values, slopes
             )
-    return v
+    return repriced(
+        v, problem, levels(whole)[splitting.depth - 1].problem, problem.weights[slice(*span), None]
+    )
 
 
 def _kept_potentials(context: Context, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
-    return context.put(v=_potentials(at_depth(splitting.depth, context.problem), *item, splitting))
+    return context.put(v=_potentials(context.problem, *item, splitting))
 
 
 def _split(
@@ -191,14 +215,18 @@ def _split(
     offsets = coarse.atoms_in(parents)[parent]
     np.subtract(block.atoms, offsets, out=offsets)
     room = int((np.diff(ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum())
-    new_plan = np.empty(room)
+    new_plan, masses = (
+        np.empty(room),
+        inherited(coarse, fine, block.columns, arcs.column_sums(ptr, plan)[parent]),
+    )
     new_ptr, new_row = refine.split_plan(
-        ptr, row, plan, parent, offsets, block.masses, splitting.children, splitting.least, new_plan
+        ptr, row, plan, parent, offsets, masses, splitting.children, splitting.least, new_plan
     )
     new = {"ptr": new_ptr, "row": new_row, "plan": new_plan[: len(new_row)].copy()}
     del offsets, parent, new_plan
-    v = given.load()["v"] if given else _potentials(coarse, span, sources, splitting)
+    v = given.load()["v"] if given else _potentials(context.problem, span, sources, splitting)
     f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
+    f = fine.problem.marginals.capped(f, block.weights[block.owner[: len(f)]])
     sums = np.zeros(v.shape)
     arcs.row_sums(columns_of(new), block.owner, sums)
     sparse = Sparse(span, context.put(**new, f=f, **({} if given else {"v": v})), portion)

@@ -8,13 +8,16 @@ import numpy as np
 
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import flow
+from streambary.kernels.arcs import column_sums
 from streambary.methods.mam.blocks import Sparse, measures
+from streambary.methods.mam.models import model_of
+from streambary.methods.mam.multilevel.prolongation import finer, inherited
 from streambary.methods.mam.state import State
 from streambary.methods.rounding.answers import joined
 from streambary.problem.block import Block
 from streambary.problem.division import Division, Span, spans
 from streambary.problem.levels import at_depth, levels
-from streambary.problem.regions import Pinned
+from streambary.problem.regions import shares_of
 from streambary.problem.sites import sites_of
 from streambary.problem.support import Support
 
@@ -26,13 +29,13 @@ LEAST_SHARED_ARC, MOST_SHARED_ARCS = 0.4, 12
 def prolonged(run: Executor, state: State, division: Division, least: float) -> State:
     """The state one level finer. Each arc's mass is shared among the children of both its ends."""
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
-    above, sites, region = sites_of(coarse.problem), sites_of(fine.problem), fine.problem.region
-    place = np.full(above.size, -1)
-    place[above.of_rows(state.support)[state.masses > 0]] = np.flatnonzero(state.masses > 0)
-    parent = place[sites.rows >> sites.depth - above.depth]
+    above, sites, model = sites_of(coarse.problem), sites_of(fine.problem), model_of(fine.problem)
+    place, kept = np.full(above.size, -1), np.flatnonzero(state.loaded | model.keeps_all_rows)
+    place[above.of_rows(state.support)[kept]] = kept
+    parent, region = place[sites.rows >> sites.depth - above.depth], fine.problem.region
     # Children share as the measures do there, so that empty space gets little.
     near = np.bincount(sites.atoms, fine.problem.masses, sites.size)[sites.rows]
-    shares = region.masses if isinstance(region, Pinned) else near + fine.problem.count / len(near)
+    shares = shares_of(region) if region else near + fine.problem.totals.sum() / len(near)
     numbers = np.flatnonzero((parent >= 0) & (shares > 0))
     rows, parent = fine.problem.rows.subset(numbers), parent[numbers]
     shares = shares[numbers] / np.bincount(parent, shares[numbers])[parent]
@@ -42,9 +45,8 @@ def prolonged(run: Executor, state: State, division: Division, least: float) -> 
     ]
     children = *flow.group(parent.astype(np.int32), len(state.points)), shares
     blocks, (masses,) = run.fold(_split, items, state.depth, rows, children, max(least, LEAST_SHARED_ARC))
-    ratio = fine.spacing / coarse.spacing if fine.spacing and coarse.spacing else 1.0
-    masses = region.masses[numbers] if isinstance(region, Pinned) else masses
-    parameters = state.parameters.finer(ratio)
+    masses = model.feasible(state.masses[parent] * shares if fine.problem.unbalanced else masses, numbers)
+    parameters = finer(state, coarse, fine)
     return State(
         division.bounds, blocks, rows.points, numbers, masses, parameters, state.depth - 1, state.lifted
     )
@@ -82,11 +84,14 @@ def _split(
         if len(mass) > MOST_SHARED_ARCS * len(heaviest):
             mass = _drawn(mass, atom)
             child, atom, mass = child[mass > 0], atom[mass > 0], mass[mass > 0]
-        mass *= fine.problem.masses[columns][atom]
+        sums = column_sums(old["ptr"], old["plan"])[fine.parent[columns] - one.columns.start]
+        mass *= inherited(coarse, fine, columns, sums)[atom]
         parts.append((members[child], atom + columns.start - block.columns.start, mass))
+    v = repriced(v, coarse, fine.problem, block.weights[:, None])
     f, best = (a[:, 0].copy() for a in block.costs(rows).near_rows(v, 1))
+    f = fine.problem.marginals.capped(f, block.weights[block.owner])
     row, atom, mass = joined(*parts)
-    lost = np.flatnonzero(np.bincount(atom, minlength=len(f)) == 0)
+    lost = np.flatnonzero(np.bincount(atom, minlength=len(f)) == 0)[: 0 if coarse.unbalanced else None]
     row, atom, mass = joined((row, atom, mass), (best[lost], lost, block.masses[lost]))
     ptr, order = flow.group(atom, len(f))
     new = context.put(ptr=ptr, row=row[order].astype(np.uint32), plan=mass[order], v=v, f=f)

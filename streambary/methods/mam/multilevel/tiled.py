@@ -37,9 +37,9 @@ from streambary.store.refs import Ref
 
 def answer(run: Executor, state: State) -> Answer:
     problem, level = run.problem, run.viewing(partial(at_depth, state.depth))
-    used, p = answers.carried(state.masses, thin=False)
-    target = repair.target_of(state, ByCuts, used, p)
+    target = repair.target_for(level.problem, state, ByCuts)
     assert isinstance(target, ByCuts)
+    used, p = target.used, target.p
     cuts = target.cuts or Cuts.of(target.rows.points, p)
     leaves, edges = used[cuts.order], cuts.tiles(len(used) * sizing.TILE_ATOMS / len(problem.masses))
     pieces = repair.feasible(level, state.blocks, target, partial(_cut_into_tiles, cuts.order, edges))[0]
