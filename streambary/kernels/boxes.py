@@ -1,6 +1,9 @@
 """Pricing over free space in up to three dimensions, by branch and bound over boxes.
 
 A box is cut into LANES parts, which are all bounded at once. One with few tuples left prices each of those.
+
+Under TV a row may go without a measure, at a constant price. That *cap* is listed like one more atom, behind
+the `real` ones. Within a box it counts as an atom at the centre, which is cheap enough to stay below it.
 """
 
 import numpy as np
@@ -66,6 +69,7 @@ def _cut(box: np.ndarray, parts: np.ndarray, half: np.ndarray) -> None:
 @uncounted
 def _bound(
     atoms: np.ndarray,
+    real: int,
     weights: np.ndarray,
     live: np.ndarray,
     half: np.ndarray,
@@ -80,11 +84,14 @@ def _bound(
     width = hx * hx + hy * hy + hz * hz
     centre = mx = my = mz = k0 = k1 = k2 = k3 = k4 = k5 = k6 = k7 = zero
     terms = costs = width
+    lost = zero
     for m in range(len(weights)):
         weight, twice = splat(parts, weights[m]), splat(parts, 2 * weights[m])
         sx, sy, sz, wx, wy, wz = twice * hx, twice * hy, twice * hz, x, y, z
-        low = c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = splat(parts, np.inf)
-        for e in range(at + 1, at + 1 + live[at]):
+        last = live[np.uint64(at + live[at])]
+        cap = splat(parts, -atoms[last, 3] if last >= real else np.inf) - weight * width
+        low = c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = cap
+        for e in range(at + 1, at + 1 + live[at] - (last >= real)):
             s = live[np.uint64(e)]
             ax, ay, az = splat(parts, atoms[s, 0]), splat(parts, atoms[s, 1]), splat(parts, atoms[s, 2])
             dx, dy, dz = x - ax, y - ay, z - az
@@ -104,7 +111,9 @@ def _bound(
         store(winners[m], X, wx)
         store(winners[m], Y, wy)
         store(winners[m], Z, wz)
-        store(winners[m], VALUE, low)
+        below = if_above(cap, low, zero, weight * width)
+        store(winners[m], VALUE, low + below)
+        lost = lost + below
         dx, dy, dz = wx - x, wy - y, wz - z
         cost = weight * (dx * dx + dy * dy + dz * dz)
         terms, costs = terms + magnitude(low) + splat(parts, 2) * magnitude(cost - low), costs + cost
@@ -128,7 +137,7 @@ def _bound(
     # The second term is for the rounding of positions, which count from the problem's mean.
     doubt = splat(parts, rounding) * (terms + (magnitude(x) + magnitude(y) + magnitude(z)) * root(costs))
     allowed = higher(splat(parts, accuracy), splat(parts, -DIP_SHARE) * centre)
-    error = lower(zero - lead - doubt, width - allowed)
+    error = lower(lost - lead - doubt, width - allowed)
     store(parts, TO_X, mx)
     store(parts, TO_Y, my)
     store(parts, TO_Z, mz)
@@ -141,7 +150,9 @@ def _bound(
 @uncounted
 def _sift(
     atoms: np.ndarray,
+    real: int,
     weights: np.ndarray,
+    paying: float,
     live: np.ndarray,
     half: np.ndarray,
     parts: np.ndarray,
@@ -154,6 +165,7 @@ def _sift(
     zero, one, error, at = splat(parts, 0), splat(parts, 1), load(parts, ERROR), 0
     ended = if_above(error, zero, zero, floor)
     going, ending = above(error, zero), above(zero, ended)
+    width = half[0] ** 2 + half[1] ** 2 + half[2] ** 2
     for m in range(len(weights)):
         weight, twice, own = splat(parts, weights[m]), 2 * weights[m], winners[m]
         sx, sy, sz = (
@@ -162,12 +174,15 @@ def _sift(
             splat(parts, twice * half[2]),
         )
         wx, wy, wz, low, count = load(own, X), load(own, Y), load(own, Z), load(own, VALUE), zero
-        most, share = load(parts, DOUBT) - weight * floor, weight * ended
+        portion = splat(parts, weights[m] / paying)
+        most, share = load(parts, DOUBT) - portion * floor, portion * ended
         for e in range(at + 1, at + 1 + live[at]):
             s = live[np.uint64(e)]
             ax, ay, az = splat(parts, atoms[s, 0]), splat(parts, atoms[s, 1]), splat(parts, atoms[s, 2])
             dx, dy, dz = x - ax, y - ay, z - az
             value = weight * (dx * dx + dy * dy + dz * dz) - splat(parts, atoms[s, 3])
+            if s >= real:
+                ax, ay, az, value = x, y, z, splat(parts, -atoms[s, 3] - weights[m] * width)
             slack = value - (
                 low + (sx * magnitude(ax - wx) + sy * magnitude(ay - wy) + sz * magnitude(az - wz))
             )
@@ -212,25 +227,41 @@ def _tuple_count(live: np.ndarray, count: int) -> float:
 
 
 @uncounted
+def _paying(live: np.ndarray, real: int, weights: np.ndarray, rounding: float) -> float:
+    """At most the weight of the measures that can share a tuple's penalty, which a live cap cannot.
+
+    A tuple of negative cost has over half the weight.
+    """
+    capped, at = 0.0, 0
+    for weight in weights:
+        at += 1 + live[at]
+        capped += weight * (live[at - 1] >= real)
+    return max(1 - capped, 0.5) * (1 - rounding) if capped else 1.0
+
+
+@uncounted
 def _sum_tuples(
     atoms: np.ndarray,
+    real: int,
     weights: np.ndarray,
     live: np.ndarray,
     box: np.ndarray,
     rounding: float,
     sums: np.ndarray,
 ) -> int:
-    """For each live tuple: its mean, and its cost less f, both from the centre. Returns their number.
+    """For each live tuple: its moment and its cost less f, both from the centre, and its weight.
 
-    The first measure's atom changes fastest. Costs are lowered by what rounding may have added.
+    Returns their number. The first measure's atom changes fastest. Costs are lowered by what rounding may have added.
     """
     size, at, far = 1, 0, abs(box[0]) + abs(box[1]) + abs(box[2])
     for k in range(4):
         sums[0, k] = 0
+    sums[0, 4] = 1
     for weight in weights:
         for j in range(int(live[at]) - 1, -1, -1):
             s = live[at + 1 + j]
             dx, dy, dz = atoms[s, 0] - box[0], atoms[s, 1] - box[1], atoms[s, 2] - box[2]
+            dx, dy, dz, absent = (dx, dy, dz, 0.0) if s < real else (0.0, 0.0, 0.0, weight)
             cost = weight * (dx * dx + dy * dy + dz * dz)
             doubt = 2 * (cost + abs(atoms[s, 3])) + far * weight * (abs(dx) + abs(dy) + abs(dz))
             value, to = cost - atoms[s, 3] - rounding * doubt, np.uint64(j * size)
@@ -241,6 +272,7 @@ def _sum_tuples(
                     sums[i, 2] + weight * dz,
                     sums[i, 3] + value,
                 )
+                sums[to + i, 4] = sums[i, 4] - absent
         size *= int(live[at])
         at += 1 + live[at]
     return size
@@ -253,10 +285,11 @@ def _price_tuples(
     """Fill in each tuple's least reduced cost within the box. Returns whether any is negative."""
     lowest = 0.0
     for i in range(len(sums)):
-        x, y, z = sums[i, 0], sums[i, 1], sums[i, 2]
+        weight = max(sums[i, 4], 0.25)  # A tuple with under half the weight is not negative anywhere.
+        x, y, z = sums[i, 0] / weight, sums[i, 1] / weight, sums[i, 2] / weight
         dx, dy, dz = max(abs(x) - box[3], 0.0), max(abs(y) - box[4], 0.0), max(abs(z) - box[5], 0.0)
-        outside = dx * dx + dy * dy + dz * dz
-        floors[i] = sums[i, 3] - (x * x + y * y + z * z) + outside
+        outside = weight * (dx * dx + dy * dy + dz * dz)
+        floors[i] = sums[i, 3] - weight * (x * x + y * y + z * z) + outside if weight > 0.25 else 0.0
         if floors[i] < 0:
             lowest = min(lowest, floors[i])
             # A mean on a face, as on a grid many are, may be rounded out of both its boxes.
@@ -266,17 +299,19 @@ def _price_tuples(
 
 
 @uncounted
-def _charge(weights: np.ndarray, live: np.ndarray, floors: np.ndarray, penalty: np.ndarray) -> None:
+def _charge(
+    weights: np.ndarray, paying: float, live: np.ndarray, floors: np.ndarray, penalty: np.ndarray
+) -> None:
     """Lower each live atom's penalty to its measure's share of the least floor among its tuples."""
     size, at = len(floors), 0
     for weight in weights:
-        count = int(live[at])
+        count, share = int(live[at]), weight / paying
         size //= count
         for j in range(count if count > 1 else 0):
             low = 0.0
             for i in range(size):
                 low = min(low, floors[np.uint64(i * count + j)])
-            penalty[live[at + 1 + j]] = min(penalty[live[at + 1 + j]], weight * low)
+            penalty[live[at + 1 + j]] = min(penalty[live[at + 1 + j]], share * low)
         lowest = 0.0
         for i in range(size):
             low = 0.0
@@ -284,7 +319,7 @@ def _charge(weights: np.ndarray, live: np.ndarray, floors: np.ndarray, penalty: 
                 low = min(low, floors[np.uint64(i * count + j)])
             floors[i], lowest = low, min(lowest, low)
         if count == 1:
-            penalty[live[at + 1]] = min(penalty[live[at + 1]], weight * lowest)
+            penalty[live[at + 1]] = min(penalty[live[at + 1]], share * lowest)
         at += 1 + count
 
 
@@ -305,7 +340,8 @@ def search(
     With φ_m(x) = min_s (c(x, s) − f_s) and Φ = Σ φ_m, this lowers `penalty` until
     penalty_s ≤ c(x, s) − f_s − φ_m(x) + α_m Φ(x) all over the box. Then f + penalty is dual feasible.
     Φ(x) − ‖x − centre‖² is concave, so a box's corners give its floor. `found` receives means of tuples
-    of atoms and their reduced costs. `atoms` has three coordinates and f.
+    of atoms and their reduced costs. `atoms` has three coordinates and f, and may end in each measure's
+    cap, negated. Their penalties mean nothing.
     Returns the atoms visited, in all lanes.
 
     `limits` are the accuracy that is enough, and the share of its terms' size by which each floor is lowered.
@@ -314,10 +350,12 @@ def search(
     count, size = len(weights), len(atoms) + len(weights)
     # For each box on the stack and each measure: how many of its atoms may matter there, and then those.
     live, stays = np.empty(4 * size + 64 * LANES, np.uint32), np.empty(size, np.uint16)
+    real, capped = starts[-1], int(len(atoms) > starts[-1])
     for m in range(count):
-        live[starts[m] + m] = starts[m + 1] - starts[m]
-        for s in range(starts[m], starts[m + 1]):
-            live[s + m + 1] = s
+        at = starts[m] + m * (1 + capped)
+        live[at] = starts[m + 1] - starts[m] + capped
+        for j in range(live[at]):
+            live[at + 1 + j] = starts[m] + j if starts[m] + j < starts[m + 1] else real + m
     # A box's centre and half widths; its depth, where its live atoms start and end, and whether it is shared.
     boxes, places = np.empty((DEPTH * LANES, 6)), np.empty((DEPTH * LANES, 4), np.int64)
     parts, half, winners = np.zeros(FIGURES), np.zeros(3), np.zeros((count, WINNERS))
@@ -325,7 +363,7 @@ def search(
         boxes[0, k] = box[k]
     places[0, 0], places[0, 1], places[0, 2], places[0, 3] = 1, 0, size, 1
     ends, top, visited, zero = np.zeros(LANES, np.int64), 1, 0, splat(parts, 0)
-    sums, floors, turn = np.empty((TUPLES, 4)), np.empty(TUPLES), 0
+    sums, floors, turn = np.empty((TUPLES, 5)), np.empty(TUPLES), 0
     while top:
         top -= 1
         depth, first, stop = places[top, 0], places[top, 1], places[top, 2]
@@ -335,21 +373,22 @@ def search(
             if turn % hand[1] != hand[0]:
                 continue
         visited += stop - first - count
+        paying = _paying(live[first:], real, weights, limits[1])
         # Tuples are priced from the box's centre, so a wide box would round off more than is allowed.
         width = boxes[top, 3] ** 2 + boxes[top, 4] ** 2 + boxes[top, 5] ** 2
         if _tuple_count(live[first:], count) <= TUPLES and TUPLES * limits[1] * width <= limits[0]:
-            n = _sum_tuples(atoms, weights, live[first:], boxes[top], limits[1], sums)
+            n = _sum_tuples(atoms, real, weights, live[first:], boxes[top], limits[1], sums)
             if _price_tuples(sums[:n], boxes[top], cell, found, floors):
-                _charge(weights, live[first:], floors[:n], penalty)
+                _charge(weights, paying, live[first:], floors[:n], penalty)
             continue
         _cut(boxes[top], parts, half)
-        _bound(atoms, weights, live[first:], half, limits, parts, winners)
+        _bound(atoms, real, weights, live[first:], half, limits, parts, winners)
         if depth == DEPTH:
             store(parts, ERROR, zero)
         going, negative = above(load(parts, ERROR), zero), above(zero, load(parts, FLOOR))
         if not negative:
             continue
-        _sift(atoms, weights, live[first:], half, parts, winners, stays, penalty)
+        _sift(atoms, real, weights, paying, live[first:], half, parts, winners, stays, penalty)
         lanes = negative & ~going & above(zero, load(parts, REDUCED))
         while lanes:
             i, lanes = first_lane(lanes), lanes & (lanes - 1)

@@ -78,7 +78,7 @@ def search(
     penalty: np.ndarray,
     found: np.ndarray,
 ) -> int:
-    """Lower `penalty`, which ends in one entry for each cap, until f plus it is dual feasible within the box.
+    """Lower `penalty` until f plus it is dual feasible within the box.
 
     `box` has a line for its centre and one for its half widths. It is halved until its squared radius is
     `accuracy`, or `budget` boxes have been searched. What is left of that is returned. `found` is a hash
@@ -125,11 +125,13 @@ def search(
         floor = sums.min() - doubt
         if floor >= 0:
             continue
+        # Only the measures in a tuple pay for it: those below their caps here, and at least half the weight.
+        sure = 0.0
+        for m in range(count):
+            sure += weights[m] * (spare[m] > doubt - floor)
+        floor /= min(max(sure, 0.5), 1.0) * (1 - error)
         if radius <= max(accuracy, -DIP_SHARE * middle) or budget < 0 or depth == DEEPEST:
             for m in range(count):
-                penalty[len(f) + m] = min(
-                    penalty[len(f) + m], weights[m] * floor + max(spare[m] - doubt, 0.0)
-                )
                 for e in range(edges[depth, m], edges[depth, m + 1]):
                     penalty[live[e]] = min(
                         penalty[live[e]], weights[m] * floor + max(slack[e - base] - doubt, 0.0)

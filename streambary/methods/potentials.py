@@ -75,7 +75,7 @@ def _candidates(solver: Solver, standing: Standing, tol: float) -> Iterator[tupl
         yield found
     if standing.state is not None and (f := solver.potentials(standing)) is not None:
         yield f, _bound(run, f, resolution)
-    if problem.free and problem.squared and (problem.count == 2 or problem.dimension not in (2, 3)):
+    if problem.free and not problem.features and (problem.count == 2 or problem.dimension not in (2, 3)):
         yield pairwise_potentials(problem)
     if LP_SECONDS < seconds < np.inf and problem.free and (found := handover.potentials(run, standing)):
         yield found

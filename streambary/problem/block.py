@@ -21,7 +21,6 @@ from streambary.problem.separable import Side, transform
 from streambary.problem.sites import has_sites, sites_of
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES, slab_width
-from streambary.problem.unbalanced import Spare
 
 
 class Block:
@@ -82,8 +81,6 @@ class Block:
 
     def costs(self, rows: Support) -> Costs:
         problem = self.problem
-        if isinstance(problem.cost, Spare):
-            return Spared(self, rows, problem.cost)
         if has_sites(problem) and (rows.numbers is not None or rows is problem.support):
             return Searched(self, rows)
         if not problem.squared:
@@ -285,73 +282,6 @@ class Searched(Costs):
         return values[place], found[place]
 
 
-class Spared(Costs):
-    """The real problem's own searches, with the spare atoms and the spare row as one more choice."""
-
-    def __init__(self, block: Block, rows: Support, cost: Spare) -> None:
-        super().__init__(block, rows)
-        self._rows, own = cost.real_rows(rows)
-        self._real = Block(cost.real, block.span).costs(own) if own.size else None
-        self._atoms, self._spare = np.flatnonzero(block.atoms[:, -1] == 0), block.starts[1:] - 1
-        self._spare_rows, self._prices = np.flatnonzero(rows.points[:, -1]), cost.price * block.weights
-
-    def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
-        owner, real_row = self.block.owner[atom], self.rows.points[row, -1] == 0
-        real_atom = atom != self._spare[owner]
-        found, both = np.where(real_row | real_atom, self._prices[owner], 0.0), real_row & real_atom
-        if self._real:
-            found[both] = self._real.at(np.searchsorted(self._rows, row[both]), (atom - owner)[both])
-        return found
-
-    def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        shape = self.block.count, self.rows.size, k
-        values, atoms = np.full(shape, np.inf), np.full(shape, -1, np.int32)
-        if self._real:
-            spare = (self._prices - f[self._spare])[:, None, None], self._spare[:, None, None]
-            found = self._real.best_atoms(f[self._atoms], k, margin)
-            values[:, self._rows], atoms[:, self._rows] = _with_choice(found, self._atoms, *spare)
-        for m, (_, own) in enumerate(self.block.parts(1)):
-            scores = np.append(self._prices[m] - f[own][:-1], -f[own][-1])
-            best = np.argsort(scores, kind="stable")[:k]
-            values[m, self._spare_rows, : len(best)], atoms[m, self._spare_rows, : len(best)] = (
-                scores[best],
-                best + own.start,
-            )
-        return values, np.where(values < np.inf, atoms, np.int32(-1))
-
-    def best_rows(self, v: np.ndarray, k: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        shape, owner = (len(self.block.masses), k), self.block.owner[self._atoms]
-        values, rows = np.full(shape, np.inf), np.full(shape, -1, np.int32)
-        found = (
-            self._real.best_rows(v[:, self._rows], k)
-            if self._real
-            else (values[self._atoms], rows[self._atoms])
-        )
-        spare = np.full((self.block.count, 1), -1)
-        if len(self._spare_rows):
-            spare = self._spare_rows[v[:, self._spare_rows].argmax(axis=1), None]
-        price = np.where(spare < 0, np.inf, self._prices[:, None] - np.take_along_axis(v, spare, 1))
-        values[self._atoms], rows[self._atoms] = _with_choice(found, self._rows, price[owner], spare[owner])
-        scores = self._prices[:, None] * (self.rows.points[:, -1] == 0) - v
-        best = np.argsort(scores, axis=1, kind="stable")[:, :k]
-        values[self._spare, : best.shape[1]], rows[self._spare, : best.shape[1]] = (
-            np.take_along_axis(scores, best, 1),
-            best,
-        )
-        return values, np.where(values < np.inf, rows, np.int32(-1))
-
-
-def _with_choice(
-    found: tuple[np.ndarray, np.ndarray], places: np.ndarray, value: np.ndarray, partner: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted lists with one more entry to choose from, and their partners renumbered by `places`."""
-    values, partners = found[0], np.append(places, -1)[found[1]]
-    ahead = values > value
-    first = ahead & ~np.concatenate([np.zeros_like(ahead[..., :1]), ahead[..., :-1]], axis=-1)
-    values = np.where(first, value, np.where(ahead, np.roll(values, 1, -1), values))
-    return values, np.where(first, partner, np.where(ahead, np.roll(partners, 1, -1), partners))
-
-
 class Tabulated(Costs):
     """Any other cost, where geometry cannot prune the search."""
 
@@ -364,7 +294,7 @@ class Tabulated(Costs):
 
     def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
         block, cost = self.block, self.block.problem.cost
-        if not isinstance(cost, Matrices | Spare):
+        if not isinstance(cost, Matrices):
             found = cost.between(self.rows.points[row], block.atoms[atom])
         else:
             found = np.empty(len(row))

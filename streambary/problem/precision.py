@@ -9,7 +9,6 @@ import numpy as np
 from streambary.problem.costs import Matrices
 from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
-from streambary.problem.unbalanced import Spare
 
 UNIT = 2.0**-53
 # Roundings in a pairwise sum of any length that fits in memory, in scaling masses and weights to 1, and in
@@ -58,8 +57,8 @@ def vanishes(problem: Problem, objective: float) -> bool:
         return objective == 0
     if problem not in _zeros:
         cheapest = _cheapest_move(problem)
-        if price := getattr(problem.unbalanced or problem.cost, "price", 0.0):
-            cheapest = min(cheapest or price, price) * problem.total
+        if problem.unbalanced:
+            cheapest = min(cheapest or np.inf, problem.marginals.price) * problem.total
         _zeros[problem] = STRAY_MASS * problem.weights.min() * cheapest + misplaced(problem)
     return objective <= _zeros[problem]
 
@@ -75,8 +74,6 @@ def _cheapest_move(problem: Problem) -> float:
     """At most the least cost above zero. Without a kernel, since compiling one could not be abandoned."""
     if isinstance(problem.cost, Matrices):
         return problem.cost.least
-    if isinstance(problem.cost, Spare):
-        return _cheapest_move(problem.cost.real)
     rows = None if problem.free else problem.rows
     if isinstance(problem.cost, Metric):
         return problem.cost.least(np.concatenate([problem.atoms, problem.rows.points]))

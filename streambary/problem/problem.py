@@ -20,8 +20,8 @@ from streambary.problem.marginals import marginals_of
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.regions import Region
 from streambary.problem.stacks import as_measures
-from streambary.problem.support import Support, as_support, exact_support
-from streambary.problem.unbalanced import KL, TV, Spare
+from streambary.problem.support import Support, as_support, exact_support, partial_means
+from streambary.problem.unbalanced import KL, TV
 
 COST, GAMMA, BY_TV, BY_KL = "another cost", "gamma", "TV", "KL"
 REGION, CAPS = "a constraint on the barycenter", "a constraint on the plans"
@@ -30,7 +30,7 @@ REGION, CAPS = "a constraint on the barycenter", "a constraint on the plans"
 class Problem(Atoms):
     """`region` constrains the barycenter's masses, and `caps` the plans.
 
-    `cost` is a `Power`, `Matrices`, a `Metric`, or within a reduction `Spare`.
+    `cost` is a `Power`, `Matrices` or a `Metric`.
     The weights were given with the sum `weight_total`.
     `hierarchy`, `sites` and `reduced` keep what is derived from it on first use.
     """
@@ -110,7 +110,7 @@ class Problem(Atoms):
 
     def cost_of(self, point: np.ndarray) -> float:
         """The objective of a single atom, under a cost between points."""
-        assert not isinstance(self.cost, Matrices | Spare)
+        assert not isinstance(self.cost, Matrices)
         return float(sum((share * self.cost.between(atoms, point)).sum() for atoms, share in self.chunks()))
 
     @cached_property
@@ -144,9 +144,11 @@ class Problem(Atoms):
         """The same problem with free space replaced by a list that loses nothing, if there is one."""
         if self.support is not None:
             return self
-        support = exact_support(
-            [self.atoms[self.span(m)] for m in range(self.count)], self.weights, self.grid, lattice_only
-        )
+        clouds, support = [self.atoms[self.span(m)] for m in range(self.count)], None
+        if not self.unbalanced:
+            support = exact_support(clouds, self.weights, self.grid, lattice_only)
+        elif isinstance(self.unbalanced, TV) and not lattice_only:
+            support = partial_means(clouds, self.weights)
         if support is None:
             return None
         listed = copy.copy(self)

@@ -175,6 +175,22 @@ def exact_support(
     return support
 
 
+def partial_means(clouds: Sequence[np.ndarray], weights: np.ndarray) -> Support | None:
+    """The same under TV, where a row may serve only some of the measures."""
+    if math.prod(len(cloud) + 1 for cloud in clouds) > MOST_TUPLES:
+        return None
+    origin = np.append(clouds[0][0], 0)
+    moments = np.zeros((1, len(origin)))
+    for cloud, weight in zip(clouds, weights, strict=True):
+        own = weight * (np.column_stack([cloud, np.ones(len(cloud))]) - origin)
+        moments = np.concatenate([moments, (moments[:, None] + own).reshape(-1, len(origin))])
+    support = Support(np.unique(moments[1:, :-1] / moments[1:, -1:] + origin[:-1], axis=0))
+    support.misplaced = (
+        (2.0**-50 * (len(weights) + 2) * np.abs(np.concatenate(clouds)).max(axis=0)) ** 2
+    ).sum()
+    return support
+
+
 def _denominator(weights: np.ndarray) -> int:
     return math.lcm(
         *(Fraction(w).limit_denominator(MOST_DENOMINATOR).denominator for w in np.unique(weights))

@@ -14,7 +14,7 @@ import numpy as np
 
 from streambary import attempt, work
 from streambary.engine import routes
-from streambary.engine.executor import Executor
+from streambary.engine.executor import Context, Executor, InTask
 from streambary.engine.solver import Answer, Standing, offer
 from streambary.engine.threads import IN_HIGHS
 from streambary.kernels.sums import dot
@@ -22,7 +22,7 @@ from streambary.methods.pricing.local import price_locally
 from streambary.methods.pricing.prices import DISCOUNT, LIGHTEST_PRICED, discounted
 from streambary.methods.pricing.search import CornerPricing, Pricing, TuplePricing, pricing_for
 from streambary.methods.pricing.tuples import means
-from streambary.methods.rounding import answers
+from streambary.methods.rounding import answers, unbalanced
 from streambary.problem.block import Block
 from streambary.problem.division import Division
 from streambary.problem.problem import Problem
@@ -58,7 +58,11 @@ _OPTIMAL, _UNFINISHED = "kOptimal", "kIterationLimit"
 
 
 class _Master:
-    """The LP over the tuples so far. `rows` numbers each one's row on a listed support."""
+    """The LP over the tuples so far. `rows` numbers each one's row on a listed support.
+
+    Under TV a tuple has -1 for each measure that it does not serve, and the first `slacks` columns each leave
+    one atom out.
+    """
 
     def __init__(self, problem: Problem, objective: float, patient: bool) -> None:
         import highspy
@@ -66,7 +70,7 @@ class _Master:
         self.problem, self.highs, size = problem, highspy.Highs(), len(problem.masses)
         self.patient, self.value = patient, np.inf
         self.whole = Block(problem, (0, problem.count))
-        self.unit = objective / size if 0 < objective < problem.cost.reach else 1.0
+        self.unit = objective / size if 0 < objective < problem.reach else 1.0
         self.highs.setOptionValue("solver", "ipm" if size >= INTERIOR_FROM else "simplex")
         for name, value in _OPTIONS.items():
             self.highs.setOptionValue(name, value)
@@ -74,12 +78,15 @@ class _Master:
         implied = [
             problem.starts[m] + problem.masses[problem.span(m)].argmax() for m in range(1, problem.count)
         ]
-        slack = np.where(np.isin(np.arange(size), implied), np.inf, 0.0)
+        slack = np.where(np.isin(np.arange(size), [] if problem.unbalanced else implied), np.inf, 0.0)
         self.highs.addRows(
             size, 1 - slack, 1 + slack, 0, np.zeros(size, np.int32), np.zeros(0, np.int32), np.zeros(0)
         )
         self.tuples, self.rows = np.zeros((0, problem.count), np.int64), np.zeros(0, np.int64)
-        self.costs, self.lightest = np.zeros(0), np.zeros(0)
+        self.costs, self.lightest, self.slacks = np.zeros(0), np.zeros(0), size if problem.unbalanced else 0
+        if self.slacks:
+            alone = np.where(problem.owner[:, None] == np.arange(problem.count), np.arange(size)[:, None], -1)
+            self._append(alone, np.full(size, -1), problem.marginals.price * problem.weights[problem.owner])
 
     def support(self, tuples: np.ndarray, rows: np.ndarray) -> tuple[Support, np.ndarray]:
         """The rows of these columns, and each one's place among them."""
@@ -90,37 +97,40 @@ class _Master:
 
     def add(self, tuples: np.ndarray, rows: np.ndarray, f: np.ndarray | None) -> int:
         """Those that are new, and would lower the cost under f."""
-        count, masses = self.problem.count, self.problem.masses
-        keys = np.column_stack([np.concatenate([self.tuples, tuples]), np.append(self.rows, rows)])
-        new = np.unique(keys[:, : count + (not self.problem.free)], axis=0, return_index=True)[1] - len(
-            self.rows
+        problem, count, some = self.problem, self.problem.count, (tuples >= 0).any(axis=1)
+        tuples, rows, known = tuples[some], rows[some], slice(self.slacks, None)
+        keys = np.column_stack(
+            [np.concatenate([self.tuples[known], tuples]), np.append(self.rows[known], rows)]
         )
-        tuples, rows = tuples[new[new >= 0]], rows[new[new >= 0]]
-        if not len(rows):
+        new = np.unique(keys[:, : count + (not problem.free)], axis=0, return_index=True)[1]
+        new = new[new >= len(keys) - len(rows)] - (len(keys) - len(rows))
+        if not len(new):
             return 0
+        tuples, rows = tuples[new], rows[new]
         support, place = self.support(tuples, rows)
         costs = (
-            self.whole.costs(support)
-            .at(np.repeat(place, count), tuples.ravel())
-            .reshape(-1, count)
-            .sum(axis=1)
+            self.whole.costs(support).at(np.repeat(place, count), tuples.clip(0).ravel()).reshape(-1, count)
         )
-        lightest = masses[tuples].min(axis=1)
-        gain = (
-            np.inf
-            if f is None
-            else f[tuples].sum(axis=1) * lightest / self.unit - self._scaled(costs, lightest)
-        )
-        wanted = np.broadcast_to(gain > LEAST_GAIN, costs.shape)
-        tuples, rows, costs, lightest = (a[wanted] for a in (tuples, rows, costs, lightest))
-        size, entries = len(rows), (lightest[:, None] / masses[tuples]).ravel()
+        costs = np.where(tuples < 0, problem.marginals.price * problem.weights, costs).sum(axis=1)
+        if f is not None:
+            lightest = self._masses(tuples).min(axis=1)
+            gain = np.append(f, 0)[tuples].sum(axis=1) * lightest / self.unit - self._scaled(costs, lightest)
+            tuples, rows, costs = (a[gain > LEAST_GAIN] for a in (tuples, rows, costs))
+        self._append(tuples, rows, costs)
+        return len(rows)
+
+    def _masses(self, tuples: np.ndarray) -> np.ndarray:
+        return np.asarray(np.append(self.problem.masses, np.inf)[tuples])
+
+    def _append(self, tuples: np.ndarray, rows: np.ndarray, costs: np.ndarray) -> None:
+        size, masses, there = len(rows), self._masses(tuples), tuples >= 0
+        lightest, starts = masses.min(axis=1), np.cumsum(there.sum(axis=1)) - there.sum(axis=1)
         self.highs.addCols(
-            size, self._scaled(costs, lightest), np.zeros(size), np.full(size, np.inf),
-            len(entries), count * np.arange(size, dtype=np.int32), tuples.ravel().astype(np.int32), entries,
+            size, self._scaled(costs, lightest), np.zeros(size), np.full(size, np.inf), int(there.sum()),
+            starts.astype(np.int32), tuples[there].astype(np.int32), (lightest[:, None] / masses)[there],
         )  # fmt: skip
         self.tuples, self.rows = np.concatenate([self.tuples, tuples]), np.append(self.rows, rows)
         self.costs, self.lightest = np.append(self.costs, costs), np.append(self.lightest, lightest)
-        return size
 
     def _scaled(self, costs: np.ndarray, lightest: np.ndarray) -> np.ndarray:
         return np.minimum(costs * lightest, DEAREST * self.unit) / self.unit
@@ -140,7 +150,11 @@ class _Master:
             mass = np.where(shares > 1e-12, shares * self.lightest, 0.0)
             unit = dot(mass, self.costs) / len(masses)
             if not unit or 1 / RESCALING < unit / self.unit < RESCALING:
-                f = np.array(found.row_dual) * self.unit / np.maximum(masses, LIGHTEST_PRICED)
+                f = (
+                    np.array(found.row_dual)
+                    * self.unit
+                    / np.maximum(masses, LIGHTEST_PRICED * self.problem.total)
+                )
                 return self._thinned(mass, np.array(found.col_dual)), f
             self.unit, each = unit, np.arange(len(mass), dtype=np.int32)
             self.highs.changeColsCost(len(each), each, self._scaled(self.costs, self.lightest))
@@ -163,16 +177,40 @@ class _Master:
         if len(mass) <= most:
             return mass
         kept = reduced <= max(np.partition(reduced, most // 2)[most // 2], LEAST_GAIN)
+        kept[: self.slacks] = True
         self.highs.deleteCols(int((~kept).sum()), np.flatnonzero(~kept).astype(np.int32))
         self.tuples, self.rows = self.tuples[kept], self.rows[kept]
         self.costs, self.lightest = self.costs[kept], self.lightest[kept]
         return mass[kept]
 
     def answer(self, run: Executor, mass: np.ndarray) -> Answer:
-        used = mass > 0
-        return answers.of_tuples(
-            run, *self.support(self.tuples[used], self.rows[used]), self.tuples[used], mass[used]
-        ).found_by(routes.TUPLE_LP)
+        used = self.slacks + np.flatnonzero(mass[self.slacks :] > 0)
+        rows, place = self.support(self.tuples[used], self.rows[used])
+        return of_tuples(run, rows, place, self.tuples[used], mass[used]).found_by(routes.TUPLE_LP)
+
+
+def of_tuples(
+    context: Context, rows: Support, place: np.ndarray, tuples: np.ndarray, mass: np.ndarray
+) -> Answer:
+    """The answer in which the atoms tuples[i] send mass[i] to the row place[i]."""
+    problem, p, there = context.problem, np.bincount(place, mass), tuples.ravel() >= 0
+    if not len(p):
+        return unbalanced.nothing(problem)
+    entries = (
+        np.repeat(place, problem.count)[there],
+        tuples.ravel()[there],
+        np.repeat(mass, problem.count)[there],
+    )
+    costs, whole = Block(problem, (0, problem.count)).costs(rows), [0, problem.count]
+    if problem.unbalanced:
+        plan, sums = unbalanced.plan_task(context, costs, entries, p)
+        answer = unbalanced.assemble(InTask(context, problem), rows, p, whole, [plan], sums)
+    else:
+        plan, sums = answers.plan_task(context, costs, entries, p)
+        answer = answers.assemble(problem, rows, p, whole, [plan], sums)
+    if problem.free and problem.support:  # The solver's own rows are an exact list.
+        return replace(answer, rows=problem.rows.nearest(answer.points))
+    return answer
 
 
 def generated(
@@ -198,7 +236,8 @@ def generated(
             break
         answer = master.answer(run, found[0])
         standing, cost = replace(standing, state=found[1]).improved(answer), master.unit * len(problem.masses)
-        resolution = RESOLUTION * max(min(answer.objective - (standing.lower_bound or 0.0), cost), tol * cost)
+        gap, cost = (answer.objective - (standing.lower_bound or 0.0)) / problem.total, cost / problem.total
+        resolution = RESOLUTION * max(min(gap, cost), tol * cost)
         if descends_first:
             quick = price_locally(run, [0, problem.count], found[1], answer.points, seed).thinned(
                 len(found[1])
@@ -228,7 +267,7 @@ def _is_dear(search: Pricing, problem: Problem) -> bool:
     """Whether descent finds columns far sooner than this search, which is then left only the proof."""
     if isinstance(search, TuplePricing):
         return math.prod(problem.sizes.tolist()) > QUICK_TUPLES
-    return isinstance(search, CornerPricing) and not search.is_exact
+    return isinstance(search, CornerPricing)
 
 
 def _columns(whole: Block, entering: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -236,6 +275,8 @@ def _columns(whole: Block, entering: np.ndarray, f: np.ndarray) -> tuple[np.ndar
     rows = whole.problem.rows.subset(entering) if entering.ndim == 1 else Support(entering)
     costs, atoms = whole.costs(rows), np.arange(len(f))
     prices, best = (a[:, :, 0] for a in costs.best_atoms(f))
+    capped = whole.problem.marginals.capped(prices, whole.weights[:, None])
+    prices, best = capped, np.where(capped < prices, -1, best)
     home = costs.best_rows(prices - prices.sum(axis=0))[1][:, 0]
     swapped = best.T[home]
     swapped[atoms, whole.owner] = atoms

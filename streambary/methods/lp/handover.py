@@ -13,7 +13,7 @@ from streambary.engine.solver import Answer, Standing
 from streambary.engine.threads import IN_SUPERLU
 from streambary.kernels.nearest import spatial_order
 from streambary.methods.lp import precise
-from streambary.methods.lp.generation import generated
+from streambary.methods.lp.generation import generated, of_tuples
 from streambary.methods.pricing import tuples
 from streambary.methods.pricing.search import (
     CornerPricing,
@@ -25,7 +25,7 @@ from streambary.methods.pricing.search import (
 from streambary.methods.rounding import answers
 from streambary.problem import precision
 from streambary.problem.block import Block
-from streambary.problem.problem import Problem
+from streambary.problem.problem import BY_TV, COST, Problem
 from streambary.problem.support import Support
 from streambary.store.refs import mapped_refs
 
@@ -48,7 +48,7 @@ MOST_TIES = 2_000
 def seconds(problem: Problem) -> float:
     """About how long settling takes; infinite if it cannot be done."""
     work = LEAST_SECONDS + PAIR_SECONDS * problem.count * len(problem.masses) ** 2
-    plain = not problem.keeps_mass and not (problem.region or problem.caps)
+    plain = problem.features <= {COST, BY_TV}
     return work if plain and work <= MOST_SECONDS else np.inf
 
 
@@ -114,18 +114,20 @@ def _suits_precise(problem: Problem) -> bool:
     """More digits are of no use where the gap is open because pricing may miss tuples."""
     search = pricing_for(problem)
     proves = search.is_exact or isinstance(search, TuplePricing)
-    return len(problem.masses) <= PRECISE_ATOMS and proves and (problem.squared or not problem.free)
+    return len(problem.masses) <= PRECISE_ATOMS and proves and not (problem.unbalanced and problem.free)
 
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Tuples and rows that carry an answer's plans, and others that make up for its rounding."""
+    place, used = _glued(problem, answer)
+    if problem.unbalanced:
+        return used, place if answer.rows is None else answer.rows[place]
     heavy = problem.starts[:-1] + [problem.masses[problem.span(m)].argmax() for m in range(problem.count)]
     # With each atom beside the heaviest of the others, and those together, any small error can be mended.
     spare = np.tile(heavy, (len(problem.masses), 1))
     spare[np.arange(len(spare)), problem.owner] = np.arange(len(spare))
     every = [np.arange(*problem.starts[m : m + 2]) for m in range(problem.count)]
     whole = precise.staircase(every, [problem.masses[atoms] for atoms in every])
-    place, used = _glued(problem, answer)
     place = np.append(place, np.full(len(spare) + len(whole), answer.masses.argmax()))
     return np.concatenate([used, spare, whole]), place if answer.rows is None else answer.rows[place]
 
@@ -133,6 +135,11 @@ def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray
 def _glued(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Places in the answer's points, and tuples: on each row, the atoms that it serves, matched in order."""
     plans, size = [answer.plan(problem, m) for m in range(problem.count)], len(answer.masses)
+    for m, (row, atom, mass) in enumerate(
+        plans if problem.unbalanced else ()
+    ):  # The atom -1 makes up the rest.
+        short = np.flatnonzero((rest := answer.masses - np.bincount(row, mass, size)) > 0)
+        plans[m] = answers.joined((row, atom, mass), (short, np.full(len(short), -1), rest[short]))
     served = np.all([np.bincount(row, minlength=size) > 0 for row, _, _ in plans], axis=0)
     # A row begins with an event that moves every measure on. Each later event moves one to its next atom.
     events, atoms = [(np.flatnonzero(served), np.full(served.sum(), -1.0), np.full(served.sum(), -1))], []
@@ -142,7 +149,7 @@ def _glued(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
         first = np.searchsorted(row, row)
         later = first < np.arange(len(row))
         events.append((row[later], (before - before[first])[later], np.full(later.sum(), m)))
-        atoms.append(atom[order] + problem.starts[m])
+        atoms.append(np.where(atom < 0, -1, atom + problem.starts[m])[order])
     place, level, mover = map(np.concatenate, zip(*events, strict=True))
     order = np.lexsort((level, place))
     moves = (np.cumsum((mover[order] == m) | (mover[order] < 0)) - 1 for m in range(problem.count))
@@ -177,7 +184,7 @@ def _precisely(context: Context, best: Answer) -> tuple[Answer, float | None]:
             rows = Support(np.concatenate([rows.points, new.points]), both)
     used, place = np.unique(row, return_inverse=True)
     rows = Support(rows.points[used], None if rows.numbers is None else rows.numbers[used])
-    return answers.of_tuples(context, rows, place, picks, mass).found_by(routes.PRECISE_LP), lower
+    return of_tuples(context, rows, place, picks, mass).found_by(routes.PRECISE_LP), lower
 
 
 def _listed(

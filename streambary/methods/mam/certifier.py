@@ -171,19 +171,19 @@ class LimitedCertifier(Certifier):
     """For pricing whose bound is as good as its work allows. A run that stalls ends with more of that."""
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
-        return standing.improved(lower=pairwise_bound(run)) if self.problem.squared else standing
+        return standing if self.problem.unbalanced else standing.improved(lower=pairwise_bound(run))
 
     def _judge(self, run: Executor, standing: Standing) -> Standing:
         if standing.state.parameters.idle < BRIEF_PATIENCE:
             return replace(standing, halt=None)
         problem, gap = self.problem, standing.answer.objective - (standing.lower_bound or 0.0)
         offer(standing.answer)
-        if problem.dimension - (not problem.squared) <= corners.CORNER_DIMENSION:
+        if problem.dimension <= corners.CORNER_DIMENSION:
             f = iterate.gathered_potentials(run, standing.state)
-            better = standing.improved(lower=corners.best_bound(run, f, gap))
+            better = standing.improved(lower=corners.best_bound(run, f, gap / problem.total))
             if better.lower_bound != standing.lower_bound:
                 return replace(better, halt="stalled")
-        lower = pairwise_bound(run, thorough=True) if problem.squared else None
+        lower = None if problem.unbalanced else pairwise_bound(run, thorough=True)
         return replace(standing.improved(lower=lower), halt="stalled")
 
 

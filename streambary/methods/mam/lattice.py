@@ -28,9 +28,6 @@ BOX_ATOMS = 5.5
 LEAST_BOXES = 4
 # The lattices' potentials take this share of a full step, since neighbouring levels overlap.
 COARSE_SHARE = 0.25
-# A node's hat meets this share of the slacks in its boxes. That is more than its mean square, since all the
-# levels that are wider than the slacks' reach move the same rows.
-GROUNDED_SHARE = 0.5
 
 
 class Chart(NamedTuple):
@@ -89,8 +86,8 @@ class Lattices:
             for values in (weight, stiffness, sums.grounded):
                 transfers.around_nodes(values, self.ranges, self.corners)
             energy = stiffness[nodes] / (self.corners.shape[1] * self.width)
-            if sums.grounded.size:
-                energy += GROUNDED_SHARE * sums.grounded[nodes]
+            if sums.grounded.size:  # In full, since all levels beyond the slacks' reach move the same rows.
+                energy += sums.grounded[nodes]
             weight[nodes] = np.where(self.hanging, np.inf, energy + weight[nodes] / self.crowd) / COARSE_SHARE
         return weight
 

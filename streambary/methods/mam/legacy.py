@@ -18,6 +18,7 @@ from streambary.methods.mam.blocks import Sparse, Undivided, columns_of, flatten
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.state import State
 from streambary.methods.mam.weights import typical_weight
+from streambary.methods.reductions.base import Inner
 from streambary.problem.division import Division, Portion, Span
 from streambary.problem.problem import Problem
 from streambary.store.refs import Ref
@@ -132,8 +133,15 @@ class SecondState(Earlier):
     readings: Any = None
 
 
+def is_spared(state: Any) -> bool:
+    """Whether it is that of TV as a balanced problem with spare atoms, whose pattern is of no use."""
+    return isinstance(state, Inner)
+
+
 def upgraded(run: Executor, standing: Standing) -> Standing:
     """Its state is None if the run must start again, which loses neither bound."""
+    if is_spared(standing.state):
+        return replace(standing, state=None)
     if isinstance(standing.state, Earlier):
         standing = replace(standing, state=standing.state.upgraded(run))
     if run.problem.support is None and run.problem.dimension > 3 and standing.state.rows is not None:

@@ -125,6 +125,9 @@ class WorkingSet(Solver):
             closed = closed.improved(self.certifier.repair(run, closed.state))
         return replace(closed, state=standing.state, halt=None)
 
+    def resumed(self, standing: Standing, tol: float) -> Standing:
+        return replace(standing, halt=None) if legacy.is_spared(standing.state) else standing
+
     def needs(self) -> Needs:
         return sizing.needs(self.problem, self.hierarchy.finest, sizing.expected_rows(self.problem))
 
@@ -135,7 +138,7 @@ class WorkingSet(Solver):
         return self.hierarchy.first_needs()
 
     def remark(self, standing: Standing) -> str | None:
-        if self.problem.support or self.problem.dimension - (not self.problem.squared) <= 3:
+        if self.problem.support or self.problem.dimension <= 3:
             return None
         return (
             "The objective has stopped improving. Above three dimensions the lower bound can be weak, so the "
@@ -143,18 +146,22 @@ class WorkingSet(Solver):
         )
 
     def potentials(self, standing: Standing) -> np.ndarray | None:
-        return None if standing.state.depth else iterate.potentials(self.problem, standing.state)
+        return iterate.potentials(self.problem, standing.state) if _has_iterate(standing) else None
 
     def theta_points(self, standing: Standing) -> np.ndarray:
         if self.problem.support:
             return self.problem.rows.points
-        return standing.answer.points if standing.state.depth else standing.state.points
+        return standing.state.points if _has_iterate(standing) else standing.answer.points
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
-        """On a coarse level, the answer's plan stands in."""
-        if standing.state.depth:
+        """Without an iterate on the finest level, the answer's plan stands in."""
+        if not _has_iterate(standing):
             return standing.answer.as_theta(self.problem, m, first, stop)
         return iterate.theta(self.problem, standing.state, m, first, stop)
+
+
+def _has_iterate(standing: Standing) -> bool:
+    return not (legacy.is_spared(standing.state) or standing.state.depth)
 
 
 def _first_levels(context: Context, standing: Standing, block_size: int | None) -> State:

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from streambary.engine.records import record
 from streambary.engine.solver import Method, Solver
+from streambary.errors import InputError
 from streambary.methods.direct import free, line
 from streambary.methods.lp import handover
 from streambary.methods.mam.loop import WorkingSet
@@ -15,7 +16,6 @@ from streambary.methods.mam.vertex import VertexSolver
 from streambary.methods.reductions import pair
 from streambary.methods.reductions.base import Inner
 from streambary.methods.reductions.flat import Flat, FlatFirst, span_of
-from streambary.methods.reductions.spare import Spared
 from streambary.methods.start import matching
 from streambary.methods.sweep import BOOST, FullMAM, RevisitedMAM
 from streambary.methods.switch import Switch
@@ -50,10 +50,8 @@ class MAM(Method):
         return self._route(problem, block_size, 0, VertexSolver)
 
     def _route(self, problem: Problem, block_size: int | None, seed: int, kind: type[WorkingSet]) -> Solver:
-        if problem.unbalanced and problem.support:
-            return WorkingSet(problem, block_size)
         if problem.unbalanced:
-            return Spared(problem, lambda inner: WorkingSet(inner, block_size))
+            return WorkingSet(_unbalanced(problem), block_size)
         if problem.caps:
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
         if problem.region and not isinstance(problem.region, Polytope | Pinned):
@@ -76,6 +74,12 @@ class MAM(Method):
         if span_of(problem) is None:
             return iterative()
         return FlatFirst(Flat(problem, lambda inner: self._route(inner, block_size, seed, kind)), iterative)
+
+
+def _unbalanced(problem: Problem) -> Problem:
+    if problem.support is None and BY_KL in problem.features:
+        raise InputError('KL needs a listed support. Pass support="input" (--support input), or use TV.')
+    return (problem.support is None and problem.dimension > 3 and _worth_listing(problem)) or problem
 
 
 def _worth_listing(problem: Problem) -> Problem | None:

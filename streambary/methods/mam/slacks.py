@@ -30,8 +30,6 @@ SLACK_SHARE = 0.3
 DEAREST_ARC = 16.0
 # And a cell's slope falls by this factor a round at most, since the steps may take it past zero.
 STEEPEST_FALL = 8.0
-SOFT = 2.0
-COLUMN_SLACK = 1.0
 
 _NONE = np.zeros(0, np.float32)
 NO_COLUMNAR, NO_ROWWISE = Columnar(*[_NONE] * 5), Rowwise(*[_NONE.reshape(0, 0)] * 3)
@@ -92,9 +90,7 @@ class Slackened(Exact):
         sent, weights = np.where(loose, np.minimum(held, q), q), column_weights(block, priced.v.shape[1])
         slices.rescale(columns, priced.reduced, sent)
         cost = np.where(loose, dear / self.rho, PADDING)
-        slacks = Columnar(
-            COLUMN_SLACK * loose * weights, (q - sent) / weights / COLUMN_SLACK, cost, _NONE, _NONE
-        )
+        slacks = Columnar(loose * weights, (q - sent) / weights, cost, _NONE, _NONE)
         return Scaled(weights, Terms(priced.reduced, _NONE, _NONE), slacks)
 
     def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
@@ -138,7 +134,8 @@ class Gained(Slackened):
         # An atom that is alone is matched with α² of its mass.
         served = np.maximum(column_sums(columns.ptr, columns.plan) / block.masses, weights**2)
         own = column_weights(block, priced.v.shape[1], served)
-        rate = np.minimum(SOFT / strength, own / (served * block.masses))
+        # The slack weighs what makes its own curvature a full step, or else as much as an arc.
+        rate = np.minimum(2 / strength, own / (served * block.masses))
         excess = np.minimum(column_sums(columns.ptr, gain * columns.plan) / due - 1, slices.RANGE**0.5)
         terms = (a.astype(np.float32) for a in (strength[atom] * np.expm1(dear), gain, 1 / slopes))
         slacks = Columnar(rate * due, np.full(len(due), PADDING), strength, excess, rate)

@@ -32,16 +32,23 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
     return Prices(lower, points[:, : problem.dimension] + problem.mean, points[:, 3])
 
 
-def box_of_means(problem: Problem, atoms: np.ndarray, parts_too: bool = False) -> np.ndarray:
-    """A centre and half widths that hold the mean of every tuple, and with `parts_too` of its parts."""
+def box_of_means(problem: Problem, atoms: np.ndarray) -> np.ndarray:
+    """A centre and half widths that hold the mean of every tuple, and under TV of its parts."""
     low, high = (
         np.array([extreme.reduceat(axis, problem.starts[:-1]) for axis in atoms.T])
         for extreme in (np.minimum, np.maximum)
     )
     low, high = (
-        (low.min(axis=1), high.max(axis=1)) if parts_too else (low @ problem.weights, high @ problem.weights)
+        (low.min(axis=1), high.max(axis=1))
+        if problem.unbalanced
+        else (low @ problem.weights, high @ problem.weights)
     )
     return np.array([(low + high) / 2, (high - low) / 2 * (1 + precision.relative_error(problem))])
+
+
+def caps_of(problem: Problem) -> np.ndarray:
+    """What a row pays for each measure that it does not serve."""
+    return np.asarray(problem.marginals.price * precision.lowered(problem, problem.weights))
 
 
 def _centred(problem: Problem) -> np.ndarray:
@@ -55,11 +62,13 @@ def _centred(problem: Problem) -> np.ndarray:
 def _search(
     context: Context, hand: tuple[int, int], f: np.ndarray, accuracy: float, cell: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    problem, atoms, penalty = context.problem, _centred(context.problem), np.zeros(len(f))
+    problem, atoms = context.problem, _centred(context.problem)
     atoms[:, 3] = precision.raised(problem, f)
     limits = float(accuracy), float(precision.relative_error(problem))
     box = box_of_means(problem, atoms[:, :3]).ravel()
-    found = np.zeros((SLOTS_AN_ATOM * len(f) // hand[1] + LEAST_SLOTS, 4))
+    if problem.unbalanced:
+        atoms = np.concatenate([atoms, np.column_stack([np.zeros((problem.count, 3)), -caps_of(problem)])])
+    penalty, found = np.zeros(len(atoms)), np.zeros((SLOTS_AN_ATOM * len(f) // hand[1] + LEAST_SLOTS, 4))
     visited = boxes.search(atoms, problem.starts, problem.weights, box, limits, cell, penalty, found, hand)
     work.add(work.PRICING, visited)
-    return penalty, found[found[:, 3] < 0]
+    return penalty[: len(f)], found[found[:, 3] < 0]

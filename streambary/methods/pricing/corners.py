@@ -1,4 +1,4 @@
-"""Pricing of free space by boxes in four to six dimensions, and under TV, where spare atoms cap prices."""
+"""Pricing of free space by boxes in four to six dimensions."""
 
 from __future__ import annotations
 
@@ -11,11 +11,9 @@ from streambary import work
 from streambary.engine.executor import Context, Executor
 from streambary.engine.solver import offer
 from streambary.kernels import corners
-from streambary.methods.pricing import partial
-from streambary.methods.pricing.boxes import BOX_WORK, LEAST_SLOTS, box_of_means
+from streambary.methods.pricing.boxes import BOX_WORK, LEAST_SLOTS, box_of_means, caps_of
 from streambary.problem import precision
 from streambary.problem.problem import Problem
-from streambary.problem.unbalanced import Spare
 
 # Boxes serve up to this dimension, and in every round if the atoms times a box's corners are this few.
 CORNER_DIMENSION, CORNER_ATOMS = 6, 40_000
@@ -37,22 +35,19 @@ def priced(
 
     Once a task has looked at `budget`, the rest of its boxes get only a weak bound.
     """
-    problem, real = run.problem, _real(run.problem)
-    first = _first_boxes(real, problem is not real)
+    problem, first = run.problem, _first_boxes(run.problem)
     found = run.map(_search, [first[i::TASKS] for i in range(min(TASKS, len(first)))], f, accuracy, budget)
     f = f + functools.reduce(np.minimum, (penalty for penalty, _, _ in found))
     points, lower = (
         np.concatenate([own for _, own, _ in found]),
         precision.dual_value(problem, problem.masses, f),
     )
-    entering = np.pad(points[:, :-1] + real.mean, ((0, 0), (0, problem.dimension - real.dimension)))
-    lower += 0.0 if problem is real else partial.spare_price(problem, f)
-    return lower, entering, points[:, -1], max(spent for _, _, spent in found)
+    return lower, points[:, :-1] + problem.mean, points[:, -1], max(spent for _, _, spent in found)
 
 
 def best_bound(run: Executor, f: np.ndarray, gap: float) -> float:
     """By ever finer boxes, while the work allows. A search loses about its accuracy."""
-    best, accuracy, spent, growth = 0.0, gap, 0, 2 ** (_real(run.problem).dimension / 2 - 1)
+    best, accuracy, spent, growth = 0.0, gap, 0, 2 ** (run.problem.dimension / 2 - 1)
     while spent * growth <= THOROUGH_CORNERS and accuracy > gap / FINEST_BOXES:
         accuracy /= 2
         lower, _, _, spent = priced(run, f, accuracy, 2 * THOROUGH_CORNERS)
@@ -60,9 +55,9 @@ def best_bound(run: Executor, f: np.ndarray, gap: float) -> float:
     return best
 
 
-def _first_boxes(problem: Problem, parts_too: bool) -> list[np.ndarray]:
+def _first_boxes(problem: Problem) -> list[np.ndarray]:
     """Centres and half widths. They overlap by more than their rounding."""
-    centre, reach = box_of_means(problem, problem.atoms - problem.mean, parts_too)
+    centre, reach = box_of_means(problem, problem.atoms - problem.mean)
     parts = np.ones(len(centre), int)
     for _ in range(
         int(np.clip(np.log2(2 * len(problem.masses) * problem.count / BOX_WORK), 0, MOST_HALVINGS))
@@ -73,31 +68,20 @@ def _first_boxes(problem: Problem, parts_too: bool) -> list[np.ndarray]:
     return [np.array([centre - reach + (2 * np.array(cell) + 1) * half, wider]) for cell in cells]
 
 
-def _real(problem: Problem) -> Problem:
-    return problem.cost.real if isinstance(problem.cost, Spare) else problem
-
-
 def _search(
     context: Context, group: list[np.ndarray], f: np.ndarray, accuracy: float, budget: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    problem, real = context.problem, _real(context.problem)
-    f, caps, order = precision.raised(problem, f), np.full(problem.count, np.inf), np.arange(len(f))
-    if problem is not real:
-        spare = problem.starts[1:] - 1
-        caps = precision.lowered(problem, problem.cost.price * problem.weights - f[spare])
-        f, order = np.delete(f, spare), np.argsort(np.append(np.delete(order, spare), spare))
-    penalty, found = np.zeros(len(f) + problem.count), np.zeros((len(f) + LEAST_SLOTS, real.dimension + 1))
-    atoms, error, corners_each = (
-        real.atoms - real.mean,
-        precision.relative_error(problem),
-        problem.count << real.dimension,
-    )
+    problem = context.problem
+    f, caps = precision.raised(problem, f), caps_of(problem)
+    penalty, found = np.zeros(len(f)), np.zeros((len(f) + LEAST_SLOTS, problem.dimension + 1))
+    atoms, error = problem.atoms - problem.mean, precision.relative_error(problem)
+    corners_each = problem.count << problem.dimension
     left = budget // corners_each
     for box in group:
         context.check()
         left = corners.search(
-            atoms, real.starts, real.weights, f, caps, box, accuracy, error, left, penalty, found
+            atoms, problem.starts, problem.weights, f, caps, box, accuracy, error, left, penalty, found
         )
     spent = budget - left * corners_each
     work.add(work.PRICING, spent)
-    return penalty[order], found[found[:, -1] < 0], spent
+    return penalty, found[found[:, -1] < 0], spent

@@ -125,7 +125,7 @@ def _proven(
     value += least - error * abs(least)
     if problem.gamma is not None and norm * (1 + error) > problem.gamma:
         value *= problem.gamma / (norm * (1 + error))
-    return value - problem.rows.misplaced
+    return value - problem.rows.misplaced * problem.totals.max()
 
 
 def listed_bound(

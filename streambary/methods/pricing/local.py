@@ -23,8 +23,6 @@ def price_locally(run: Executor, bounds: list[int], f: np.ndarray, rows: np.ndar
     points = np.concatenate([rows, (pairs[0] + pairs[1]) / 2, (pairs[0] + problem.atoms) / 2])
     if len(points) > (most := max(LOCAL_ARCS // len(f), FEW_ENTERING)):
         points = points[random.choice(len(points), most, replace=False)]
-    if not problem.squared:
-        points = points[points[:, -1] == 0]
     for _ in range(DESCENTS):
         total, pull, held = run.fold(_descend, split(problem, bounds, f), Support(points))[1]
         pull /= held.clip(1e-300)[:, None]
@@ -35,9 +33,10 @@ def price_locally(run: Executor, bounds: list[int], f: np.ndarray, rows: np.ndar
 def _descend(context: Context, item: tuple[Span, np.ndarray], rows: Support) -> tuple[None, Sums]:
     block = Block(context.problem, item[0])
     values, atoms = block.costs(rows).best_atoms(item[1])
-    # Under TV a spare atom does not pull.
-    shares = block.weights[:, None] * (context.problem.squared | (block.atoms[atoms[:, :, 0], -1] == 0))
+    # Under TV a measure pulls only on the rows that it is to serve.
+    prices = context.problem.marginals.capped(values[:, :, 0], block.weights[:, None])
+    shares = block.weights[:, None] * (prices == values[:, :, 0])
     pull = sum(
         w[:, None] * (block.atoms[best[:, 0]] - rows.points) for w, best in zip(shares, atoms, strict=True)
     )
-    return None, (values[:, :, 0].sum(axis=0), pull, shares.sum(axis=0))
+    return None, (prices.sum(axis=0), pull, shares.sum(axis=0))

@@ -8,6 +8,7 @@ import numpy as np
 
 from streambary.engine.executor import Context
 from streambary.methods.pricing import tuples
+from streambary.methods.pricing.boxes import caps_of
 from streambary.problem import precision
 from streambary.problem.measure import Measure
 from streambary.problem.problem import Problem
@@ -16,30 +17,21 @@ from streambary.problem.problem import Problem
 PARTIAL_MEASURES, HALF_WEIGHT_SLACK = 7, 1e-9
 
 
-def spare_price(problem: Problem, f: np.ndarray) -> float:
-    """At most 0 and Φ on the spare row, which is no point of space."""
-    scores = problem.cost.price * problem.weights[problem.owner] * (problem.atoms[:, -1] == 0)
-    least = np.minimum.reduceat(scores - precision.raised(problem, f), problem.starts[:-1])
-    return min(float(precision.lowered(problem, least).sum()), 0.0)
-
-
 def priced(context: Context, f: np.ndarray) -> tuple[float | None, np.ndarray, np.ndarray]:
-    """A lower bound unless the work runs out, points with Φ < 0, and that Φ.
+    """A lower bound unless the work runs out, points with Φ < 0, and that Φ. No f is above the price.
 
-    A row that serves under half the weight costs more than the spare one, so it needs no search.
+    A row that serves under half the weight pays more for the others than it gains, so it needs no search.
     """
-    problem, real = context.problem, context.problem.cost.real
+    problem = context.problem
     raised, penalty, complete = precision.raised(problem, f), np.zeros(len(f)), True
-    caps = precision.lowered(problem, problem.cost.price * problem.weights - raised[problem.starts[1:] - 1])
-    points, reduced = [np.zeros((0, real.dimension))], [np.zeros(0)]
+    caps = caps_of(problem)
+    points, reduced = [np.zeros((0, problem.dimension))], [np.zeros(0)]
     for served in map(np.array, itertools.product([False, True], repeat=problem.count)):
         if (weight := problem.weights[served].sum()) < 0.5 - HALF_WEIGHT_SLACK:
             continue
-        members = np.flatnonzero(served).tolist()
-        part = Problem(
-            [Measure(real.atoms[real.span(m)]) for m in members], problem.weights[served] / weight, None
-        )
-        own = np.concatenate([raised[problem.span(m)][:-1] for m in members])
+        spans = [problem.span(m) for m in np.flatnonzero(served).tolist()]
+        part = Problem([Measure(problem.atoms[own]) for own in spans], problem.weights[served] / weight, None)
+        own = np.concatenate([raised[own] for own in spans])
         own[: part.sizes[0]] -= caps[~served].sum()
         found = tuples.cheap_tuples(
             part,
@@ -53,11 +45,6 @@ def priced(context: Context, f: np.ndarray) -> tuple[float | None, np.ndarray, n
         if found.least is None:
             complete = False
             continue
-        first = penalty[problem.span(members[0])][:-1]
-        np.minimum(first, precision.lowered(problem, weight * found.least), out=first)
-    lower = precision.dual_value(problem, problem.masses, f + penalty) + spare_price(problem, f + penalty)
-    return (
-        lower if complete else None,
-        np.pad(np.concatenate(points), ((0, 0), (0, 1))),
-        np.concatenate(reduced),
-    )
+        np.minimum(penalty[spans[0]], precision.lowered(problem, weight * found.least), out=penalty[spans[0]])
+    lower = precision.dual_value(problem, problem.masses, f + penalty)
+    return lower if complete else None, np.concatenate(points), np.concatenate(reduced)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.problem import paged
+from streambary.problem import paged, precision
 from streambary.problem.problem import Problem
 
 # The share of the gap that a bound may lose to light atoms.
@@ -43,8 +43,13 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     """Lower the potentials of light atoms, at a cost to the bound of `allowance` at most.
 
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
+    None stays above its ceiling.
     """
-    lowered = (f[problem.span(m)] - allowance * lightness(problem, m) for m in range(problem.count))
+    capped, weights = problem.marginals.capped, precision.lowered(problem, problem.weights)
+    lowered = (
+        capped(f[problem.span(m)], weights[m]) - allowance * lightness(problem, m)
+        for m in range(problem.count)
+    )
     return paged.joined(lowered, f.shape, float)
 
 

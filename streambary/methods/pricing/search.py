@@ -112,34 +112,32 @@ class TuplePricing(LocalPricing):
 
 
 class CornerPricing(Pricing):
-    """Free space in a few more dimensions, or under TV. Its work is limited, so its bound may be loose."""
+    """Free space in a few more dimensions. Its work is limited, so its bound may be loose."""
 
-    def __init__(self, dimension: int) -> None:
-        self.is_exact = dimension <= 3
+    is_exact = False
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        share = ACCURACY if self.is_exact else corners.CORNER_ACCURACY
-        accuracy = max(share * query.resolution, np.finfo(float).tiny ** 0.5)
+        accuracy = max(corners.CORNER_ACCURACY * query.resolution, np.finfo(float).tiny ** 0.5)
         prices = Prices(*corners.priced(run, query.f, accuracy, corners.ROUND_CORNERS)[:3])
         return prices.thinned(min(len(query.f) + 2, len(query.loaded) + FEW_ENTERING))
 
 
 def pricing_for(problem: Problem) -> Pricing:
-    dimension = problem.dimension - (not problem.squared)
+    dimension = problem.dimension
     if problem.support:
         return ListPricing()
     if dimension <= 3:
-        return BoxPricing() if problem.squared else CornerPricing(dimension)
+        return BoxPricing()
     few = len(problem.masses) <= TUPLE_ATOMS and np.log10(problem.sizes).sum() <= TUPLE_DIGITS
-    if few and (problem.squared or problem.count <= partial.PARTIAL_MEASURES):
+    if few and (not problem.unbalanced or problem.count <= partial.PARTIAL_MEASURES):
         return TuplePricing()
     quick = dimension <= corners.CORNER_DIMENSION and len(problem.masses) << dimension <= corners.CORNER_ATOMS
-    return CornerPricing(dimension) if quick else LocalPricing()
+    return CornerPricing() if quick else LocalPricing()
 
 
 def _price_tuples(context: Context, f: np.ndarray) -> Prices:
     problem = context.problem
-    if not problem.squared:
+    if problem.unbalanced:
         return Prices(*partial.priced(context, f))
     found = tuples.cheap_tuples(
         problem, f, tuples.TUPLE_SHARE, tuples.TUPLES_EACH * problem.count, context.check

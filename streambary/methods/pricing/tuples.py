@@ -16,7 +16,6 @@ from streambary.kernels import tuples
 from streambary.methods.transport.exact import squared_distances
 from streambary.problem.precision import relative_error
 from streambary.problem.problem import Problem
-from streambary.problem.unbalanced import Spare
 
 # More sweeps of diffusion save less search than they cost.
 SWEEPS = 12
@@ -78,8 +77,9 @@ def _diffused(problem: Problem, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def means(problem: Problem, picks: np.ndarray) -> np.ndarray:
-    """From a tuple's own first atom, so that equal atoms are their mean exactly."""
-    if isinstance(problem.cost, Spare):
-        return problem.cost.means(problem, picks)
-    atoms = problem.atoms[picks]
-    return atoms[:, 0] + (problem.weights[:, None] * (atoms - atoms[:, :1])).sum(axis=1)
+    """From a tuple's own first atom, so that equal atoms are their mean exactly. Under TV, -1 is no atom."""
+    atoms, shares = problem.atoms[picks], problem.weights * (picks >= 0)
+    first = atoms[np.arange(len(picks)), (picks >= 0).argmax(axis=1)]
+    if problem.unbalanced:
+        shares = shares / shares.sum(axis=1, keepdims=True)
+    return first + (shares[:, :, None] * (atoms - first[:, None])).sum(axis=1)

@@ -1,1 +1,1 @@
-"""Problems that are solved as others: TV as a balanced one, and flat data in its own span."""
+"""Problems that are solved as others: a pair as one transport, and flat data in its own span."""

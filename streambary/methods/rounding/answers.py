@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from streambary.engine.executor import Context, Sums
 from streambary.engine.solver import Answer
 from streambary.kernels.sums import dot
 from streambary.problem import precision
-from streambary.problem.block import Block, Costs
+from streambary.problem.block import Costs
 from streambary.problem.precision import STRAY, STRAY_SHARE
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -81,7 +80,7 @@ def plan_task(context: Context, costs: Costs, entries: Entries, p: np.ndarray | 
     paid = costs.paid(row, atom)
     paid *= mass * (1 + doubt)
     sums: list[float | np.ndarray] = [float(paid.sum())]
-    if context.problem.support is None and context.problem.squared:
+    if context.problem.support is None:
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))
@@ -120,19 +119,6 @@ def moved_to_means(
     saved = dot(held, (move**2 - (move - (moved - points)) ** 2).sum(axis=1))
     # Subtraction would lose the digits of a cost that nearly vanishes.
     return (moved, cost - saved) if saved < 0.5 * cost else (points, cost)
-
-
-def of_tuples(
-    context: Context, rows: Support, place: np.ndarray, tuples: np.ndarray, mass: np.ndarray
-) -> Answer:
-    """The answer in which the atoms tuples[i] send mass[i] to the row place[i]."""
-    problem, p = context.problem, np.bincount(place, mass)
-    entries = np.repeat(place, problem.count), tuples.ravel(), np.repeat(mass, problem.count)
-    plan, sums = plan_task(context, Block(problem, (0, problem.count)).costs(rows), entries, p)
-    answer = assemble(problem, rows, p, [0, problem.count], [plan], sums)
-    if problem.free and problem.support:  # The solver's own rows are an exact list.
-        return replace(answer, rows=problem.rows.nearest(answer.points))
-    return answer
 
 
 def carried(p: np.ndarray, thin: bool = True, noise: float = STRAY) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,6 @@ from streambary.problem.problem import Problem
 from streambary.problem.regions import Sparsity
 from streambary.problem.support import Support
 from streambary.problem.tables import SLAB_ENTRIES
-from streambary.problem.unbalanced import Spare
 from streambary.store.refs import Ref
 
 PASSES = 3
@@ -110,7 +109,6 @@ def rough_barycenter(run: Executor, bounds: list[int], guess: Guess | None = Non
     """
     run = run.viewing(Problem.softened)
     problem = run.problem
-    guess = _with_spare(problem.cost, problem) if isinstance(problem.cost, Spare) else guess
     points, masses = guess or first_guess(problem)
     # A user's matrices may have nothing to do with the coordinates.
     placed, few = not isinstance(problem.cost, Matrices), isinstance(problem.region, Sparsity)
@@ -161,12 +159,6 @@ def first_guess(problem: Problem, size: int | None = None) -> Guess:
         if len(points) > size
         else (points, masses)
     )
-
-
-def _with_spare(cost: Spare, problem: Problem) -> Guess:
-    points, masses = first_guess(cost.real)
-    spare = problem.weights @ problem.masses[problem.starts[1:] - 1]
-    return np.vstack([np.pad(points, ((0, 0), (0, 1))), cost.point]), np.append((1 - spare) * masses, spare)
 
 
 def merged(points: np.ndarray, masses: np.ndarray, cluster: np.ndarray) -> Guess:

@@ -50,17 +50,15 @@ class Euclidean(Geometry):
     def priced(self, level: Executor, state: State) -> State:
         """Free rows enter only if they gain more than the next level's finer ones will."""
         problem = level.problem
-        if problem.support or problem.unbalanced:
+        if problem.support:
             return super().priced(level, state)
         spacing, f = self.spacing(state.depth), iterate.gathered_potentials(level, state)
-        enough = (
-            LEVEL_GAP * spacing * dot(problem.masses, local_spacing(problem, slice(None))) / problem.count
-        )
+        enough = LEVEL_GAP * spacing * np.average(local_spacing(problem, slice(None)), weights=problem.masses)
         if not 0 < enough < np.inf:
             return state
         f = discounted(problem, f, DISCOUNT * enough)
         prices = price_space(level, f, ACCURACY * enough, spacing**0.5)
-        if dot(problem.masses, f) - (prices.lower or 0.0) <= enough:
+        if dot(problem.masses, f) - (prices.lower or 0.0) <= enough * problem.total:
             return state
         entering = prices.only(prices.reduced < -enough).thinned(len(state.points)).entering
         return replace(state, entering=entering, parameters=replace(state.parameters, lacks_rows=True))

@@ -11,7 +11,7 @@ from streambary.kernels import flow
 from streambary.kernels.arcs import column_sums
 from streambary.methods.mam.blocks import Sparse, measures
 from streambary.methods.mam.models import model_of
-from streambary.methods.mam.multilevel.prolongation import finer, inherited
+from streambary.methods.mam.multilevel.prolongation import finer, inherited, repriced
 from streambary.methods.mam.state import State
 from streambary.methods.rounding.answers import joined
 from streambary.problem.block import Block
