@@ -19,6 +19,7 @@ from streambary.methods.descent import MovingAtoms
 from streambary.methods.mam.sizing import TILED_ATOMS
 from streambary.methods.network import Network
 from streambary.problem.constraints import Bounds, Mean, PlanCapacity
+from streambary.problem.costs import Power
 from streambary.problem.measure import Measure
 from streambary.problem.metrics import Graph, Periodic
 from streambary.problem.unbalanced import KL, TV
@@ -99,12 +100,15 @@ def _costs() -> None:
         path = Graph(np.eye(cells, k=1))
         for cost in ("euclidean", "sphere", Periodic(side), path, 1 - np.eye(cells)):
             _solve(images, support="input", cost=cost)
+    _solve(datasets.point_clouds(3, 10, 1), cost=Power(3))
 
 
 def _models() -> None:
     images = datasets.textures(3, 8) + 1
     _solve(images, unbalanced=TV(4.0))
     on_grid = partial(_solve, images, 60, support="input")
+    for model in (TV(4.0), KL(4.0)):
+        _solve(datasets.textures(3, 20), support="input", unbalanced=model, constraint=Bounds(upper=1.0))
     on_grid(unbalanced=TV(4.0))
     on_grid(unbalanced=KL(4.0), method="ibp")
     on_grid(gamma=1.0)

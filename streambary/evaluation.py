@@ -14,7 +14,7 @@ from streambary.formats.read.held import is_frame, is_labelled
 from streambary.formats.read.objects import one_measure, question_geometry
 from streambary.methods.mam import MAM
 from streambary.methods.transport.exact import exact_plan, partial_cost
-from streambary.methods.transport.pinned import pinned_if_large
+from streambary.methods.transport.pinned import held_at, pinned_if_large
 from streambary.problem.atoms import unit
 from streambary.problem.checks import number
 from streambary.problem.costs import NoArc, Power
@@ -24,7 +24,7 @@ from streambary.problem.problem import Problem
 from streambary.problem.roles import Labels
 from streambary.problem.sheets import PLACED, common_sheet, north_up
 from streambary.problem.support import as_support
-from streambary.problem.unbalanced import TV
+from streambary.problem.unbalanced import KL, TV
 from streambary.result import Result
 from streambary.run import session
 from streambary.run.job import Job
@@ -36,29 +36,38 @@ def evaluate(
     weights: Any = None,
     *,
     cost: Any = "sqeuclidean",
+    unbalanced: TV | KL | None = None,
     tol: float = session.TOL,
     progress: bool | None = None,
 ) -> float:
     """Σ_m α_m W₂²(measure, ν_m), or the same for another cost, with every measure scaled to 1.
 
-    The `Result` of a run with `TV` is evaluated under that model, with all masses as given. Arcs of infinite
-    cost that cannot be avoided give inf.
+    With `unbalanced` it is that model's objective, with all masses as given. A `Result` of the default method
+    brings its own model. Arcs of infinite cost that cannot be avoided give inf.
 
-    It is exact unless both sides have thousands of atoms in two or three dimensions. Then it is the cost of
-    feasible plans, proven to be within `tol`, and a warning says so. `tol=0` is exact at any price.
+    It is exact, except under `KL`, and where both sides have thousands of atoms in up to three dimensions.
+    Then it is the cost of feasible plans, proven to be within `tol`, and a warning says so. `tol=0` is as
+    exact as can be, at any price.
     """
-    found, gap = evaluated(measure, measures, weights, cost, tol, progress)
+    found, gap = evaluated(measure, measures, weights, cost, tol, progress, unbalanced)
     if gap:
         warnings.warn(
-            f"The measures are too large for exact transport, so this is at most {gap:.1e} of itself above "
-            "the exact cost. Lower `tol` (--tol) for a closer figure, or give 0 to wait for the exact one.",
+            "Exact transport is out of reach for large measures and under KL, so this is at most "
+            f"{gap:.1e} of itself above the exact cost. Lower `tol` (--tol) for a closer figure, or give 0 "
+            "for the closest.",
             stacklevel=2,
         )
     return found
 
 
 def evaluated(
-    measure: Measure | Result, measures: Any, weights: Any, cost: Any, tol: float, progress: bool | None
+    measure: Measure | Result,
+    measures: Any,
+    weights: Any,
+    cost: Any,
+    tol: float,
+    progress: bool | None,
+    model: TV | KL | None = None,
 ) -> tuple[float, float]:
     """The cost, and its gap, which is 0 if it is exact."""
     if is_labelled(measure) or is_frame(measure):
@@ -73,32 +82,31 @@ def evaluated(
             "Give points of one dimension."
         )
     points = _points(measure, inputs)
-    model = measure.unbalanced if isinstance(measure, Result) else None
+    if model is None and isinstance(measure, Result) and measure.method == MAM.name:
+        model = measure.unbalanced
     if isinstance(cost, Graph):
         inputs = on_first_mesh(inputs)
         cost = _placed(cost, points, inputs, isinstance(measure, Result))
     try:
         problem = Problem.build(inputs, weights=weights, support=points, cost=cost, unbalanced=model)
     except NoArc:
-        if model:
-            raise
         return np.inf, 0.0
     if isinstance(problem.cost, Power):
         question_geometry(inputs)
     used = np.flatnonzero(measure.masses)
     if model and not len(used):
-        each = model.price if isinstance(model, TV) else model.strength
-        return float(each * problem.weights @ problem.totals), 0.0
+        return float(problem.marginals.price * problem.weights @ problem.totals), 0.0
     rows, measures = problem.rows.subset(used), range(problem.count)
-    if isinstance(model, TV):
-        costs = [partial_cost(problem, m, rows, measure.masses[used], model.price) for m in measures]
-        return float(problem.weights @ costs), 0.0
-    if model:
-        problem = Problem(inputs, problem.given_weights, problem.support, cost=problem.cost)
-    masses = unit(measure.masses)[used]
-    if tol and (large := pinned_if_large(problem, rows.points, masses)):
-        result = pinned_run(large[0], tol, progress)
+    masses = (measure.masses if model else unit(measure.masses))[used]
+    large = pinned_if_large(problem, rows.points, masses) if tol or isinstance(model, KL) else None
+    if large or isinstance(model, KL):
+        held = large[0] if large else held_at(problem, problem.rows, np.array(measure.masses))
+        result = pinned_run(held, tol, progress)
         return result.objective, result.gap or 0.0
+    if isinstance(model, TV):
+        return float(
+            problem.weights @ [partial_cost(problem, m, rows, masses, model.price) for m in measures]
+        ), 0.0
     return float(problem.weights @ [exact_plan(problem, m, rows, masses).cost for m in measures]), 0.0
 
 

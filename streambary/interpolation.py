@@ -20,11 +20,14 @@ from streambary.methods.transport.pinned import pinned_if_large
 from streambary.problem.atoms import unit
 from streambary.problem.axes import given_names
 from streambary.problem.checks import number, whole
+from streambary.problem.costs import SQUARED, Power
 from streambary.problem.density import Frame, Plan, are_dense, from_plans, on_line
 from streambary.problem.measure import Grid, Measure
+from streambary.problem.metrics import Graph, Metric
 from streambary.problem.problem import Problem
 from streambary.problem.sheets import Sheet
-from streambary.problem.support import as_support, common_grid
+from streambary.problem.support import Support, as_support, common_grid
+from streambary.problem.unbalanced import KL, TV
 
 FRAMES_A_PAIR = 20
 # A frame on fewer points is solved before a progress line could be read.
@@ -36,6 +39,8 @@ def interpolate(
     frames: int | None = None,
     *,
     support: Any = "free",
+    cost: Any = "sqeuclidean",
+    unbalanced: TV | KL | None = None,
     tol: float = 1e-4,
     progress: bool | None = None,
 ) -> list[Measure]:
@@ -45,6 +50,8 @@ def interpolate(
     frames: how many in all. By default 20 for each pair, and one more.
     support: on "free" support the frames come from one transport for each pair, which is exact, or within
         the gap `tol` between large measures. With "input" or points, each frame is solved to `tol`.
+    cost, unbalanced: as for `barycenter`. With either, each frame is solved to `tol`. With `unbalanced`, the
+        frames have the masses that the model gives them.
     progress: show the progress of large solves; by default in a terminal or a notebook.
     """
     (inputs, split), tol = coloured_inputs(measures, None), number(tol, "tol", zero=True)
@@ -57,42 +64,68 @@ def interpolate(
             f"Ask for {len(inputs):,} frames or more."
         )
     refuse_split(split, "interpolate")
-    question_geometry(inputs)
+    if not isinstance(cost, str | Power | Metric | Graph):
+        raise InputError("A morph needs a cost between points, not matrices. Name one, or use `barycenter`.")
+    if isinstance(cost, str | Power):
+        question_geometry(inputs)
     rows = as_support(on_axes(support, inputs), inputs)
     # On the inputs' own grid, the solver finds costs an axis at a time.
-    listed = None if rows is None else "input" if rows.grid and common_grid(inputs) else rows.points
-    own_grid = isinstance(listed, str)
+    listed = "free" if rows is None else "input" if rows.grid and common_grid(inputs) else rows.points
+    terms = {"support": listed, "cost": cost, "unbalanced": unbalanced, "tol": tol}
+    is_straight = rows is None and not unbalanced and cost in ("sqeuclidean", SQUARED)
     keys = np.linspace(0, count - 1, len(inputs)).round().astype(int)
     found: list[Measure] = []
     for pair, steps in zip(itertools.pairwise(inputs), np.diff(keys), strict=True):
         times = np.linspace(0, 1, steps + 1)[1 if found else 0 :]
-        if rows is None:
-            found += _displaced(*pair, times, tol, progress)
-            continue
-        for t in times:
-            if t in (0, 1) and own_grid:
-                found.append(_scaled(pair[int(t)]))
-                continue
-            shown = progress if rows.size > QUIET_ROWS else False
-            result = barycenter(pair, weights=[1 - t, t], support=listed, tol=tol, progress=shown)
-            if result.status == "interrupted":
-                raise StreambaryError("Interrupted before the morph was complete.")
-            used = result.masses > 0
-            found.append(frame := Frame(result.points[used], result.masses[used]))
-            frame.grid = rows.grid
-            if own_grid and are_dense(pair):  # At once, since the result may hold a store.
-                frame.patches = partial(_given, result.density())
+        found += (
+            _displaced(*pair, times, tol, progress)
+            if is_straight
+            else _solved(pair, times, rows, terms, progress)
+        )
     names = given_names(inputs, None)
     for index, own in enumerate(found):
         own.name, own.axes = f"frame {index}", names
     return found
 
 
+def _solved(
+    pair: tuple[Measure, Measure],
+    times: np.ndarray,
+    rows: Support | None,
+    terms: dict[str, Any],
+    progress: bool | None,
+) -> Iterator[Measure]:
+    holds_inputs = isinstance(terms["support"], str)
+    size = rows.size if rows else sum(len(measure.masses) for measure in pair)
+    for t in times:
+        if t in (0, 1) and holds_inputs:
+            yield _trimmed(pair[int(t)], keeps_mass=bool(terms["unbalanced"]))
+            continue
+        result = barycenter(
+            pair, weights=[1 - t, t], **terms, progress=progress if size > QUIET_ROWS else False
+        )
+        if result.status == "interrupted":
+            raise StreambaryError("Interrupted before the morph was complete.")
+        used = result.masses > 0
+        if not used.any() and not holds_inputs:
+            raise InputError(
+                "A frame is empty, since its points are too far from the measures. Raise TV's price."
+            )
+        if not used.any():  # This happens only at equal weights, where either measure is as good.
+            yield _trimmed(pair[0], keeps_mass=True)
+            continue
+        frame = Frame(result.points[used], result.masses[used])
+        frame.grid, frame.header = (rows.grid, None) if rows else (None, pair[0].header)
+        if holds_inputs and are_dense(pair) and common_grid(pair):  # At once: the result may hold a store.
+            frame.patches = partial(_given, result.density())
+        yield frame
+
+
 def _displaced(
     first: Measure, last: Measure, times: np.ndarray, tol: float, progress: bool | None
 ) -> Iterator[Measure]:
     """McCann's interpolation: each piece of the optimal plan moves along a straight line."""
-    start, end = _scaled(first), _scaled(last)
+    start, end = _trimmed(first), _trimmed(last)
     if ((times > 0) & (times < 1)).any():
         sources, targets, masses = _pieces(start, end, tol, progress)
     for t in times:
@@ -127,8 +160,8 @@ def _pieces(start: Measure, end: Measure, tol: float, progress: bool | None) -> 
     return plan.row, plan.column, plan.mass
 
 
-def _scaled(measure: Measure) -> Measure:
+def _trimmed(measure: Measure, keeps_mass: bool = False) -> Measure:
     used = measure.masses > 0
-    scaled = Measure(measure.points[used], unit(measure.masses)[used])
-    scaled.grid, scaled.header = measure.grid, measure.header
-    return scaled
+    found = Measure(measure.points[used], (measure.masses if keeps_mass else unit(measure.masses))[used])
+    found.grid, found.header = measure.grid, measure.header
+    return found

@@ -46,6 +46,9 @@ def interpolate(
     output: Morph = "morph.gif",
     frames: Frames = None,
     support: options.Support = "free",
+    cost: options.NamedCost = None,
+    edges: options.Edges = None,
+    unbalanced: options.Unbalanced = None,
     tol: FrameTol = 1e-4,
     as_json: options.Json = False,
     progress: options.Progress = True,
@@ -64,11 +67,13 @@ def interpolate(
         output, [*paths(reading), *([support] if places.is_path("support", support) else [])], morph=True
     )
     check_frames_output(output)
+    model = parsing.flag("--unbalanced", unbalanced, parsing.unbalanced)
     rows, measures = parsing.support(support, reading.step()), reading.measures()
+    terms = {"support": rows, "cost": parsing.named_cost(cost, measures, edges), "unbalanced": model}
     if progress:
         note(f"Read {describe_measures(measures)}.")
     with compile_notice(note if progress else None):
-        morph = sb.interpolate(measures, frames, support=rows, tol=tol, progress=None if progress else False)
+        morph = sb.interpolate(measures, frames, **terms, tol=tol, progress=None if progress else False)
     write_frames(morph, output)
     if as_json:
         print_json({"frames": len(morph), "output": output})

@@ -197,6 +197,7 @@ def evaluate(
     weights: options.Weights = None,
     cost: options.NamedCost = None,
     edges: options.Edges = None,
+    unbalanced: options.Unbalanced = None,
     tol: CostTol = 1e-4,
     as_json: options.Json = False,
     progress: options.Progress = True,
@@ -210,17 +211,14 @@ def evaluate(
     from streambary.evaluation import evaluated
     from streambary.formats import read_barycenter
 
-    if cost is not None and not places.is_named_cost(cost):
-        names = ", ".join(places.NAMED_COSTS)
-        raise InputError(f"--cost: evaluate takes {names}, periodic:P, graph or power:P, not {cost!r}.")
-    measures, named = reading.measures(), [cost or ("graph" if edges else "sqeuclidean")]
-    ground = parsing.flag("--cost", named, partial(parsing.cost, measures=measures, edges=edges))
+    model, measures = parsing.flag("--unbalanced", unbalanced, parsing.unbalanced), reading.measures()
+    ground = parsing.named_cost(cost, measures, edges)
     note(f"Read {describe_measures(measures)}.")
     shares = parsing.weights(weights, measures)
     candidate = read_barycenter(barycenter, spacing=reading.step())
-    objective, gap = evaluated(candidate, measures, shares, ground, tol, None if progress else False)
+    objective, gap = evaluated(candidate, measures, shares, ground, tol, None if progress else False, model)
     if gap:
-        note(f"Too large for exact transport: this is at most {gap:.1e} of itself above the exact cost.")
+        note(f"Exact transport is out of reach: this is at most {gap:.1e} of itself above the exact cost.")
     if as_json:
         print_json({"objective": objective} | ({"gap": gap} if gap else {}))
     else:

@@ -90,6 +90,16 @@ def cost(texts: Sequence[str], measures: Sequence[Any], edges: str | None = None
     return sb.Graph(measures[0] if edges is None else read_graph(edges), exponent)
 
 
+def named_cost(text: str | None, measures: Sequence[Any], edges: str | None) -> Any:
+    """For commands whose points are not those for which a matrix was made."""
+    if text is not None and not is_named_cost(text):
+        names = ", ".join(NAMED_COSTS)
+        raise InputError(f"--cost: this command takes {names}, periodic:P, graph or power:P, not {text!r}.")
+    return flag(
+        "--cost", [text or (GRAPH if edges else "sqeuclidean")], lambda own: cost(own, measures, edges)
+    )
+
+
 def unbalanced(text: str) -> Any:
     kind, _, value = text.lower().partition(":")
     if kind not in ("tv", "kl") or (number := as_number(value)) is None:

@@ -251,7 +251,7 @@ def _sum_tuples(
 ) -> int:
     """For each live tuple: its moment and its cost less f, both from the centre, and its weight.
 
-    Returns their number. The first measure's atom changes fastest. Costs are lowered by what rounding may have added.
+    Returns their number. The first measure's atom changes fastest. Costs are lowered past their rounding.
     """
     size, at, far = 1, 0, abs(box[0]) + abs(box[1]) + abs(box[2])
     for k in range(4):

@@ -152,18 +152,27 @@ def above(typer: Any, a: Any, b: Any) -> Any:
 def _lanewise(name: str) -> Any:
     """One of LLVM's own functions, on each lane."""
 
-    def typed(typer: Any, lanes: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            kind = ir.FunctionType(values[0].type, [values[0].type])
-            full = f"llvm.{name}.v{LANES}f{lanes.dtype.bitwidth}"
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), values)
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [value.type for value in values])
+        full = f"llvm.{name}.v{LANES}f{signature.return_type.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), values)
 
-        return lanes(lanes), emit
-
-    return intrinsic(typed)
+    return emit
 
 
-magnitude, root = _lanewise("fabs"), _lanewise("sqrt")
+@intrinsic
+def magnitude(typer: Any, lanes: Any) -> Any:
+    return lanes(lanes), _lanewise("fabs")
+
+
+@intrinsic
+def root(typer: Any, lanes: Any) -> Any:
+    return lanes(lanes), _lanewise("sqrt")
+
+
+@intrinsic
+def power(typer: Any, base: Any, exponent: Any) -> Any:
+    return base(base, exponent), _lanewise("pow")
 
 
 def _across(combine: Callable[[Any, Any, Any], Any]) -> Any:

@@ -2,16 +2,19 @@
 
 The partners lie in an even k-d tree. Over each node's box a plane bounds their potentials from above, so
 the least cost there is known in closed form, however far the mass travels. LANES neighbouring points walk
-the tree together, as a packet of rays does.
+the tree together, as a packet of rays does. The cost is the squared distance, or another power if a `form`
+is given. Each of the two is compiled apart.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from streambary.kernels import powers
 from streambary.kernels.jit import kernel, uncounted
 from streambary.kernels.lanes import LANES, above, higher, if_above, load, lower, splat, store, total
 from streambary.kernels.nearest import ROUNDING
+from streambary.kernels.powers import Form
 
 # A packet scores this many partners in about the time of a few nodes.
 LEAF = 32
@@ -37,11 +40,11 @@ class Ranks(NamedTuple):
 
 @kernel
 def _nodes(y: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
-    """Nodes in heap order: centre, half widths, half the slope, and the plane's height at the centre.
+    """Nodes in heap order: centre, half widths, half the slope, the plane's height at the centre, an aim.
 
     y holds the points' three coordinates and potentials. `slope` is a guess at half the root's.
     """
-    n, nodes = len(y), np.zeros((2 << depth, 10))
+    n, nodes = len(y), np.zeros((2 << depth, 13))
     nodes[0, 6:9] = slope
     for level in range(depth + 1):
         for j in range(1 << level):
@@ -115,8 +118,11 @@ def _along(x: Any, nodes: np.ndarray, node: int, axis: int) -> Any:
 
 
 @uncounted
-def _floor(nodes: np.ndarray, node: int, x: Any, y: Any, z: Any) -> Any:
-    found = _along(x, nodes, node, 0) + _along(y, nodes, node, 1) + _along(z, nodes, node, 2)
+def _floor(nodes: np.ndarray, node: int, x: Any, y: Any, z: Any, form: Form | None) -> Any:
+    if form is None:
+        found = _along(x, nodes, node, 0) + _along(y, nodes, node, 1) + _along(z, nodes, node, 2)
+    else:
+        found = powers.floor(nodes[np.uint64(node)], x, y, z, form)
     return found - splat(nodes, nodes[np.uint64(node), 9])
 
 
@@ -143,6 +149,7 @@ def _search(
     stack: np.ndarray,
     best: np.ndarray,
     found: np.ndarray,
+    form: Form | None,
 ) -> int:
     """Rank the partners of one packet. It starts from the leaf `home`, and climbs."""
     x, y, z = load(packet, 0), load(packet, LANES), load(packet, 2 * LANES)
@@ -154,9 +161,9 @@ def _search(
             node = stack[top]
         else:
             node, climb = climb ^ 1, climb >> 1
-        matters = above(worst, _floor(nodes, node, x, y, z))
+        matters = above(worst, _floor(nodes, node, x, y, z, form))
         while matters and node < leaves:
-            left, right = _floor(nodes, 2 * node, x, y, z), _floor(nodes, 2 * node + 1, x, y, z)
+            left, right = _floor(nodes, 2 * node, x, y, z, form), _floor(nodes, 2 * node + 1, x, y, z, form)
             first, second = above(worst, left) != 0, above(worst, right) != 0
             node = 2 * node + (second and (not first or total(right - left) < 0))
             stack[top], matters = node ^ 1, first | second
@@ -172,15 +179,18 @@ def _search(
                     y - splat(best, partners[e, 1]),
                     z - splat(best, partners[e, 2]),
                 )
-                score = a * a + b * b + c * c - splat(best, partners[e, 3])
+                cost = a * a + b * b + c * c if form is None else powers.cost(best, a, b, c, form)
+                score = cost - splat(best, partners[e, 3])
                 if above(worst, score):
                     worst = _ranked(score, splat(best, e), best, found)
     return visited
 
 
 @kernel
-def cheapest(asking: Cloud, others: Cloud, potential: np.ndarray, weight: float, ranks: Ranks) -> int:
-    """For each point a that is asking, rank the `others` b by weight·‖a − b‖² − potential[b].
+def cheapest(
+    asking: Cloud, others: Cloud, potential: np.ndarray, weight: float, ranks: Ranks, form: Form | None
+) -> int:
+    """For each point a that is asking, rank the `others` b by weight·cost(a − b) − potential[b].
 
     Their order must be that of the median tree. Returns the number of arcs and nodes that packets visited.
     """
@@ -191,11 +201,13 @@ def cheapest(asking: Cloud, others: Cloud, potential: np.ndarray, weight: float,
         for axis in range(d):
             y[i, axis] = others.points[tree[i], axis]
         y[i, 3] = potential[tree[i]] / weight
-    for axis in range(d):
+    for axis in range(d if form is None else 0):
         slope[axis] = y[:, axis].mean() - points[order[:: 1 + len(order) // SAMPLE], axis].mean()
     while n > LEAF << depth:
         depth += 1
     nodes, home = _nodes(y, depth, slope), 1 << depth
+    if form is not None:
+        powers.aim(nodes, form)
     packet, stack = np.zeros(3 * LANES), np.empty(depth + 2, np.int64)
     best, found, visited = np.empty(k * LANES), np.empty(k * LANES), 0
     for first in range(0, len(order), LANES):
@@ -205,7 +217,7 @@ def cheapest(asking: Cloud, others: Cloud, potential: np.ndarray, weight: float,
                 packet[axis * LANES + lane] = points[order[first + min(lane, count - 1)], axis]
         for j in range(len(best)):
             best[j], found[j] = np.inf, -1
-        visited += _search(packet, y, nodes, depth, home, stack, best, found)
+        visited += _search(packet, y, nodes, depth, home, stack, best, found, form)
         for lane in range(count):
             i = order[first + lane]
             for j in range(k):
@@ -218,23 +230,35 @@ def cheapest(asking: Cloud, others: Cloud, potential: np.ndarray, weight: float,
 
 @kernel
 def cheapest_atoms(
-    rows: Cloud, atoms: Cloud, starts: np.ndarray, weights: np.ndarray, f: np.ndarray, found: Ranks
+    rows: Cloud,
+    atoms: Cloud,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    f: np.ndarray,
+    found: Ranks,
+    form: Form | None,
 ) -> int:
     """For each measure m and row r, the k atoms with the least c_rs − f_s, into [m, r]."""
     visited = 0
     for m in range(len(weights)):
         own = Cloud(atoms.points, atoms.order[starts[m] : starts[m + 1]])
-        visited += cheapest(rows, own, f, weights[m], Ranks(found.values[m], found.partners[m]))
+        visited += cheapest(rows, own, f, weights[m], Ranks(found.values[m], found.partners[m]), form)
     return visited
 
 
 @kernel
 def cheapest_rows(
-    rows: Cloud, atoms: Cloud, starts: np.ndarray, weights: np.ndarray, v: np.ndarray, found: Ranks
+    rows: Cloud,
+    atoms: Cloud,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    v: np.ndarray,
+    found: Ranks,
+    form: Form | None,
 ) -> int:
     """For each atom s of measure m, the k rows with the least c_rs − v[m, r], into [s]."""
     visited = 0
     for m in range(len(weights)):
         own = Cloud(atoms.points, atoms.order[starts[m] : starts[m + 1]])
-        visited += cheapest(own, rows, v[m], weights[m], found)
+        visited += cheapest(own, rows, v[m], weights[m], found, form)
     return visited

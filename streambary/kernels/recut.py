@@ -3,6 +3,7 @@
 import numpy as np
 
 from streambary.kernels.jit import inlined, kernel
+from streambary.kernels.powers import Form, between
 
 
 @kernel
@@ -38,11 +39,11 @@ def _credit(
 
 
 @inlined
-def _reduced(points: np.ndarray, atoms: np.ndarray, v: np.ndarray, r: int, s: int) -> float:
-    square = 0.0
-    for k in range(points.shape[1]):
-        square += (points[r, k] - atoms[s, k]) ** 2
-    return square - v[r]
+def _rise(
+    points: np.ndarray, atoms: np.ndarray, v: np.ndarray, form: Form, s: int, old: int, new: int
+) -> float:
+    """Of an atom's cost less v, from one row to another."""
+    return (between(points, new, atoms, s, form) - v[new]) - (between(points, old, atoms, s, form) - v[old])
 
 
 @kernel
@@ -55,6 +56,7 @@ def exact_columns(
     points: np.ndarray,
     atoms: np.ndarray,
     v: np.ndarray,
+    form: Form,
     second: np.ndarray,
     axes: np.ndarray,
     cuts: np.ndarray,
@@ -78,7 +80,7 @@ def exact_columns(
             for e in range(ptr[s], ptr[s + 1]):
                 r = place[row[e]]
                 r = r if r >= 0 else ~second[_facing(second, axes, cuts, 0, every, row[e])]
-                best = r if _reduced(points, atoms, v, r, s) < _reduced(points, atoms, v, best, s) else best
+                best = r if _rise(points, atoms, v, form, s, best, r) < 0 else best
             out_row[n], out_atom[n], out_mass[n], total = best, s, 1.0, 1.0
             n += 1
         for i in range(first, n):
@@ -94,6 +96,7 @@ def recut(
     wanted: np.ndarray,
     points: np.ndarray,
     v: np.ndarray,
+    form: Form,
     atoms: np.ndarray,
     row: np.ndarray,
     who: np.ndarray,
@@ -143,10 +146,7 @@ def recut(
                 r = ~second[at]
                 leaf, e = _facing(second, axes, cuts, taker, points, r), head[r]
                 while e >= 0:
-                    s = who[e]
-                    key[offers] = _reduced(points, atoms, v, ~second[leaf], s) - _reduced(
-                        points, atoms, v, r, s
-                    )
+                    key[offers] = _rise(points, atoms, v, form, who[e], r, ~second[leaf])
                     offer[offers, 0], offer[offers, 1], offer[offers, 2] = e, at, leaf
                     offers, e = offers + 1, link[e]
             for i in range(offers // 2 - 1, -1, -1):

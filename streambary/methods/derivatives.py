@@ -20,7 +20,6 @@ from streambary.problem.measure import Measure
 from streambary.problem.metrics import Metric
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.problem.unbalanced import TV
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +59,12 @@ def gradients(solver: Solver, standing: Standing, tol: float) -> Gradients:
         block, used = Block(problem, (place, place + 1)), np.flatnonzero(problem.inputs[m].masses)
         (row, atom, mass), own = answer.plan(problem, place), f[block.columns]
         costs[m] = mass @ block.costs(rows).at(row, atom) / block.weights[0]
-        if isinstance(problem.unbalanced, TV):
-            costs[m] += problem.unbalanced.price * (answer.masses.sum() + block.totals[0] - 2 * mass.sum())
+        for member, due in ((row, answer.masses), (atom, block.masses)) if problem.unbalanced else ():
+            costs[m] += problem.marginals.charged(np.bincount(member, mass, len(due)), due, 0 * due)
         if hasattr(problem.cost, "slopes"):
             slopes = problem.cost.slopes(answer.points[row], block.atoms[atom])
             np.add.at(points[m], used[atom], block.weights[0] * mass[:, None] * slopes)
-        masses[m][used] = own
+        masses[m][used] = problem.marginals.worth(own, block.weights[0])
         masses[m][problem.inputs[m].masses == 0] = next(empty)
         if not problem.keeps_mass:  # They are scaled to 1 first.
             masses[m] = (masses[m] - block.masses @ own) / problem.inputs[m].masses.sum()
@@ -102,14 +101,14 @@ def _empty_atoms(problem: Problem, used: Support, f: np.ndarray) -> Iterator[np.
     if isinstance(problem.cost, Matrices) or not any(map(len, points)) or np.isnan(f).any():
         yield from itertools.repeat(np.nan)
     joined = problem.gamma is None and not problem.region
-    rows, price = used, getattr(problem.unbalanced, "price", np.inf)
+    rows, marginals = used, problem.marginals
     if joined:
         rows = problem.support or Support(np.unique(np.concatenate([used.points, *points]), axis=0))
 
     def prices(m: int) -> np.ndarray:
-        """φ_m on the rows. Under TV a row may also go without this measure."""
+        """ψ(φ_m) on the rows."""
         found = Block(problem, (m, m + 1)).costs(rows).best_atoms(f[problem.span(m)])[0][:, :, 0]
-        return found.clip(max=price * problem.weights[m])
+        return np.asarray(marginals.worth(marginals.capped(found, problem.weights[m]), problem.weights[m]))
 
     total = sum(map(prices, range(problem.count))) if joined else 0.0
     for m, (own, weight) in enumerate(zip(points, problem.weights, strict=True)):
@@ -117,5 +116,6 @@ def _empty_atoms(problem: Problem, used: Support, f: np.ndarray) -> Iterator[np.
             yield np.nan
             continue
         alone = Problem([Measure(own)], np.ones(1), problem.support, cost=problem.cost)
-        cheapest = Block(alone, (0, 1)).costs(rows).best_rows((prices(m) - total) / weight)[0][:, 0]
-        yield weight * cheapest.clip(max=price)
+        v = marginals.potential(prices(m) - total, weight)
+        cheapest = weight * Block(alone, (0, 1)).costs(rows).best_rows(v / weight)[0][:, 0]
+        yield marginals.worth(marginals.capped(cheapest, weight), weight)

@@ -7,7 +7,7 @@ import numpy as np
 from streambary.engine.solver import Answer
 from streambary.problem import density
 from streambary.problem.measure import Grid
-from streambary.problem.problem import BY_TV, Problem
+from streambary.problem.problem import BY_KL, BY_TV, Problem
 from streambary.problem.sheets import Sheet, on_sheet
 from streambary.problem.support import common_raster
 
@@ -41,7 +41,7 @@ def patch_density(problem: Problem, answer: Answer, sheet: Sheet) -> np.ndarray:
 
 def _centres(problem: Problem, answer: Answer) -> np.ndarray:
     """Each atom at the mean of where it goes, which undoes its rounding to a cell."""
-    if problem.features - {BY_TV} or problem.free:
+    if problem.features - {BY_TV, BY_KL} or problem.free:
         return answer.points
     moments = np.zeros((problem.dimension + 1, len(answer.masses)))
     for row, atom, mass in answer.entries(problem):

@@ -12,10 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streambary.engine.executor import Context, Executor, InTask
-from streambary.engine.solver import Goal, Solver, Standing
+from streambary.engine.solver import Answer, Goal, Solver, Standing
 from streambary.kernels.sums import dot
+from streambary.methods.direct.line import Matching
+from streambary.methods.direct.quantiles import Rounded
 from streambary.methods.lp import handover
 from streambary.methods.mam.loop import WorkingSet
+from streambary.methods.mam.models import Boxed, model_of
 from streambary.methods.pricing.listed import total_price
 from streambary.methods.pricing.pairwise import pairwise_potentials
 from streambary.methods.pricing.search import LocalPricing, pricing_for
@@ -25,6 +28,7 @@ from streambary.problem import precision
 from streambary.problem.block import Block
 from streambary.problem.division import Division
 from streambary.problem.problem import Problem
+from streambary.problem.support import Support
 
 # An LP that takes no longer than this is tried first, since its potentials are exact.
 LP_SECONDS = 1.0
@@ -70,17 +74,22 @@ def checked_potentials(solver: Solver, standing: Standing, tol: float) -> Checke
 def _candidates(solver: Solver, standing: Standing, tol: float) -> Iterator[tuple[np.ndarray, float | None]]:
     """Potentials and their bounds, those that are quickest to find first."""
     problem, seconds = solver.problem, handover.seconds(solver.problem)
-    run, resolution = InTask(Context(), problem), max(tol, LEAST_GAP) * standing.answer.objective
+    run, answer = InTask(Context(), problem), standing.answer
+    if problem.support is None and not problem.squared:  # On a line, the answer's own points will do.
+        run = InTask(Context(), problem.on(Support(answer.points)))
+        matched = Matching(run.problem, Rounded()).potentials()
+        yield matched, _bound(run, matched, answer, tol)
+        return
     if seconds <= LP_SECONDS and (found := handover.potentials(run, standing)):
         yield found
     if standing.state is not None and (f := solver.potentials(standing)) is not None:
-        yield f, _bound(run, f, resolution)
+        yield f, _bound(run, f, answer, tol)
     if problem.free and not problem.features and (problem.count == 2 or problem.dimension not in (2, 3)):
         yield pairwise_potentials(problem)
     if LP_SECONDS < seconds < np.inf and problem.free and (found := handover.potentials(run, standing)):
         yield found
     if type(pricing_for(problem)) is not LocalPricing:
-        yield from ((f, _bound(run, f, resolution)) for f in _solved_again(run, tol))
+        yield from ((f, _bound(run, f, answer, tol)) for f in _solved_again(run, tol))
     if LP_SECONDS < seconds < np.inf and not problem.free and (found := handover.potentials(run, standing)):
         yield found
 
@@ -99,13 +108,17 @@ def _solved_again(run: Executor, tol: float) -> Iterator[np.ndarray]:
             yield solver.potentials(standing)  # type: ignore[misc]
 
 
-def _bound(run: Executor, f: np.ndarray, resolution: float) -> float | None:
+def _bound(run: Executor, f: np.ndarray, answer: Answer, tol: float) -> float | None:
     problem = run.problem
+    resolution = max(tol, LEAST_GAP) * answer.objective / problem.total
     if problem.gamma is not None:
         return _bound_with_gamma(problem, problem.gamma, f)
     bounds = list(range(problem.count + 1))
     # Under a constraint the rows' potentials need not cancel, and φ are the largest that f allows.
     drift = total_price(run, bounds, f) if problem.region else None
+    if drift is not None and answer.rows is not None and isinstance(model := model_of(problem), Boxed):
+        p = np.bincount(answer.rows, answer.masses, len(drift))
+        drift = model.multiplier(drift, p, np.arange(len(p)))
     return pricing_for(problem).bound(run, Division.whole(bounds), f, resolution, drift)
 
 

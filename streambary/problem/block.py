@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from streambary import work
-from streambary.kernels import nearest, planes, tabulated
+from streambary.kernels import nearest, planes, powers, tabulated
 from streambary.kernels.trees import tree_order
-from streambary.problem.costs import FORBIDDEN, Matrices
+from streambary.problem.costs import FORBIDDEN, Matrices, Power
 from streambary.problem.division import Portion, Span, portion_of
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
@@ -84,7 +84,8 @@ class Block:
         if has_sites(problem) and (rows.numbers is not None or rows is problem.support):
             return Searched(self, rows)
         if not problem.squared:
-            return Tabulated(self, rows)
+            is_searched = isinstance(problem.cost, Power) and problem.dimension <= 3
+            return (Powered if is_searched else Tabulated)(self, rows)
         grid = rows.grid or (problem.support.grid if problem.support and rows.numbers is not None else None)
         if grid and problem.grid and grid.monotone and problem.grid.monotone:
             cells = math.prod(map(max, grid.shape, problem.grid.shape))
@@ -176,6 +177,8 @@ class Costs:
 class Planar(Costs):
     """The squared distance between clouds in up to three dimensions, searched through planes over a tree."""
 
+    form: powers.Form | None = None
+
     def best_atoms(self, f: np.ndarray, k: int = 1, margin: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         rows = planes.Cloud(self.rows.points, self.rows.curve)
         return self._ranked(planes.cheapest_atoms, rows, f, (self.block.count, self.rows.size, k))
@@ -189,8 +192,22 @@ class Planar(Costs):
     ) -> planes.Ranks:
         block, found = self.block, planes.Ranks(np.empty(shape), np.empty(shape, np.int32))
         atoms, potential = planes.Cloud(block.atoms, block.order), np.ascontiguousarray(potential)
-        work.add(work.PRICING, rank(rows, atoms, block.starts, block.weights, potential, found))
+        work.add(work.PRICING, rank(rows, atoms, block.starts, block.weights, potential, found, self.form))
         return found
+
+
+class Powered(Planar):
+    """Any other power of a norm, in up to three dimensions."""
+
+    def __init__(self, block: Block, rows: Support) -> None:
+        super().__init__(block, rows)
+        self.form = block.problem.cost.form
+
+    def at(self, row: np.ndarray, atom: np.ndarray) -> np.ndarray:
+        block = self.block
+        row, atom = row.astype(np.int32, copy=False), atom.astype(np.int32, copy=False)
+        found = powers.costs(self.rows.points, row, block.atoms, atom, block.problem.cost.form)
+        return np.asarray(found * block.weights[block.owner[atom]])
 
 
 class Separable(Costs):

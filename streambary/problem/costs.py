@@ -11,6 +11,7 @@ import numpy as np
 from streambary import attempt
 from streambary.errors import InputError
 from streambary.kernels import tabulated
+from streambary.kernels.powers import Form
 from streambary.problem.atoms import Atoms
 from streambary.problem.checks import number
 from streambary.problem.metrics import Graph, Metric, Sphere
@@ -49,6 +50,10 @@ class Power:
                 "Give any other cost as a matrix."
             )
 
+    @property
+    def form(self) -> Form:
+        return Form(self.p, self.norm == 2)
+
     def between(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """For points paired off."""
         if self == SQUARED:
@@ -58,6 +63,8 @@ class Power:
     def slopes(self, rows: np.ndarray, atoms: np.ndarray) -> np.ndarray:
         """The derivatives of the costs by the atoms' coordinates."""
         steps = atoms - rows
+        if self == SQUARED:
+            return np.asarray(2 * steps)
         lengths = np.linalg.norm(steps, self.norm, axis=1, keepdims=True)
         ways = np.sign(steps) if self.norm == 1 else steps / np.where(lengths > 0, lengths, 1)
         return self.p * lengths ** (self.p - 1) * ways
@@ -68,7 +75,7 @@ class Power:
 
     def ceiling(self, problem: Atoms) -> float:
         """At least the largest cost."""
-        points = np.concatenate([problem.atoms, problem.rows.corners])
+        points = np.concatenate([problem.atoms, *([problem.rows.corners] if problem.support else [])])
         with np.errstate(over="ignore"):
             return float(self.between(points.min(axis=0), points.max(axis=0)))
 
@@ -194,12 +201,14 @@ def as_cost(cost: Any, problem: Atoms) -> Power | Matrices | Metric:
             f"There is no cost {cost!r}. Choose {', '.join(NAMED)}, Power, Periodic, Graph or matrices."
         )
     cost = NAMED[cost] if isinstance(cost, str) else cost
-    if isinstance(cost, Power) and cost == SQUARED:
+    if isinstance(cost, Power) and (
+        cost == SQUARED or (cost.p == 2 and problem.free and problem.dimension == 1)
+    ):
         return SQUARED
-    if problem.support is None:
+    if problem.support is None and not (isinstance(cost, Power) and problem.dimension == 1):
         raise InputError(
-            'Free support is exact only for the cost "sqeuclidean". With another cost, list the points: '
-            'pass support="input" (--support input) or an array of them.'
+            'Free support is exact only for the cost "sqeuclidean", and for any Power in 1-D. With another '
+            'cost, list the points: pass support="input" (--support input) or an array of them.'
         )
     if isinstance(cost, Graph | Metric):
         return (cost.on(problem.rows.points) if isinstance(cost, Graph) else cost).fitted(problem)

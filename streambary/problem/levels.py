@@ -10,6 +10,7 @@ import numpy as np
 from streambary.kernels.refine import merge_cells, with_parents
 from streambary.kernels.trees import mean_tree, neighbour_squares
 from streambary.problem import paged
+from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
 from streambary.problem.regions import shares_of
@@ -36,8 +37,9 @@ _building = threading.Lock()
 class Level:
     """`parent` takes each atom to one of the next coarser level, and is empty at the coarsest.
 
-    `spacing` is a typical squared distance between neighbouring atoms. Clouds also have it for each atom,
-    as `local` times that, and in `radius` the mean distance of its children from it, axis by axis.
+    `spacing` is about the most by which a cost bends between neighbouring atoms: `bend` times their squared
+    distance, or under a metric their cost. Clouds also have it for each atom, as `local` times that, and in
+    `radius` the mean distance of its children from it, axis by axis.
     """
 
     problem: Problem
@@ -45,26 +47,32 @@ class Level:
     spacing: float
     local: np.ndarray | None = None
     radius: np.ndarray | None = None
+    bend: float = 1.0
 
 
 def has_levels(problem: Problem) -> bool:
-    """Merging keeps only the squared cost or a metric. A flat level has 2^d times the next one's atoms."""
+    """Merging keeps only a cost between points. A flat level has 2^d times the next one's atoms."""
     plain = problem.gamma is None and not problem.caps and (not problem.region or problem.region.limits)
-    return bool(plain) and (has_sites(problem) or (problem.squared and problem.dimension <= 3))
+    return bool(plain) and (
+        has_sites(problem) or (isinstance(problem.cost, Power) and problem.dimension <= 3)
+    )
 
 
 def levels(problem: Problem) -> list[Level]:
     """From the problem itself, at depth 0, which may be a level of another. Built once in each process."""
     with _building:
         if problem.hierarchy is None:
-            gridded = problem.grid and (not problem.region or _on_own_grid(problem))
-            found = (_site_levels if has_sites(problem) else _grid_levels if gridded else _cloud_levels)(
-                problem
+            build = (
+                _site_levels
+                if has_sites(problem)
+                else _grid_levels
+                if _is_gridded(problem)
+                else _cloud_levels
             )
+            found = build(problem)
             for level in found[1:] if problem.unbalanced else ():
-                price = max(problem.marginals.price, COARSE_PRICE * level.spacing)
-                level.problem.unbalanced = type(problem.unbalanced)(price)
-            _link(found)
+                _reprice(level)
+            _link([_bent(level, problem) for level in found])
     assert problem.hierarchy
     return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
 
@@ -122,8 +130,33 @@ def _link(found: list[Level]) -> None:
         level.problem.hierarchy = [replace(level, problem=None), *found[depth + 1 :]]  # type: ignore[arg-type]
 
 
-def _on_own_grid(problem: Problem) -> bool:
-    return bool(problem.grid and problem.rows.grid and problem.rows.grid.same(problem.grid))
+def _is_gridded(problem: Problem) -> bool:
+    if not (problem.grid and _merges_rows(problem)):
+        return bool(problem.grid)
+    rows = problem.rows.grid
+    return bool(rows and (rows.same(problem.grid) or not problem.region))
+
+
+def _merges_rows(problem: Problem) -> bool:
+    """Only under the squared cost, and without limits, can a coarse row simply follow its atoms' mean."""
+    return bool(problem.region) or not problem.squared
+
+
+def _reprice(level: Level) -> None:
+    problem = level.problem
+    assert problem.unbalanced
+    step = level.spacing ** (problem.cost.p / 2) if isinstance(problem.cost, Power) else level.spacing
+    problem.unbalanced = problem.unbalanced.at(max(problem.marginals.price, COARSE_PRICE * step))
+
+
+def _bent(level: Level, problem: Problem) -> Level:
+    """Above p = 2 a cost bends most over the longest moves, and below it over the shortest."""
+    if has_sites(problem) or problem.squared or not level.spacing:
+        return level
+    p = problem.cost.p
+    bend = max(level.spacing ** (p / 2 - 1), problem.scale ** (1 - 2 / p) if p > 2 else 0.0)
+    local = None if level.local is None else level.local ** min(p / 2, 1)
+    return replace(level, spacing=bend * level.spacing, local=local, bend=bend)
 
 
 def steps(grid: Grid) -> np.ndarray:
@@ -174,12 +207,15 @@ def _grid_levels(problem: Problem) -> list[Level]:
 def _cloud_levels(problem: Problem) -> list[Level]:
     """A level has the nodes of most inertia cut, so that far clusters and outliers stay apart to the last.
 
-    Rows with limits are clustered like one more measure.
+    Rows that are merged are clustered like one more measure.
     """
     points, masses, starts, count = problem.atoms, problem.masses, problem.starts, problem.count
-    if problem.region:
+    if merges_rows := _merges_rows(problem):
+        shares = (
+            shares_of(problem.region) if problem.region else np.full(problem.rows.size, 1 / problem.rows.size)
+        )
         points = np.concatenate([points, problem.rows.points])
-        masses = np.concatenate([masses, problem.total * shares_of(problem.region)])
+        masses = np.concatenate([masses, problem.total * shares])
         starts = np.append(starts, len(points))
     order, inertia = mean_tree(np.array(np.vstack([points.T, masses]), order="C"), starts)
     points, masses, runs = points[order], masses[order], len(starts) - 1
@@ -202,9 +238,11 @@ def _cloud_levels(problem: Problem) -> list[Level]:
         starts = np.searchsorted(first, starts)
         atoms = starts[count]
         problem = problem.merged(points[:atoms], masses[:atoms], starts[: count + 1], None)
-        if problem.region:
+        if merges_rows:
             problem.support = Support(points[atoms:])
-            problem.region = problem.region.merged(parent[rows] - atoms, problem.support.size)
+            problem.region = problem.region and problem.region.merged(
+                parent[rows] - atoms, problem.support.size
+            )
     return [*found, Level(problem, np.zeros(0, np.int32), found[-1].spacing if found else 0.0, None, radius)]
 
 

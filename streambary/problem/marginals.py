@@ -35,6 +35,10 @@ class Marginals:
         """ψ(x), which a unit of mass with the potential x adds to the dual."""
         return self.capped(x, weights)
 
+    def potential(self, worth: np.ndarray, weights: Any) -> np.ndarray:
+        """The inverse of ψ below the ceiling."""
+        return worth
+
     def slope(self, x: np.ndarray, weights: Any) -> Any:
         """ψ′ below the ceiling: the share of that mass which the plan carries."""
         return 1.0
@@ -84,6 +88,10 @@ class Relaxed(Marginals):
         scale = weights * self.price
         with np.errstate(over="ignore"):
             return np.asarray(-scale * np.expm1(-x / scale))
+
+    def potential(self, worth: np.ndarray, weights: Any) -> np.ndarray:
+        scale = weights * self.price
+        return np.asarray(-scale * np.log((1 - worth / scale).clip(np.exp(-FADED))))
 
     def slope(self, x: np.ndarray, weights: Any) -> Any:
         return np.exp(-x / (weights * self.price))

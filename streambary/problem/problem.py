@@ -145,12 +145,18 @@ class Problem(Atoms):
         if self.support is not None:
             return self
         clouds, support = [self.atoms[self.span(m)] for m in range(self.count)], None
-        if not self.unbalanced:
+        if not self.squared:
+            # On a line, a median is one of the atoms. No other power has a short list.
+            if self.cost.p == 1 and self.features <= {COST, BY_TV}:
+                support = Support(np.unique(self.atoms, axis=0))
+        elif not self.unbalanced:
             support = exact_support(clouds, self.weights, self.grid, lattice_only)
         elif isinstance(self.unbalanced, TV) and not lattice_only:
             support = partial_means(clouds, self.weights)
-        if support is None:
-            return None
+        return self.on(support) if support else None
+
+    def on(self, support: Support) -> Problem:
+        """With a list in place of free space."""
         listed = copy.copy(self)
         listed.support, listed.hierarchy = support, None
         return listed
@@ -159,9 +165,8 @@ class Problem(Atoms):
         listed = self.on_exact_list()
         if listed is None:
             asked = " and ".join(sorted(self.features))
-            who, other = (
-                (f"With {asked}, a run", "") if asked else (f'The method "{method}"', ', or use "mam"')
-            )
+            who = f"With {asked}, a run" if self.features - {COST} else f'The method "{method}"'
+            other = "" if self.features - {COST} else ', or use "mam"'
             raise InputError(
                 f"{who} needs a listed support, and these measures and weights have no exact lattice. "
                 f'Pass support="input" (--support input) or an array of points{other}.'

@@ -80,7 +80,7 @@ class Support:
         order = spatial_order(points).astype(np.int32)
         if points.shape[1] <= 3:
             own = planes.Cloud(self.points, self.order)
-            planes.cheapest(planes.Cloud(points, order), own, level, 1.0, planes.Ranks(values, found))
+            planes.cheapest(planes.Cloud(points, order), own, level, 1.0, planes.Ranks(values, found), None)
         else:
             cheapest(points, order, self.points, level, 1.0, values, found)
         return found[:, 0].astype(np.int64)
@@ -90,7 +90,7 @@ class Support:
         shape = self.size, min(count, self.size)
         values, found = np.empty(shape), np.empty(shape, np.int32)
         own = planes.Cloud(self.points, self.order)
-        planes.cheapest(own, own, np.zeros(self.size), 1.0, planes.Ranks(values, found))
+        planes.cheapest(own, own, np.zeros(self.size), 1.0, planes.Ranks(values, found), None)
         return found
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,9 @@ class TV:
     def __post_init__(self) -> None:
         object.__setattr__(self, "price", _moderate(self.price, "TV's price"))
 
+    def at(self, price: float) -> TV:
+        return TV(price)
+
 
 @dataclass(frozen=True)
 class KL:
@@ -31,6 +34,9 @@ class KL:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strength", _moderate(self.strength, "KL's strength"))
+
+    def at(self, price: float) -> KL:
+        return KL(price)
 
 
 def _moderate(value: Any, what: str) -> float:

@@ -36,7 +36,9 @@ def repaired(points, p, atoms, row, atom, mass, v):
     cuts, room = Cuts.of(points, p), len(points)
     place = np.argsort(cuts.order).astype(np.int32)
     who, amount = np.pad(atom.astype(np.int32), (0, room)), np.pad(mass, (0, room))
-    row, atom, mass = recut.recut(*cuts.tree, cuts.points, v[cuts.order], atoms, place[row], who, amount)
+    row, atom, mass = recut.recut(
+        *cuts.tree, cuts.points, v[cuts.order], sb.Power(2).form, atoms, place[row], who, amount
+    )
     plan = np.zeros((len(points), len(atoms)))
     plan[cuts.order[row], atom] = mass
     return plan

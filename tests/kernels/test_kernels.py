@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import streambary as sb
 from references import shares, squared
 from streambary.kernels import boxes, flow, nearest, planes
 from streambary.kernels.trees import tree_order
@@ -27,12 +28,31 @@ def test_cheapest_partners(by_planes, seed, dimension, k, ties):
     values, partners = np.empty((len(a), k)), np.empty((len(a), k), np.int32)
     if by_planes and dimension <= 3:
         clouds = (planes.Cloud(points, tree_order(points)) for points in (a, b))
-        planes.cheapest(*clouds, potential, 0.3, planes.Ranks(values, partners))
+        planes.cheapest(*clouds, potential, 0.3, planes.Ranks(values, partners), None)
     else:
         nearest.cheapest(a, nearest.spatial_order(a), b, potential, 0.3, values, partners)
     scores = np.pad(0.3 * squared(a, b) - potential, ((0, 0), (0, k)), constant_values=np.inf)
     np.testing.assert_allclose(values, np.sort(scores)[:, :k], atol=1e-12)
     np.testing.assert_allclose(np.take_along_axis(scores, partners, 1), values, atol=1e-12)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("p", [1, 1.001, 1.5, 2.3, 3, 9])
+@given(SEEDS, st.integers(1, 3), st.integers(1, 4), st.sampled_from(["noise", "transform", "ties"]))
+def test_cheapest_partners_under_a_power(norm, p, seed, dimension, k, kind):
+    random = np.random.default_rng(seed)
+    a, b = (4 * random.normal(size=(n, dimension)) + random.normal() for n in random.integers(1, 600, 2))
+    if kind == "ties":
+        a, b = a.round(), b.round()
+    costs = 0.3 * np.linalg.norm(a[:, None] - b, norm, axis=2) ** p
+    potential = random.normal(size=len(b)) if kind == "noise" else costs[:3].min(axis=0)
+    potential[1::7] = -np.inf
+    values, partners = np.empty((len(a), k)), np.empty((len(a), k), np.int32)
+    clouds = (planes.Cloud(points, tree_order(points)) for points in (a, b))
+    planes.cheapest(*clouds, potential, 0.3, planes.Ranks(values, partners), sb.Power(p, norm).form)
+    scores = np.pad(costs - potential, ((0, 0), (0, k)), constant_values=np.inf)
+    np.testing.assert_allclose(values, np.sort(scores)[:, :k], atol=1e-14 * costs.max())
+    np.testing.assert_allclose(np.take_along_axis(scores, partners, 1), values, atol=1e-14 * costs.max())
 
 
 @given(SEEDS, st.sampled_from([0.0, 0.05, 1.0]))

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 from streambary.kernels import pattern, slices, transfers
 from streambary.kernels.arcs import Columns
 from streambary.kernels.lanes import LANES
-from streambary.methods.mam import lattice
+from streambary.kernels.slacks import Columnar, Rowwise
+from streambary.methods.mam import lattice, slacks
 from streambary.methods.mam.lattice import Chart, lattices_over
+from streambary.methods.mam.models import NO_LIMITS
 
 SEEDS = st.integers(0, 10**6)
 
@@ -69,9 +71,12 @@ def test_the_lattices_over_some_rows_are_those_over_all(seed, size, dimension):
 
 
 class Case:
-    """A random pattern with an arc for each atom and cell. Dense arrays are atoms by rows."""
+    """A random pattern with an arc for each atom and cell. Dense arrays are atoms by rows.
 
-    def __init__(self, seed, sizes, rows, lightest=1.0):
+    Under "tv" and "kl" most columns and rows have a slack, and under "kl" the arcs have gains.
+    """
+
+    def __init__(self, seed, sizes, rows, lightest=1.0, model=None):
         random = np.random.default_rng(seed)
         self.owner, self.first = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes) - sizes
         present = random.random((len(self.owner), rows)) < random.random((len(self.owner), 1)) ** 3
@@ -82,35 +87,48 @@ class Case:
         self.plan[::3] *= lightest
         self.plan[np.cumsum(sizes) - 1] += 1
         self.plan *= rows / np.add.reduceat(self.plan.sum(axis=1), self.first)[self.owner, None]
-        weight = 0.2 + random.random(len(present))
-        self.weight = present * weight[:, None]
+        weight, none = 0.2 + random.random(len(present)), np.zeros(0, np.float32)
+        self.weight, self.model = present * weight[:, None], model
+        self.gain = 1 + random.uniform(-0.5, 0.5, present.shape) * (model == "kl")
+        self.columnar = Columnar(*random.random((5, len(present))))
+        self.rowwise = Rowwise(*random.random((3, len(sizes), rows), np.float32))
+        self.rowwise.weight[:] *= (self.rowwise.weight > 0.3) * bool(model)
+        if model == "kl":
+            self.columnar.anchor[:], self.columnar.rate[:] = pattern.PADDING, self.columnar.rate / 200
+        else:
+            self.columnar.weight[:] *= (self.columnar.weight > 0.3) * bool(model)
+            self.columnar.cost[self.columnar.weight == 0] = pattern.PADDING
+            self.columnar = self.columnar._replace(excess=none, rate=none)
         chart = uneven_chart(random, rows, 2)
         self.lattices = lattices_over(chart, rows)
         ptr, row = np.append(0, np.cumsum(present.sum(axis=1))), np.nonzero(present)[1].astype(np.uint32)
         self.columns = Columns(ptr, row, self.plan[present])
-        atoms = slices.Atoms(self.owner, weight, np.full(len(weight), np.inf))
+        atoms = slices.Atoms(self.owner, weight, np.full(len(weight), np.inf), np.zeros(0))
         places = slices.Rows(self.lattices.place, chart.points, 1.0 * chart.wraps[None])
-        sums = slices.CellSums(*np.zeros((3, len(sizes), self.lattices.cells)))
-        self.slices = slices.pack(
-            self.columns, self.cost[present].astype(np.float32), atoms, places, 1.0, sums
-        )
+        sums = slices.CellSums(*np.zeros((3, len(sizes), self.lattices.cells)), np.zeros((0, 0)))
+        cost, gain = (dense[present].astype(np.float32) for dense in (self.cost, self.gain))
+        terms = slices.Terms(cost, gain if model == "kl" else none, none)
+        self.slices = slices.pack(self.columns, terms, atoms, places, 1.0, sums)
         self.offset, self.share = sums.mass, 1 / self.lattices.diagonal(sums)
 
     def stepped(self, count, size, guess=0.0):
         """The kernel's plan, row potentials and step size after a round."""
-        share, offset = self.share.astype(np.float32), self.offset.astype(np.float32)
-        cells = pattern.Cells(share, offset, np.zeros(len(share), np.float32), np.zeros(1, np.float32))
+        share, offset, none = (a.astype(np.float32) for a in (self.share, self.offset, np.zeros(0)))
+        cells = pattern.Cells(share, offset, np.zeros(len(share), np.float32), none, none)
         plan, sums = np.zeros_like(self.slices.cost), np.zeros(share.size + LANES, np.float32)
         levels = np.full(len(self.slices.column), guess, np.float32)
-        now = pattern.Iterate(plan, np.zeros_like(share), sums, levels, np.array([size, 0, 0]))
+        columnar = slacks.by_lane(self.columnar, self.slices.column, 1) if self.model else slacks.NO_COLUMNAR
+        rowwise = self.rowwise if self.model else slacks.NO_ROWWISE
+        moves = np.zeros_like(columnar.weight), np.zeros_like(rowwise.weight)
+        now = pattern.Iterate(plan, np.zeros_like(share), sums, levels, np.array([size, 0, 0]), *moves)
         scratch = pattern.Scratch(np.zeros_like(sums), np.zeros_like(sums), np.zeros_like(plan))
-        arrays = tuple(map(tuple, (self.slices, self.lattices.transfers, cells, now, scratch)))
-        inverse = np.append(self.inverse, 1).astype(np.float32)
-        pooled = pattern.steps(arrays, 0 * inverse, inverse, count)
-        pattern.steps(arrays, pooled * inverse, inverse, 0)
+        arrays = self.slices, self.lattices.transfers, cells, now, scratch, columnar, rowwise
+        arrays, inverse = tuple(map(tuple, arrays)), np.append(self.inverse, 1).astype(np.float32)
+        pooled = pattern.steps(arrays, 0 * inverse, inverse, NO_LIMITS, count)
+        pattern.steps(arrays, pooled * inverse, inverse, NO_LIMITS, 0)
         shift = transfers.prolonged(self.lattices.transfers, now.potential)
-        every = np.full(len(self.owner), np.inf)
-        found = slices.unpack(self.columns, self.slices, plan, shift, 1.0, every)[0]
+        margins = np.full(len(self.owner), np.inf), np.full(shift.size, np.inf, np.float32)
+        found = slices.unpack(self.columns, self.slices, columnar, plan, shift, 1.0, margins)[0]
         assert np.array_equal(found.ptr, self.columns.ptr) and np.array_equal(found.row, self.columns.row)
         return found.plan, shift[:, self.lattices.place], now.control[0]
 
@@ -119,33 +137,43 @@ class Case:
         total = self.share.sum(axis=0)
         return 1 / np.where(total > 0, total, np.inf)
 
-    def projected(self, target):
-        """Onto the columns' masses, in the metric of the weights, by bisection."""
-        low, high, masses = np.full((len(target), 1), -1e4), np.full((len(target), 1), 1e4), self.plan.sum(1)
+    def projected(self, target, left):
+        """Onto the columns' masses, in the metric of the weights, by bisection. Also the slacks' moves."""
+        low, high, own = np.full(len(target), -1e4), np.full(len(target), 1e4), self.columnar
+        cost, bend = own.cost, 0
+        if self.model == "kl":
+            sent = 1 + own.excess - own.rate * left
+            cost, bend = own.cost * (sent**-0.5 - 1), own.cost * own.rate / 2 * sent**-1.5
         for _ in range(70):
             level = (low + high) / 2
-            plan = np.maximum(target - self.weight * level, 0) * self.present
-            over = (plan.sum(axis=1) > masses)[:, None]
+            plan = np.maximum(target - self.weight * self.gain * level[:, None], 0) * self.present
+            moved = np.maximum(left - (cost + level) / (1 + bend), -own.anchor)
+            over = (self.gain * (plan - self.plan)).sum(axis=1) + own.weight * moved > 0
             low, high = np.where(over, level, low), np.where(over, high, level)
-        return plan
+        return plan, moved
 
     def twin(self, count, size):
         spread, plan, y = interpolation(self.lattices).astype(float), self.plan, 0 * self.share
+        rowwise = Rowwise(*(a[:, self.lattices.place] for a in self.rowwise))
+        left, short = np.zeros(len(plan)), np.zeros(rowwise.cost.shape)
         for k in range(count + 1):
-            sums = np.add.reduceat(plan, self.first) @ spread
+            sums = (np.add.reduceat(plan, self.first) + rowwise.weight * short) @ spread
             p = (self.share * sums).sum(axis=0) * self.inverse
             next_y = y + size * self.share * (p - sums) * (k > 0)
-            shift = ((2 * next_y - y) @ spread.T)[self.owner]
-            next_plan = self.projected(plan + self.weight * (shift - self.cost))
-            kept = (k + 1) / (k + 2)
+            shift, kept = (2 * next_y - y) @ spread.T, (k + 1) / (k + 2)
+            target = plan + self.weight * (shift[self.owner] - self.gain * self.cost)
+            next_plan, next_left = self.projected(target, left)
+            next_short = np.maximum(short + shift - rowwise.cost, -rowwise.anchor)
             plan, y = (1 - kept) * self.plan + kept * (2 * next_plan - plan), kept * (2 * next_y - y)
+            left, short = kept * (2 * next_left - left), kept * (2 * next_short - short)
         return next_plan[self.present], next_y @ spread.T
 
 
+@pytest.mark.parametrize("model", [None, "tv", "kl"])
 @pytest.mark.parametrize("sizes", [(3, 4), (1, 40, 2), (1100, 70, 5)])
 @given(seed=SEEDS, guess=st.floats(-50, 50), lightest=st.sampled_from([1e-12, 0.1, 40.0]))
-def test_a_round_is_its_twins(sizes, seed, guess, lightest):
-    case, count = Case(seed, sizes, 1 + seed % 40, lightest), 1 + seed % 5
+def test_a_round_is_its_twins(model, sizes, seed, guess, lightest):
+    case, count = Case(seed, sizes, 1 + seed % 40, lightest, model), 1 + seed % 5
     plan, potentials, size = case.stepped(count, 0.3, guess)
     assert size == 0.3
     for found, expected in zip((plan, potentials), case.twin(count, size), strict=True):

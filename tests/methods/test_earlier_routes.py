@@ -1,4 +1,4 @@
-"""Stores in which release 0.1.0 began a problem by a route that new runs no longer take."""
+"""Stores in which an earlier release began a problem by a route that new runs no longer take."""
 
 import shutil
 from pathlib import Path
@@ -31,10 +31,26 @@ def test_it_opens_and_resumes_to_the_optimum(tmp_path, monkeypatch, name, large)
     assert_proof(result, old.measures, None, optimum)
 
 
-def test_so_does_tv_on_a_list_of_tuples(tmp_path):
-    old = sb.open_run(store := thawed("listed-tuples-tv", tmp_path))
-    result, fresh = sb.resume(store, tol=1e-4), sb.barycenter(old.measures, unbalanced=old.unbalanced)
-    assert old.gap > 1e-4 and result.status == "converged"
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("listed-tuples-tv", {}),
+        ("tv-free", {}),
+        ("tv-grid", {"support": "input"}),
+        ("tv-grid-done", {"support": "input", "cost": "euclidean"}),
+        ("euclidean", {"support": "input", "cost": "euclidean"}),
+    ],
+)
+def test_so_do_spare_atoms_and_a_power_without_levels(tmp_path, name, options):
+    old = sb.open_run(store := thawed(name, tmp_path))
+    assert (
+        old.plan(1).sum() > 0
+        and np.isfinite(old.theta(1)).all()
+        and np.isfinite(old.gradients().weights).all()
+    )
+    result = sb.resume(store, tol=1e-6)
+    fresh = sb.barycenter(old.measures, unbalanced=old.unbalanced, **options)
+    assert old.gap > 1e-6 and result.status == "converged" and result.objective <= old.objective
     assert result.lower_bound <= fresh.objective and fresh.lower_bound <= result.objective
 
 

@@ -79,7 +79,6 @@ def test_tv_has_both_bounds_at_any_stop(kind, seed, stop, settles):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(handover, "MOST_SECONDS", 60 * settles)
-        patch.setattr("streambary.methods.reductions.spare.MOST_TUPLES", 1 if seed % 3 else 10**5)
         result = sb.barycenter(measures, weights=alpha, unbalanced=sb.TV(price), max_iter=stop, **options)
     assert_tv_proof(result, measures, costs_of, price, tv_optimum(measures, alpha, costs, price))
     assert stop is not None or result.status == "converged"
@@ -140,7 +139,10 @@ def test_kl_is_pots(seed, reg, strength, block):
 @pytest.mark.parametrize(
     "options, cause",
     [
-        ({"unbalanced": sb.KL(1)}, "can: ibp"),
+        ({"unbalanced": sb.KL(1), "method": "mam-full"}, "can: mam, ibp"),
+        ({"unbalanced": sb.KL(1), "support": "free"}, "listed support"),
+        ({"unbalanced": sb.TV(1), "cost": sb.Power(3), "support": "free"}, "listed support"),
+        ({"unbalanced": sb.KL(1), "constraint": sb.Mean([1])}, "but Bounds"),
         ({"unbalanced": sb.TV(1), "method": "ibp"}, "can: mam"),
         ({"unbalanced": sb.TV(1), "gamma": 1}, "combines"),
         ({"unbalanced": 1}, "TV"),
@@ -148,7 +150,7 @@ def test_kl_is_pots(seed, reg, strength, block):
 )
 def test_a_model_that_cannot_be_served_is_refused(options, cause):
     with pytest.raises(sb.InputError, match=cause):
-        sb.barycenter(np.ones((2, 3)), support="input", **options)
+        sb.barycenter(np.ones((2, 3)), **{"support": "input"} | options)
 
 
 @pytest.mark.needs_lp

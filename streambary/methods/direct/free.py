@@ -1,4 +1,7 @@
-"""Free-support problems with a direct answer: one dimension, one measure, or two."""
+"""Free-support problems with a direct answer: one dimension, one measure, or two.
+
+In one dimension the cost may be any power above 1.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from streambary.engine import routes
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
+from streambary.kernels import powers
 from streambary.kernels.sums import dot
 from streambary.methods.direct import quantiles
 from streambary.methods.lp import handover
@@ -24,13 +28,16 @@ from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Ref
 
+# Atoms of tuples whose centres one task finds.
+CENTRED_ENTRIES = 2_000_000
+
 
 def applies(problem: Problem) -> bool:
     return problem.support is None and (problem.count <= 2 or problem.dimension == 1)
 
 
 class Direct(Solver):
-    """The optimal tuples of atoms are known, and the barycenter is their weighted means."""
+    """The optimal tuples of atoms are known, and the barycenter is their cheapest points."""
 
     def __init__(self, problem: Problem, block_size: int | None) -> None:
         super().__init__(problem)
@@ -47,27 +54,31 @@ class Direct(Solver):
         problem = self.problem
         if self.is_pair:
             masses, picks, lower = run.map(_paired, [(0, 1)])[0]
-            found = self._at_means(run, _Picked(masses, picks), lower)
+            found = self._at_centres(run, _Picked(masses, picks), lower)
             return handover.settled(run, replace(found, halt="stalled"), goal.tol)
         if problem.count == 1:
             alone = _Picked(problem.masses, np.arange(len(problem.masses))[None])
-            return replace(self._at_means(run, alone), halt="stalled")
-        return quantiles.matched(problem, lambda own: self._at_means(run, _Quantiles(problem, own)), goal.tol)
+            return replace(self._at_centres(run, alone), halt="stalled")
+        return quantiles.matched(
+            problem, lambda own: self._at_centres(run, _Quantiles(problem, own)), goal.tol
+        )
 
-    def _at_means(self, run: Executor, tuples: _Tuples, lower: float | None = None) -> Standing:
+    def _at_centres(self, run: Executor, tuples: _Tuples, lower: float | None = None) -> Standing:
         problem, masses = self.problem, tuples.masses
         bounds = cut_blocks(
             np.full(problem.count, float(len(masses))), 100_000, problem.sizes, self.block_size
         )
-        origin = problem.atoms[tuples.atoms(problem, 0)]
-        points = origin + run.fold(_offsets, spans(bounds), tuples, origin)[1][0]
+        if problem.squared:
+            origin = problem.atoms[tuples.atoms(problem, 0)]
+            points = origin + run.fold(_offsets, spans(bounds), tuples, origin)[1][0]
+        else:
+            width = max(CENTRED_ENTRIES // problem.count, 1)
+            chunks = [(first, first + width) for first in range(0, len(masses), width)]
+            points, losses = map(np.concatenate, zip(*run.map(_centres, chunks, tuples), strict=True))
         plans, (cost, drift, doubt) = run.fold(_plans, spans(bounds), tuples, points)
         if lower is None:  # The tuples are optimal, so only rounding separates the bounds.
-            lower = (
-                cost * (1 - 2 * precision.relative_error(problem))
-                - dot(masses, (drift**2).sum(axis=1))
-                - doubt
-            )
+            lost = dot(masses, (drift**2).sum(axis=1) if problem.squared else losses)
+            lower = cost * (1 - 2 * precision.relative_error(problem)) - lost - doubt
         route = routes.TRANSPORT if self.is_pair else routes.QUANTILES
         answer = Answer(points, masses, precision.rounded_up(problem, cost), None, bounds, plans, route=route)
         return Standing(answer, max(lower, 0.0), state="direct")
@@ -93,8 +104,8 @@ class _Picked(NamedTuple):
     masses: np.ndarray
     picks: np.ndarray
 
-    def atoms(self, problem: Problem, m: int) -> np.ndarray:
-        return self.picks[m]
+    def atoms(self, problem: Problem, m: int, some: slice = slice(None)) -> np.ndarray:
+        return self.picks[m, some]
 
 
 class _Quantiles:
@@ -104,9 +115,9 @@ class _Quantiles:
         self.levels, self.jumps = levels, levels.jumps(problem)
         self.masses = levels.between(self.jumps[:-1], self.jumps[1:])
 
-    def atoms(self, problem: Problem, m: int) -> np.ndarray:
+    def atoms(self, problem: Problem, m: int, some: slice = slice(None)) -> np.ndarray:
         order, ends = self.levels.ends(problem, m)
-        return order[np.searchsorted(ends, self.jumps[:-1], side="right").clip(max=len(order) - 1)]
+        return order[np.searchsorted(ends, self.jumps[:-1][some], side="right").clip(max=len(order) - 1)]
 
 
 _Tuples = _Picked | _Quantiles
@@ -118,6 +129,15 @@ def _offsets(context: Context, span: Span, tuples: _Tuples, origin: np.ndarray) 
     return None, (sum(steps),)
 
 
+def _centres(context: Context, chunk: tuple[int, int], tuples: _Tuples) -> tuple[np.ndarray, np.ndarray]:
+    """Of some tuples on a line, and how much more than the least each may cost."""
+    problem = context.problem
+    picks = np.stack([tuples.atoms(problem, m, slice(*chunk)) for m in range(problem.count)], axis=1)
+    error = precision.relative_error(problem)
+    x, losses = powers.centres(problem.atoms[picks, 0], problem.weights, problem.cost.p, error)
+    return x[:, None], losses
+
+
 def _plans(context: Context, span: Span, tuples: _Tuples, points: np.ndarray) -> tuple[Ref, Sums]:
     """Sums: their cost, the way from each point to its tuple's mean, and what rounding levels may cost."""
     problem, block, masses = context.problem, Block(context.problem, span), tuples.masses
@@ -126,10 +146,10 @@ def _plans(context: Context, span: Span, tuples: _Tuples, points: np.ndarray) ->
     row, mass = np.tile(np.arange(len(masses), dtype=np.int32), block.count), np.tile(masses, block.count)
     cost = dot(mass, block.costs(Support(points)).at(row, atom))
     if isinstance(tuples, _Quantiles):
-        # The optimum's slope in a level is at most the step between its two atoms, times twice their reach.
+        # The optimum's slope in a level is at most the step between its two atoms, times the cost's there.
         x, own = points[:, 0], problem.atoms[picks, 0]
         reach = np.maximum(own[:, 1:], x[1:]) - np.minimum(own[:, :-1], x[:-1])
-        slopes = 2 * block.weights[:, None] * np.diff(own) * reach
+        slopes = problem.cost.p * block.weights[:, None] * np.diff(own) * reach ** (problem.cost.p - 1)
         doubt = dot(tuples.levels.doubt(problem, tuples.jumps[1:-1]), slopes.sum(axis=0))
     drift = _offsets(context, span, tuples, points)[1][0]
     return context.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift, doubt)

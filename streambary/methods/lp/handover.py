@@ -48,7 +48,7 @@ MOST_TIES = 2_000
 def seconds(problem: Problem) -> float:
     """About how long settling takes; infinite if it cannot be done."""
     work = LEAST_SECONDS + PAIR_SECONDS * problem.count * len(problem.masses) ** 2
-    plain = problem.features <= {COST, BY_TV}
+    plain = problem.features <= ({COST, BY_TV} if problem.support else {BY_TV})
     return work if plain and work <= MOST_SECONDS else np.inf
 
 
@@ -114,7 +114,7 @@ def _suits_precise(problem: Problem) -> bool:
     """More digits are of no use where the gap is open because pricing may miss tuples."""
     search = pricing_for(problem)
     proves = search.is_exact or isinstance(search, TuplePricing)
-    return len(problem.masses) <= PRECISE_ATOMS and proves and not (problem.unbalanced and problem.free)
+    return len(problem.masses) <= PRECISE_ATOMS and proves and not problem.unbalanced
 
 
 def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
@@ -135,9 +135,8 @@ def _tuples_of(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray
 def _glued(problem: Problem, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
     """Places in the answer's points, and tuples: on each row, the atoms that it serves, matched in order."""
     plans, size = [answer.plan(problem, m) for m in range(problem.count)], len(answer.masses)
-    for m, (row, atom, mass) in enumerate(
-        plans if problem.unbalanced else ()
-    ):  # The atom -1 makes up the rest.
+    # In an unbalanced tuple, the atom -1 makes up the rest.
+    for m, (row, atom, mass) in enumerate(plans if problem.unbalanced else ()):
         short = np.flatnonzero((rest := answer.masses - np.bincount(row, mass, size)) > 0)
         plans[m] = answers.joined((row, atom, mass), (short, np.full(len(short), -1), rest[short]))
     served = np.all([np.bincount(row, minlength=size) > 0 for row, _, _ in plans], axis=0)

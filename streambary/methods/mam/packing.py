@@ -104,7 +104,7 @@ def laid_out(
     atoms = Atoms(block.owner, weights, reach, columnar.weight.astype(float, copy=False))
     rows = Rows(lattices.place, packing.chart.points, packing.chart.wraps[None].astype(float))
     shape = block.count, lattices.cells
-    sums = CellSums(*np.zeros((3, *shape)), np.zeros((0, 0) if loose is None else shape))
+    sums = CellSums._make([*np.zeros((3, *shape)), np.zeros((0, 0) if loose is None else shape)])
     found, rowwise = slices.pack(columns, terms, atoms, rows, unit, sums), slacks.NO_ROWWISE
     if loose is not None:
         row = np.empty(lattices.rows, np.int64)

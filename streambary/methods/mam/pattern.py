@@ -60,25 +60,17 @@ def first_pattern(
 ) -> Sparse:
     """`place` takes the rough barycenter's points to `rows`. A `cold` start has v = 0."""
     (span, f), plan = item[0], item[1].load()
-    plan, costs = (
-        {"ptr": plan["ptr"], "row": place[plan["row"]].astype(np.uint32), "plan": plan["plan"]},
-        Block(context.problem, span).costs(rows),
-    )
-    if not cold:
-        v = costs.best_atoms(f)[0][:, :, 0].copy()
-        if (problem := context.problem).unbalanced:  # Their totals differ as they would at one point.
-            block, (_, sent, level) = (
-                costs.block,
-                problem.marginals.at_one_point(problem.totals, problem.weights),
-            )
-            plan["plan"] = (
-                plan["plan"] * (sent / problem.totals)[slice(*span)][block.owner[atoms_of(plan["ptr"])]]
-            )
-            v = problem.marginals.capped(v + level[slice(*span), None], block.weights[:, None])
-            f = problem.marginals.capped(costs.best_rows(v)[0][:, 0], block.weights[block.owner])
-    else:
-        v = np.zeros((costs.block.count, rows.size))
-        f = costs.best_rows(v)[0][:, 0].copy()
+    plan = {"ptr": plan["ptr"], "row": place[plan["row"]].astype(np.uint32), "plan": plan["plan"]}
+    problem, block = context.problem, Block(context.problem, span)
+    costs, marginals = block.costs(rows), problem.marginals
+    v = np.zeros((block.count, rows.size)) if cold else costs.best_atoms(f)[0][:, :, 0].copy()
+    if problem.unbalanced:  # The plans' totals and potentials differ as they would at one point.
+        _, sent, level = marginals.at_one_point(problem.totals, problem.weights)
+        shares = sent[slice(*span)] / block.totals
+        plan["plan"] = plan["plan"] * shares[block.owner[atoms_of(plan["ptr"])]]
+        v = marginals.capped(v + level[slice(*span), None], block.weights[:, None])
+    if cold or problem.unbalanced:
+        f = marginals.capped(costs.best_rows(v)[0][:, 0].copy(), block.weights[block.owner])
     return Sparse(span, context.put(**plan, v=v, f=f))
 
 

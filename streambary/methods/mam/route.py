@@ -56,6 +56,10 @@ class MAM(Method):
             return RevisitedMAM(boost=BOOST).solver(problem, block_size, seed)
         if problem.region and not isinstance(problem.region, Polytope | Pinned):
             return FullMAM().solver(problem, block_size, seed)
+        if problem.support is None and problem.features == {COST}:
+            problem = problem.on_exact_list() or problem
+            if problem.support is None:
+                return free.Direct(problem, block_size)
         if line.applies(problem):
             return line.Line(problem, lambda: kind(problem, block_size), block_size)
         if problem.features:
@@ -79,6 +83,8 @@ class MAM(Method):
 def _unbalanced(problem: Problem) -> Problem:
     if problem.support is None and BY_KL in problem.features:
         raise InputError('KL needs a listed support. Pass support="input" (--support input), or use TV.')
+    if not problem.squared:
+        return problem.listed(MAM.name)
     return (problem.support is None and problem.dimension > 3 and _worth_listing(problem)) or problem
 
 

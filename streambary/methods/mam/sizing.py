@@ -9,6 +9,7 @@ from streambary.methods.start.rough import rough_bytes
 from streambary.problem.division import Division, cut_blocks
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
+from streambary.problem.sites import has_sites
 
 # The largest block keeps a task near 50 MB. Below the least, Python's overhead is a third of a step.
 BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
@@ -79,7 +80,7 @@ def division(problem: Problem, rows: int, block_size: int | None) -> Division:
     work = np.maximum(1.5 * rows + 3 * problem.sizes, listed / 2)
     target = np.clip(1.01 * work.sum() / FEW_BLOCKS, LEAST_BLOCK_ARCS, BLOCK_ARCS)
     bounds = cut_blocks(work, float(target), problem.sizes, block_size)
-    most = min(PART_ATOMS, block_size or np.inf) if has_levels(problem) and problem.squared else np.inf
+    most = min(PART_ATOMS, block_size or np.inf) if has_levels(problem) and not has_sites(problem) else np.inf
     return Division.of(bounds, problem.sizes, most)
 
 
@@ -96,7 +97,7 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
         task = max(task, (60 if has_levels(problem) else 200) * atoms)
     if not has_levels(problem) or problem.sizes.mean() <= PATH_ATOMS:
         task += paths.CELL_BYTES * min(members, max(paths.CELLS, rows + int(problem.sizes.max())))
-    if has_levels(problem) and not problem.squared:
+    if has_levels(problem) and has_sites(problem):
         task += DRAINED_BYTES * (listed + members // 4)
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))

@@ -44,7 +44,7 @@ class Cuts:
 
 
 class ByCuts(Rounding):
-    """For the squared cost in up to three dimensions."""
+    """For a `Power` in up to three dimensions."""
 
     def __init__(self, every: Support, used: np.ndarray, p: np.ndarray, prepared: bool = True) -> None:
         super().__init__(every, used, p)
@@ -56,14 +56,15 @@ class ByCuts(Rounding):
         assert self.cuts
         cuts, leaves = self.cuts, self.used[self.cuts.order]
         place, parts = places(leaves, self.every.size), []
+        form = block.problem.cost.form
         for m, (one, own) in enumerate(block.parts(1)):
             context.check()
             potentials, ptr = v[m, leaves] / one.weights[0], columns.ptr[own.start : own.stop + 1]
             entries = recut.exact_columns(
-                ptr, columns.row, columns.plan, place, one.masses, cuts.points, one.atoms, potentials,
+                ptr, columns.row, columns.plan, place, one.masses, cuts.points, one.atoms, potentials, form,
                 *cuts.tree[:3], self.every.points,
             )  # fmt: skip
-            row, atom, mass = recut.recut(*cuts.tree, cuts.points, potentials, one.atoms, *entries)
+            row, atom, mass = recut.recut(*cuts.tree, cuts.points, potentials, form, one.atoms, *entries)
             work.add(work.REPAIR, ptr[-1] - ptr[0] + len(row))
             atom += own.start
             parts.append((cuts.order.take(row, out=row), atom, mass))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from streambary.problem.costs import Power
 from streambary.problem.levels import has_levels
 from streambary.problem.problem import Problem
-from streambary.problem.regions import Pinned
+from streambary.problem.regions import Box, Pinned
 from streambary.problem.support import Support
 
 # Iterations to a gap of 1e-4 are quicker than exact transport beyond this many arcs for one measure, and
@@ -31,15 +32,21 @@ def pinned(problem: Problem, points: np.ndarray, masses: np.ndarray) -> tuple[Pr
         on_grid[cells] = place
         if np.count_nonzero(on_grid >= 0) == len(points):
             support, place, masses = Support(grid), on_grid, np.bincount(cells, masses, grid.size)
-    held = Problem(problem.inputs, problem.given_weights, support, cost=problem.cost, region=Pinned(masses))
-    return held, place
+    return held_at(problem, support, masses), place
+
+
+def held_at(problem: Problem, support: Support, masses: np.ndarray) -> Problem:
+    region = Box(masses, masses) if problem.unbalanced else Pinned(masses)
+    terms = {"cost": problem.cost, "region": region, "unbalanced": problem.unbalanced}
+    return Problem(problem.inputs, problem.given_weights, support, **terms)
 
 
 def pinned_if_large(
     problem: Problem, points: np.ndarray, masses: np.ndarray
 ) -> tuple[Problem, np.ndarray] | None:
     """None if exact transport is quick, or if the pinned problem has no levels to be quick with."""
-    if not is_large(problem, len(points), problem.sizes) or (problem.dimension == 1 and problem.squared):
+    is_sorted = problem.dimension == 1 and isinstance(problem.cost, Power) and not problem.unbalanced
+    if is_sorted or not is_large(problem, len(points), problem.sizes):
         return None
     found = pinned(problem, points, masses)
     return found if has_levels(found[0]) else None

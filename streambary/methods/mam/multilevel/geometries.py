@@ -18,8 +18,9 @@ from streambary.methods.pricing.prices import DISCOUNT, discounted
 from streambary.methods.rounding.cuts import ByCuts
 from streambary.methods.rounding.laplacian import ByLaplacian
 from streambary.problem.division import Division
-from streambary.problem.levels import has_levels, local_spacing
+from streambary.problem.levels import has_levels, levels, local_spacing
 from streambary.problem.problem import Problem
+from streambary.problem.sites import has_sites
 
 # A coarse level's free rows may leave a gap of this many spacings, which finer rows close. More means that
 # the level misses whole regions, such as one between two clusters.
@@ -27,20 +28,20 @@ LEVEL_GAP = 2.0
 
 
 class Euclidean(Geometry):
-    """The squared distance in up to three dimensions, between grids or clouds."""
+    """A `Power` in up to three dimensions, between grids or clouds."""
 
     has_levels, rounding = True, ByCuts
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         gridded = problem.grid and (problem.support is None or problem.support.grid)
-        self.prices_coarse_rows = bool(gridded) and not problem.region
+        self.prices_coarse_rows = (bool(gridded) or not problem.squared) and not problem.region
         # A tile is a balanced problem, which chooses its own masses.
-        self.has_tiles = not (problem.region or problem.unbalanced)
+        self.has_tiles = problem.squared and not (problem.region or problem.unbalanced)
 
     def chart(self, points: np.ndarray, depth: int) -> tuple[Chart, float]:
         chart = Chart.of(points)
-        return chart, self.spacing(depth) / chart.length**2
+        return chart, self.spacing(depth) / levels(self.problem)[depth].bend / chart.length**2
 
     def rows_move(self, depth: int) -> bool:
         """Free ones do, and on coarse levels those that no pricing finds."""
@@ -97,4 +98,4 @@ class Curved(Geometry):
 def geometry_of(problem: Problem) -> Geometry:
     if not has_levels(problem):
         return Geometry(problem)
-    return Euclidean(problem) if problem.squared else Curved(problem)
+    return Curved(problem) if has_sites(problem) else Euclidean(problem)

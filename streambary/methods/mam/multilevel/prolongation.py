@@ -185,7 +185,10 @@ def _potentials(whole: Problem, span: Span, sources: list[Any], splitting: Split
         old = source.v.load()["v"]
         shared = max(span[0], source.span[0]), min(span[1], source.span[1])
         for m, ways in enumerate(displacements(problem, source, coarse, kept, shared), shared[0]):
-            values, slopes = old[m - source.span[0], kept], -2 * problem.weights[m] * ways
+            values, slopes = (
+                old[m - source.span[0], kept],
+                problem.weights[m] * problem.cost.slopes(ways, np.zeros(1)),
+            )
             slopes[values >= problem.weights[m] * problem.marginals.ceiling] = 0
             v[m - span[0]] = refine.blend(
                 splitting.rows.points, splitting.parent, points, splitting.neighbours, values, slopes

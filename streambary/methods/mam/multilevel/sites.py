@@ -91,8 +91,9 @@ def _split(
     f, best = (a[:, 0].copy() for a in block.costs(rows).near_rows(v, 1))
     f = fine.problem.marginals.capped(f, block.weights[block.owner])
     row, atom, mass = joined(*parts)
-    lost = np.flatnonzero(np.bincount(atom, minlength=len(f)) == 0)[: 0 if coarse.unbalanced else None]
-    row, atom, mass = joined((row, atom, mass), (best[lost], lost, block.masses[lost]))
+    if not coarse.unbalanced:
+        lost = np.flatnonzero(np.bincount(atom, minlength=len(f)) == 0)
+        row, atom, mass = joined((row, atom, mass), (best[lost], lost, block.masses[lost]))
     ptr, order = flow.group(atom, len(f))
     new = context.put(ptr=ptr, row=row[order].astype(np.uint32), plan=mass[order], v=v, f=f)
     return Sparse(span, new), (np.bincount(row, block.weights[block.owner[atom]] * mass, rows.size),)
