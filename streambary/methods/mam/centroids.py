@@ -49,5 +49,8 @@ def mean_displacements(
     problem, (ways, held) = context.problem, _displacements(context.problem, sparse, rows, kept, sparse.span)
     weights = np.broadcast_to(problem.weights[slice(*sparse.span), None], held.shape)
     if problem.unbalanced:
-        weights = weights * held * problem.marginals.slope(sparse.v.load()["v"][:, kept], weights)
+        # Below its ceiling a plan is to carry all of the row's mass, whatever it holds so far.
+        v, marginals, most = sparse.v.load()["v"][:, kept], problem.marginals, held.max(axis=0)
+        share = np.where(v < weights * marginals.ceiling, held > 0, held / np.where(most > 0, most, 1))
+        weights = weights * share * marginals.slope(v, weights)
     return None, (np.einsum("mr,mrd->rd", weights, ways), weights.sum(axis=0))
