@@ -28,7 +28,7 @@ def main() -> None:
     models = {
         "gamma=100": {"gamma": 100},
         "TV(40)": {"unbalanced": sb.TV(40)},
-        "KL(100), reg=1": {"unbalanced": sb.KL(100), "method": sb.IBP(1)},
+        "KL(40)": {"unbalanced": sb.KL(40)},
     }
     pictures = {"inputs, one in each colour": 1 - np.moveaxis(images, 0, -1)}
     for name, model in models.items():

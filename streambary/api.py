@@ -80,8 +80,8 @@ def barycenter(
         or (R, S) matrices, shared or one for each measure.
         It is multiplied by α_m. Any but the first needs a listed support.
     gamma: keep the masses as given, and pay γ·dist_B for plans that disagree about the barycenter.
-    unbalanced: keep the masses as given, and let plans leave some out: `TV(price)`, which is exact, or
-        `KL(strength)` with "ibp".
+    unbalanced: keep the masses as given, and let plans leave some out: `TV(price)`, or on a listed
+        support `KL(strength)`.
     constraint: `Bounds`, `Linear`, `Mean`, `Sparsity`, `Projection`, `PlanCapacity` or `ForbiddenArcs`,
         or a list of them.
     vertex: finish with HiGHS at a vertex of the LP, which has at most T − M + 1 atoms for T input atoms, and
