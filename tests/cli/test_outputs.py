@@ -73,6 +73,14 @@ def test_a_gif_has_the_frames_asked_for(cli):
         assert image.n_frames == 5
 
 
+def test_a_morph_takes_a_cost_and_an_unbalanced_model(cli, tmp_path):
+    (tmp_path / "stray.csv").write_text("measure,x\na,0\nb,2\nb,50\n")
+    flags = "--frames 3 --cost power:3 --unbalanced tv:9".split()
+    assert cli("interpolate", "stray.csv", "-o", "frames", *flags).exit_code == 0
+    middle = np.loadtxt("frames/frame_001.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(middle, [[1, 1], [50, 0.5]])
+
+
 def test_a_folder_of_frames_replaces_only_its_own_kind(cli, tmp_path):
     for count in "43":
         assert cli("interpolate", "pair.csv", "-o", "frames", "--frames", count).exit_code == 0

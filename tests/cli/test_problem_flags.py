@@ -66,6 +66,13 @@ def test_evaluate_takes_a_cost(cli):
     assert float(cli("evaluate", "left.npy", "ends.npy", "--cost", "power:3").stdout) == pytest.approx(4)
 
 
+@pytest.mark.parametrize(("model", "cost"), [("tv:0.5", 0.5), ("tv:9", 2), ("kl:2", 2 - 2 * np.exp(-1))])
+def test_evaluate_takes_an_unbalanced_model(cli, model, cost):
+    np.save("left.npy", [1.0, 0, 0])
+    done = cli("evaluate", "left.npy", "ends.npy", "--unbalanced", model)
+    assert float(done.stdout) == pytest.approx(cost, rel=1e-4)
+
+
 def test_a_run_starts_from_a_store_or_its_theta(cli):
     def run(*words):
         return summary(cli("solve", *FULL, "--rho", "5", "--json", *words))
