@@ -216,6 +216,10 @@ class Solver(ABC):
         """What the user should know about a run that has stalled."""
         return None
 
+    def caveat(self, answer: Answer) -> str | None:
+        """What the user should know about a last answer, however small its gap."""
+        return None
+
     def figures(self, standing: Standing) -> dict[str, float]:
         """The method's own entries in the summary."""
         return {}

@@ -17,7 +17,6 @@ from streambary.engine import memory
 from streambary.engine.executor import Executor
 from streambary.engine.memory import memory_cap
 from streambary.errors import InputError
-from streambary.methods.matching_price import remark_if_empty
 from streambary.problem.checks import number, whole
 from streambary.problem.outcome import Variables
 from streambary.run.checkpoint import Checkpoint
@@ -227,7 +226,7 @@ def _shortcoming(loop: Loop, last: Checkpoint) -> str | None:
             f"Time ran out {outcome}. Raise `max_time` (--max-time). A first run also spends up to a minute "
             "compiling kernels, which `streambary compile` does ahead."
         )
-    if last.status in ("converged", "stalled") and (remark := remark_if_empty(loop.solver.problem, answer)):
+    if last.status in ("converged", "stalled") and (remark := loop.solver.caveat(answer)):
         return remark
     if last.status == "stalled" and (remark := loop.solver.remark(last.standing)):
         return remark

@@ -166,7 +166,7 @@ def test_an_empty_barycenter_names_a_price_that_matches_some(support, seed):
     with pytest.warns(UserWarning, match="is empty") as caught:
         assert not sb.barycenter(clouds, support=support, unbalanced=sb.TV(1e-9)).masses.any()
     price = float(str(caught[0].message).split("TV(")[1].split(")")[0])
-    assert 0.1 < sb.barycenter(clouds, support=support, unbalanced=sb.TV(price)).masses.sum()
+    assert sb.barycenter(clouds, support=support, unbalanced=sb.TV(price)).masses.sum() > 0.1
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
 from streambary.methods.lp import handover
 from streambary.methods.mam import iterate, legacy, rounds, sizing, start
 from streambary.methods.mam.certifier import certifier_for
+from streambary.methods.mam.matching_price import remark_if_empty
 from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.multilevel.geometries import geometry_of
 from streambary.methods.mam.multilevel.hierarchy import Hierarchy
@@ -144,6 +145,9 @@ class WorkingSet(Solver):
             "The objective has stopped improving. Above three dimensions the lower bound can be weak, so the "
             "answer may well be better than its gap says. A listed support has a tight bound."
         )
+
+    def caveat(self, answer: Answer) -> str | None:
+        return remark_if_empty(self.problem, answer)
 
     def potentials(self, standing: Standing) -> np.ndarray | None:
         return iterate.potentials(self.problem, standing.state) if _has_iterate(standing) else None
