@@ -51,10 +51,11 @@ def evaluate(
     """
     found, gap = evaluated(measure, measures, weights, cost, tol, progress, unbalanced)
     if gap:
+        by_kl = isinstance(_model(measure, unbalanced), KL)
+        cause = "KL has no exact transport" if by_kl else "The measures are too large for exact transport"
         warnings.warn(
-            "Exact transport is out of reach for large measures and under KL, so this is at most "
-            f"{gap:.1e} of itself above the exact cost. Lower `tol` (--tol) for a closer figure, or give 0 "
-            "for the closest.",
+            f"{cause}, so this is at most {gap:.1e} of itself above the exact cost. Lower `tol` (--tol) for "
+            "a closer figure, or give 0 to wait for the closest.",
             stacklevel=2,
         )
     return found
@@ -81,9 +82,7 @@ def evaluated(
             f"The candidate is {measure.points.shape[1]}-D, but the measures are {inputs[0].dimension}-D. "
             "Give points of one dimension."
         )
-    points = _points(measure, inputs)
-    if model is None and isinstance(measure, Result) and measure.method == MAM.name:
-        model = measure.unbalanced
+    points, model = _points(measure, inputs), _model(measure, model)
     if isinstance(cost, Graph):
         inputs = on_first_mesh(inputs)
         cost = _placed(cost, points, inputs, isinstance(measure, Result))
@@ -135,6 +134,12 @@ def _placed(graph: Graph, points: np.ndarray, inputs: list[Measure], solved: boo
             stacklevel=4,
         )
     return graph.on(listed.points)
+
+
+def _model(measure: Measure | Result, given: TV | KL | None) -> TV | KL | None:
+    if given is None and isinstance(measure, Result) and measure.method == MAM.name:
+        return measure.unbalanced
+    return given
 
 
 def _points(candidate: Measure | Result, inputs: list[Measure]) -> np.ndarray:

@@ -21,7 +21,12 @@ names = [module.name for module in pkgutil.iter_modules(kernels.__path__)]
 modules = [importlib.import_module(f"streambary.kernels.{name}") for name in names]
 every = {(m.__name__, name): k for m in modules for name, k in vars(m).items() if isinstance(k, Dispatcher)}
 # A kernel that another calls is part of that one's machine code.
-inner = {id(k.py_func.__globals__.get(n)) for k in every.values() for n in k.py_func.__code__.co_names}
+def called(function):
+    names = function.__code__.co_names
+    near = [function.__globals__.get(name) for name in names]
+    return near + [getattr(module, name, None) for module in modules if any(module is n for n in near)
+                   for name in names]
+inner = {id(callee) for k in every.values() for callee in called(k.py_func)}
 known = {key: set(k.signatures) for key, k in every.items()}
 for make in PROBLEMS.values():
     measures, options = make(0)

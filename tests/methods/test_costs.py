@@ -86,7 +86,7 @@ def test_zarr_matrices_stream_and_outlive_their_files(tmp_path, monkeypatch, met
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"cost": "euclidean", "support": "free"}, 'support="input"'),
+        ({"cost": sb.Periodic(3), "support": "free"}, 'support="input"'),
         ({"cost": "manhattan"}, "cityblock"),
         ({"cost": np.ones((3, 2))}, r"needs \(3, 3\)"),
         ({"cost": [np.ones((3, 3))] * 3}, "3 matrices for 2 measures"),
@@ -98,3 +98,8 @@ def test_zarr_matrices_stream_and_outlive_their_files(tmp_path, monkeypatch, met
 def test_bad_costs_are_refused(options, message):
     with pytest.raises(sb.InputError, match=message):
         sb.barycenter([sb.Measure([0, 1, 2])] * 2, **{"support": "input"} | options)
+
+
+def test_a_power_needs_a_listed_support_off_the_line():
+    with pytest.raises(sb.InputError, match='support="input"'):
+        sb.barycenter(sb.datasets.point_clouds(2, 3), cost="euclidean")

@@ -48,7 +48,7 @@ def test_so_does_the_command(tmp_path):
 @pytest.mark.both_ways
 @pytest.mark.parametrize("support", ["free", "input"])
 def test_without_its_step_only_an_lp_converges_and_the_route_says_so(monkeypatch, lp, support):
-    def idle(arrays, average, inverse, count):
+    def idle(arrays, average, *_):
         return np.zeros_like(average)
 
     monkeypatch.setattr("streambary.kernels.pattern.steps", idle)
