@@ -74,11 +74,11 @@ def test_a_gif_has_the_frames_asked_for(cli):
 
 
 def test_a_morph_takes_a_cost_and_an_unbalanced_model(cli, tmp_path):
-    (tmp_path / "stray.csv").write_text("measure,x\na,0\nb,2\nb,50\n")
-    flags = ["--frames", "4", "--cost", "power:3", "--unbalanced", "tv:9"]
+    (tmp_path / "stray.csv").write_text("measure,x,mass\na,0,1\na,1,0\nb,2,1\nb,50,1\n")
+    flags = ["--frames", "4", "--support", "input", "--cost", "power:3", "--unbalanced", "tv:9"]
     assert cli("interpolate", "stray.csv", "-o", "frames", *flags).exit_code == 0
     atoms = np.loadtxt("frames/frame_001.csv", delimiter=",", skiprows=1, ndmin=2)
-    np.testing.assert_allclose(atoms, [[2 / (1 + 2**0.5), 1]], rtol=1e-3)  # It minimizes 2x³ + (2 − x)³.
+    np.testing.assert_allclose(atoms, [[1, 1]], rtol=1e-3)  # Of 0, 1 and 2 it minimizes 2x³ + (2 − x)³.
 
 
 def test_a_folder_of_frames_replaces_only_its_own_kind(cli, tmp_path):
