@@ -22,6 +22,10 @@ MAP_BLUR, SCALE_BLUR = 1.5, 2.0
 TEAR = 4.0
 # A gap is where the atoms, blurred this little, have under this share of their due. The grain stays above it.
 GAP_BLUR, GAP_LEVEL = 0.6, 0.6
+# A gap up to this many cells wide is a crack that one input's tear has left, and is drawn closed.
+CRACK = 2
+# Each fit of the scale restores some of what its blur took from the peaks. More bring the cracks back.
+FITS = 2
 # The guide never falls below this share of its surroundings, so that every atom's mass has a place.
 FLOOR = 1e-6
 # Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
@@ -118,10 +122,12 @@ def from_plans(sheet: Sheet, points: np.ndarray, masses: np.ndarray, plans: Iter
         return _blurred(grainy, width)[near] / _blurred(guide, width)[near]
 
     # Where one input tears, the others know nothing of the gap that the atoms leave.
-    guide[near] *= (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1) ** 2
-    values = np.zeros(sheet.shape)
-    values[near] = guide[near] * scale(SCALE_BLUR)
-    return values * (masses.sum() / values.sum())
+    filled = np.zeros(sheet.shape)
+    filled[near] = (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1)
+    guide *= _closed(filled) ** 2
+    for _ in range(FITS):
+        guide[near] *= scale(SCALE_BLUR)
+    return guide * (masses.sum() / guide.sum())
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
@@ -129,6 +135,13 @@ def edges(centres: np.ndarray) -> np.ndarray:
         return centres[0] + np.linspace(-0.5, 0.5, len(centres) + 1)
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _closed(values: np.ndarray) -> np.ndarray:
+    """With its cracks filled. The way to the sheet's edge is none."""
+    from scipy.ndimage import grey_closing
+
+    return np.asarray(grey_closing(np.pad(values, CRACK), CRACK + 1)[(slice(CRACK, -CRACK),) * values.ndim])
 
 
 def _blurred(values: np.ndarray, width: float) -> np.ndarray:
