@@ -72,3 +72,39 @@ def test_a_morph_is_drawn_from_densities():
 def test_a_constraint_is_not_blurred_away():
     result = sb.barycenter(sb.datasets.blobs(3, 8), support="input", constraint=sb.Bounds(upper=0.03))
     assert result.density().max() <= 0.03 + 1e-12
+
+
+def bars(first, gap):
+    picture = np.zeros((48, 72))
+    picture[8:40, first : first + 12] = picture[8:40, first + 12 + gap : first + 24 + gap] = 1
+    return picture
+
+
+def test_a_gap_that_the_inputs_share_stays_open_and_one_input_leaves_no_crack():
+    def middle(*images):
+        return sb.barycenter(np.array(images), support="input").density()[24] * bars(0, 0).sum()
+
+    assert middle(bars(10, 2), bars(20, 2), bars(15, 2))[27:29].max() < 0.05
+    assert middle(bars(10, 0), bars(20, 0), bars(18, 0), bars(12, 8))[20:36].min() > 0.25
+
+
+@pytest.mark.parametrize("model", [sb.TV(200), sb.KL(200)])
+def test_unbalanced_peaks_keep_their_height_without_grain(model):
+    def bump(row, column):
+        return np.outer(norm.pdf(np.arange(56), row, 3), norm.pdf(np.arange(56), column, 4))
+
+    fields = np.array([bump(20, 21), bump(27, 24), bump(23.5, 30)])
+    found = sb.barycenter(fields, support="input", unbalanced=model, tol=1e-3).density()
+    assert distance(found / found.sum(), bump(23.5, 25)) < 0.05
+    assert found.max() > 0.9 * fields.max() > 1.3 * fields.mean(axis=0).max()
+
+
+@pytest.mark.parametrize("model", [None, sb.TV(200)])
+def test_a_mask_stays_empty_and_leaves_the_rest_smooth(model):
+    x = np.arange(56)
+    fields = norm.pdf(x, 25, [[[3]], [[5]]]) * norm.pdf(x, [[18], [33]], 4)[:, :, None]
+    sea = np.add.outer(x, x) < 66
+    mask = sb.Bounds(upper=np.where(sea, np.inf, 0))
+    found = sb.barycenter(fields, support="input", constraint=mask, unbalanced=model).density()
+    assert not found[~sea].any()
+    assert distance(found, np.outer(norm.pdf(x, 25.5, 4), norm.pdf(x, 25, 4))) < 0.05

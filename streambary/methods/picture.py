@@ -16,9 +16,20 @@ GUIDING = 16
 
 
 def has_patches(problem: Problem) -> bool:
-    """Not under a constraint, which a smoother picture would break, nor on a support of the user's."""
+    """Not on a support of the user's, nor under a constraint but a mask, which smoothing would break."""
     inputs = problem.support is None or problem.free or problem.support.grid or common_raster(problem.inputs)
-    return bool(inputs) and problem.region is None and problem.caps is None
+    return bool(inputs) and (problem.region is None or _mask(problem) is not None) and problem.caps is None
+
+
+def _mask(problem: Problem) -> np.ndarray | None:
+    """The cells of the grid that may have mass, if the constraint says no more than that."""
+    if not (problem.region and problem.region.limits and problem.rows.grid):
+        return None
+    lower, upper = problem.region.limits
+    is_open = upper >= (np.inf if problem.unbalanced else 1)
+    if lower.any() or upper[~is_open].any():
+        return None
+    return np.asarray(is_open.reshape(problem.rows.grid.shape))
 
 
 def patch_density(problem: Problem, answer: Answer, sheet: Sheet) -> np.ndarray:
@@ -36,7 +47,7 @@ def patch_density(problem: Problem, answer: Answer, sheet: Sheet) -> np.ndarray:
         else dict(zip(chosen, counts, strict=True))
     )
     plans = (density.Plan(measures[m], share, *answer.plan(problem, m)) for m, share in shares.items())
-    return density.from_plans(sheet, _centres(problem, answer), answer.masses, plans)
+    return density.from_plans(sheet, _centres(problem, answer), answer.masses, plans, _mask(problem))
 
 
 def _centres(problem: Problem, answer: Answer) -> np.ndarray:

@@ -86,15 +86,21 @@ def on_line(grid: Grid, measures: Sequence[Measure], weights: np.ndarray) -> np.
     return np.diff(low)[np.argsort(order)]
 
 
-def from_plans(sheet: Sheet, points: np.ndarray, masses: np.ndarray, plans: Iterable[Plan]) -> np.ndarray:
-    """The plans may be those of a sample of the measures."""
+def from_plans(
+    sheet: Sheet,
+    points: np.ndarray,
+    masses: np.ndarray,
+    plans: Iterable[Plan],
+    mask: np.ndarray | None = None,
+) -> np.ndarray:
+    """The plans may be those of a sample of the measures. Cells outside the `mask` stay empty."""
     from scipy.ndimage import map_coordinates
 
     cells, index = Grid.regular(sheet.shape), sheet.indices(points)
     index = index.clip(0, np.array(sheet.shape) - 1)
     grainy = spread(cells, index, masses)
     around = _blurred(grainy, MAP_BLUR)
-    near = around > _TINY
+    near = (around > _TINY) & (True if mask is None else mask)
     places = np.array(np.nonzero(near), float)
 
     def nearby(plan: Plan, values: np.ndarray | float) -> np.ndarray:
