@@ -122,7 +122,7 @@ def steps(
     for k in range(max(count, 1)):
         if k:
             averaged(pooled, inverse, limits, average)
-        if _diverged(now.control, average[-1]) and len(transfers.corners):
+        if _diverged(now.control, average[-1]) and (len(transfers.corners) or len(slacks[0].rate)):
             now.control[0] *= SHRINKING
             now.control[1] = 0
             now.plan[:], now.potential[:], now.sums[:], average[:] = 0, 0, 0, 0

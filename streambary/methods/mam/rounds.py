@@ -23,6 +23,7 @@ from streambary.methods.mam.state import State
 from streambary.methods.mam.step import Round
 from streambary.methods.mam.weights import typical_weight
 from streambary.problem.levels import at_depth
+from streambary.problem.problem import BY_KL
 
 # Arc visits between two chances to stop: about half a second.
 STEP_ARCS = 300_000_000
@@ -76,8 +77,8 @@ def _packed(
         bias=potential_sum[row] / parameters.rho if model.projects else None,
         rho=parameters.rho,
         margin=margins.margin,
-        # Without lattices the step is MAM's own, whose full size always converges.
-        step_size=parameters.step_size if len(lattices.width) else 1.0,
+        # Without lattices and KL's tangents the step is MAM's own, whose full size always converges.
+        step_size=parameters.step_size if len(lattices.width) or BY_KL in level.problem.features else 1.0,
         penalty=parameters.penalty,
     )
     blocks, (shares,) = by_kind(
