@@ -45,12 +45,13 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     None stays above its ceiling.
     """
-    capped, weights = problem.marginals.capped, precision.lowered(problem, problem.weights)
-    lowered = (
-        capped(f[problem.span(m)], weights[m]) - allowance * lightness(problem, m)
-        for m in range(problem.count)
-    )
-    return paged.joined(lowered, f.shape, float)
+    marginals, weights = problem.marginals, precision.lowered(problem, problem.weights)
+
+    def lowered(m: int) -> np.ndarray:
+        worth = marginals.worth(marginals.capped(f[problem.span(m)], weights[m]), weights[m])
+        return marginals.potential(worth - allowance * lightness(problem, m), weights[m])
+
+    return paged.joined(map(lowered, range(problem.count)), f.shape, float)
 
 
 def lightness(problem: Problem, m: int) -> np.ndarray:
