@@ -23,7 +23,7 @@ from streambary.kernels.lanes import (
     store,
     total,
 )
-from streambary.kernels.slacks import Columnar, Rowwise, fill, shifted
+from streambary.kernels.slacks import Columnar, Rowwise, fill, has_strayed, shifted
 from streambary.kernels.transfers import Transfers, prolong, restrict
 
 PADDING = 2.0**100
@@ -247,38 +247,44 @@ def _descend(
     left = slope = least = share = zero
     for i in range(group[0], group[1]):
         first, stop, level = starts[i], starts[i + 1], load(now.levels, i * LANES)
-        tally, top = (zero, zero, zero), splat(plan, -PADDING / 2)
-        if unbalanced:
-            left, slope = shifted(slacks, now.left, i * LANES)
-            least, share = zero - load(slacks.anchor, i * LANES), load(slacks.weight, i * LANES)
-            tally, top = (
-                _tallied(tally, left, least, share, slope, level, (zero, one)),
-                higher(top, left / slope),
-            )
-        for e in range(first, stop, LANES):
-            gain = gain_at(slices, e, unbalanced)
-            w = load(plan, e) + gather(scratch.shift, cell, e) - gain * load(cost, e)
-            store(column, e - first, w)
-            tally = _tallied(
-                tally, w, zero - load(anchor, e), gain * load(weight, e), gain, level, (zero, one)
-            )
-            top = higher(top, w / gain)
-        # That sum is convex in τ, so Newton's method rises to the root from its first step on. The root is
-        # at most the highest w, where some arc is active.
-        for attempt in range(MOST_PASSES):
-            held, active, before = tally
-            level, tally = lower(if_above(active, zero, held / active, top), top), (zero, zero, zero)
+        guess = load(now.left, i * LANES) if unbalanced else zero
+        # A slack's cost is convex, so a tangent at each new move leads to the exact step.
+        for _ in range(MOST_PASSES if unbalanced else 1):
+            tally, top = (zero, zero, zero), splat(plan, -PADDING / 2)
             if unbalanced:
-                tally = _tallied(tally, left, least, share, slope, level, (zero, one))
-            for e in range(first, stop, LANES):
-                w, floor, gain = (
-                    load(column, e - first),
-                    zero - load(anchor, e),
-                    gain_at(slices, e, unbalanced),
+                left, slope = shifted(slacks, i * LANES, load(now.left, i * LANES), guess)
+                least, share = zero - load(slacks.anchor, i * LANES), load(slacks.weight, i * LANES)
+                tally, top = (
+                    _tallied(tally, left, least, share, slope, level, (zero, one)),
+                    higher(top, left / slope),
                 )
-                tally = _tallied(tally, w, floor, gain * load(weight, e), gain, level, (zero, one))
-            if not (above(before, tally[2]) or (attempt < 2 and above(tally[2], before))):
+            for e in range(first, stop, LANES):
+                gain = gain_at(slices, e, unbalanced)
+                w = load(plan, e) + gather(scratch.shift, cell, e) - gain * load(cost, e)
+                store(column, e - first, w)
+                tally = _tallied(
+                    tally, w, zero - load(anchor, e), gain * load(weight, e), gain, level, (zero, one)
+                )
+                top = higher(top, w / gain)
+            # That sum is convex in τ, so Newton's method rises to the root from its first step on. The root is
+            # at most the highest w, where some arc is active.
+            for attempt in range(MOST_PASSES):
+                held, active, before = tally
+                level, tally = lower(if_above(active, zero, held / active, top), top), (zero, zero, zero)
+                if unbalanced:
+                    tally = _tallied(tally, left, least, share, slope, level, (zero, one))
+                for e in range(first, stop, LANES):
+                    w, floor, gain = (
+                        load(column, e - first),
+                        zero - load(anchor, e),
+                        gain_at(slices, e, unbalanced),
+                    )
+                    tally = _tallied(tally, w, floor, gain * load(weight, e), gain, level, (zero, one))
+                if not (above(before, tally[2]) or (attempt < 2 and above(tally[2], before))):
+                    break
+            if not (unbalanced and has_strayed(slacks, i * LANES, guess, left - slope * level)):
                 break
+            guess = left - slope * level
         store(now.levels, i * LANES, level)
         if unbalanced:
             w = higher(left - slope * level, least)

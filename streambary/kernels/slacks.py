@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streambary.kernels.jit import uncounted, vectorized
-from streambary.kernels.lanes import higher, load, root, splat
+from streambary.kernels.lanes import above, higher, load, magnitude, root, splat
 
 # Under KL a column's price has no limit as it empties. Below this share of its due, it follows the tangent.
 EMPTIEST = 1 / 16
+# A tangent serves until the column's sum has changed by this share. Beyond that, a step could overshoot.
+TANGENT_REACH = 0.05
 
 
 class Columnar(NamedTuple):
@@ -37,21 +39,36 @@ class Rowwise(NamedTuple):
 
 
 @uncounted
-def shifted(slacks: Columnar, left: np.ndarray, at: int) -> tuple[Any, Any]:
-    """At the level τ, some lanes' slacks move to w − slope·τ. Returns w and the slope.
+def _excess(slacks: Columnar, at: int, move: Any) -> tuple[Any, Any]:
+    """z after this move, and the nearest z at which the cost is curved."""
+    excess = load(slacks.excess, at) - load(slacks.rate, at) * move
+    return excess, higher(excess, splat(slacks.rate, EMPTIEST - 1))
 
-    A curved cost counts as its tangent at the present move, which leaves the fixed points as they are.
+
+@uncounted
+def shifted(slacks: Columnar, at: int, now: Any, guess: Any) -> tuple[Any, Any]:
+    """At the level τ, some lanes' slacks move from `now` to w − slope·τ. Returns w and the slope.
+
+    A curved cost counts as its tangent at the move `guess`.
     """
-    one, now, cost = splat(left, 1), load(left, at), load(slacks.cost, at)
+    one, cost = splat(slacks.cost, 1), load(slacks.cost, at)
     if not len(slacks.rate):
         return now - cost, one
-    rate = load(slacks.rate, at)
-    excess = load(slacks.excess, at) - rate * now
-    near = higher(excess, splat(left, EMPTIEST - 1))
+    excess, near = _excess(slacks, at, guess)
     side = root(one + near)
     bend = cost / ((side + side) * (one + near))
-    slope = one / (one + rate * bend)
-    return now + slope * (cost * near / (side * (one + side)) + bend * (excess - near)), slope
+    slope = one / (one + load(slacks.rate, at) * bend)
+    return guess + slope * (now - guess + cost * near / (side * (one + side)) + bend * (excess - near)), slope
+
+
+@uncounted
+def has_strayed(slacks: Columnar, at: int, guess: Any, move: Any) -> bool:
+    """Whether some lane's move is too far from the `guess` at which its tangent was taken."""
+    if not len(slacks.rate):
+        return False
+    before, after = _excess(slacks, at, guess)[1], _excess(slacks, at, move)[1]
+    reach = splat(slacks.rate, TANGENT_REACH) * (splat(slacks.rate, 1) + before)
+    return bool(above(magnitude(after - before), reach))
 
 
 @vectorized

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from streambary.kernels import pattern, slices, transfers
 from streambary.kernels.arcs import Columns
 from streambary.kernels.lanes import LANES
-from streambary.kernels.slacks import Columnar, Rowwise
+from streambary.kernels.slacks import EMPTIEST, Columnar, Rowwise
 from streambary.methods.mam import lattice, slacks
 from streambary.methods.mam.lattice import Chart, lattices_over
 from streambary.methods.mam.models import NO_LIMITS
@@ -140,17 +140,25 @@ class Case:
     def projected(self, target, left):
         """Onto the columns' masses, in the metric of the weights, by bisection. Also the slacks' moves."""
         low, high, own = np.full(len(target), -1e4), np.full(len(target), 1e4), self.columnar
-        cost, bend = own.cost, 0
-        if self.model == "kl":
-            sent = 1 + own.excess - own.rate * left
-            cost, bend = own.cost * (sent**-0.5 - 1), own.cost * own.rate / 2 * sent**-1.5
         for _ in range(70):
             level = (low + high) / 2
             plan = np.maximum(target - self.weight * self.gain * level[:, None], 0) * self.present
-            moved = np.maximum(left - (cost + level) / (1 + bend), -own.anchor)
+            moved = np.maximum(left - own.cost - level, -own.anchor)
+            if self.model == "kl":
+                moved = self.curved(left - level)
             over = (self.gain * (plan - self.plan)).sum(axis=1) + own.weight * moved > 0
             low, high = np.where(over, level, low), np.where(over, high, level)
         return plan, moved
+
+    def curved(self, aim):
+        """Solve move + cost(move) = aim, by Newton's method."""
+        own, move = self.columnar, 0 * aim
+        for _ in range(12):
+            sent = 1 + own.excess - own.rate * move
+            near = np.maximum(sent, EMPTIEST)
+            cost = own.cost * (near**-0.5 - 1 - (sent - near) / 2 * near**-1.5)
+            move = move - (move + cost - aim) / (1 + own.cost * own.rate / 2 * near**-1.5)
+        return move
 
     def twin(self, count, size):
         spread, plan, y = interpolation(self.lattices).astype(float), self.plan, 0 * self.share

@@ -82,7 +82,7 @@ def pack(context: Context, sparse: Sparse, packing: Packing) -> tuple[Packed, Su
 def centred(
     block: Block, v: np.ndarray, surplus: np.ndarray | None, margin: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Also the cells that get a slack."""
+    """Also the cells whose slacks are loose."""
     loose, marginals = slacks.loose_cells(block, v, margin), block.problem.marginals
     return v if surplus is None else v + marginals.levelled(v, block.weights[:, None], surplus), loose
 
@@ -99,9 +99,9 @@ def laid_out(
     problem, model = block.problem, slacks.slacks_of(block, packing.rho, packing.margin)
     columns, (v, loose), unit = columns._replace(plan=columns.plan.copy()), cells, typical_weight(problem)
     priced = _priced(block, columns, np.ascontiguousarray(v), packing)
-    weights, terms, columnar = model.scaled(columns, priced)
+    weights, terms, columnar, grounding = model.scaled(columns, priced)
     reach = TEAR * packing.spacing * np.maximum(local_spacing(problem, block.columns), 1)
-    atoms = Atoms(block.owner, weights, reach, columnar.weight.astype(float, copy=False))
+    atoms = Atoms(block.owner, weights, reach, grounding)
     rows = Rows(lattices.place, packing.chart.points, packing.chart.wraps[None].astype(float))
     shape = block.count, lattices.cells
     sums = CellSums._make([*np.zeros((3, *shape)), np.zeros((0, 0) if loose is None else shape)])

@@ -122,21 +122,20 @@ def _centred(context: Context, block: Divided, surplus: np.ndarray | None, margi
 def _laid_out(context: Context, item: tuple[Sparse, Ref], shared: Packing) -> Packed:
     """The part on the cells that it sees. Its `cells` hold only its own share of their sums so far.
 
-    It has the slacks of the chunk of rows with its number.
+    It also sees the loose rows in the chunk with its number, since no arc need reach those.
     """
-    sparse, columns, whole, loose = item[0], item[0].columns(), item[1].load(), None
+    sparse, columns, whole = item[0], item[0].columns(), item[1].load()
     assert sparse.portion
     reached = np.zeros(shared.rows.size, bool)
     if "loose" in whole:
         chunk = portion_of(shared.rows.size, sparse.portion)
         reached[chunk] = whole["loose"][0, chunk]
-        loose = reached[None].copy()
     reached[columns.row] = True
     reached[0] |= not reached.any()
     rows = np.flatnonzero(reached).astype(np.uint32)
     lattices, seen = shared.lattices.over(rows)
     origin, arcs, sums, rowwise = packing.laid_out(
-        sparse.block(context.problem), columns, (whole["v"], loose), shared, lattices, rows
+        sparse.block(context.problem), columns, (whole["v"], whole.get("loose")), shared, lattices, rows
     )
     cells = context.put(
         **lattices.transfers._asdict(),
@@ -168,7 +167,7 @@ def _linked(
         seen = own.pop("seen")
         first, uncounted[seen], rows = uncounted[seen], False, seen[: len(own["rows"])]
         counted, tied = (first * offset[seen])[None], first[: len(rows)]
-        own |= prefixed(slacks.anchored(unprefixed(Rowwise, own), counted, -offset[rows][None]))
+        own |= prefixed(slacks.anchored(unprefixed(Rowwise, own), counted, -(tied * offset[rows])[None]))
         ties = None if bias is None else (tied, tied * bias[rows] * (part.span[0] == 0))
         cells = context.put(**own, **packing.cell_arrays(share[seen][None], counted, 0.0, ties))
         seam = np.flatnonzero(seers[seen] > 1)

@@ -22,7 +22,7 @@ from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.block import Block
 from streambary.problem.marginals import FADED, Partial, Relaxed
 
-# A column that leaves out over this share of its mass keeps its slack, whatever its potential.
+# A column that leaves out over this share of its mass is loose, whatever its potential.
 LEFT_OUT = 1e-3
 # A row's slack weighs this share of all its arcs.
 SLACK_SHARE = 0.3
@@ -36,11 +36,12 @@ NO_COLUMNAR, NO_ROWWISE = Columnar(*[_NONE] * 5), Rowwise(*[_NONE.reshape(0, 0)]
 
 
 class Scaled(NamedTuple):
-    """The weights of the columns' arcs, the arcs' own terms, and a slack for each column."""
+    """The weights of the columns' arcs, the arcs' own terms, the slacks, and the weights of the loose ones."""
 
     weights: np.ndarray
     terms: Terms
     slacks: Columnar
+    grounding: np.ndarray
 
 
 class Priced(NamedTuple):
@@ -52,7 +53,7 @@ class Priced(NamedTuple):
 
 
 class Exact:
-    """For a block in a round with this ρ. A slack within `margin` of its cost belongs to the pattern."""
+    """For a block in a round with this ρ. A slack is *loose*, or likely in use, within `margin` of its cost."""
 
     def __init__(self, block: Block, rho: float, margin: float) -> None:
         self.block, self.rho, self.margin, self.marginals = block, rho, margin, block.problem.marginals
@@ -61,7 +62,7 @@ class Exact:
         """It gives the plan its sums, in place."""
         slices.rescale(columns, priced.reduced, self.block.masses)
         terms = Terms(priced.reduced, _NONE, _NONE)
-        return Scaled(column_weights(self.block, priced.v.shape[1]), terms, NO_COLUMNAR)
+        return Scaled(column_weights(self.block, priced.v.shape[1]), terms, NO_COLUMNAR, np.zeros(0))
 
     def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
         """Without their anchors. All arrays have the rows in the order of the cells. Adds to `sums`."""
@@ -81,7 +82,11 @@ class Exact:
 
 
 class Slackened(Exact):
-    """Under TV."""
+    """Under TV.
+
+    Every column and row has a slack, so no pattern is infeasible and no potential runs past the price. Only
+    the loose ones count on the lattices, whose steps would otherwise be far too short.
+    """
 
     def scaled(self, columns: Columns, priced: Priced) -> Scaled:
         block, q = self.block, self.block.masses
@@ -89,18 +94,19 @@ class Slackened(Exact):
         loose = (dear <= self.margin * cost_scales(block)) | (held < (1 - LEFT_OUT) * q)
         sent, weights = np.where(loose, np.minimum(held, q), q), column_weights(block, priced.v.shape[1])
         slices.rescale(columns, priced.reduced, sent)
-        cost = np.where(loose, dear / self.rho, PADDING)
-        slacks = Columnar(loose * weights, (q - sent) / weights, cost, _NONE, _NONE)
-        return Scaled(weights, Terms(priced.reduced, _NONE, _NONE), slacks)
+        slacks = Columnar(
+            weights, (q - sent) / weights, np.minimum(dear / self.rho, slices.RANGE), _NONE, _NONE
+        )
+        return Scaled(weights, Terms(priced.reduced, _NONE, _NONE), slacks, loose * weights)
 
     def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
         problem, own = self.block.problem, np.s_[:, : v.shape[1]]
         weights, marginals = self.block.weights[:, None], self.marginals
         mean_row = problem.total / problem.sizes.mean() / typical_weight(problem)
         bare = mean_row / measure_weights(self.block)[:, None] / marginals.slope(v, weights)
-        weight = loose * np.where(sums.weight[own] > 0, SLACK_SHARE * sums.weight[own], bare)
+        weight = np.where(sums.weight[own] > 0, SLACK_SHARE * sums.weight[own], bare)
         sums.weight[own] += weight
-        sums.grounded[own] += weight
+        sums.grounded[own] += loose * weight
         room = marginals.worth(weights * marginals.ceiling, weights) - marginals.worth(v, weights)
         cost = (room / self.rho).clip(max=slices.RANGE)
         return Rowwise(*(np.ascontiguousarray(a, np.float32) for a in (weight, np.zeros_like(weight), cost)))
@@ -139,7 +145,7 @@ class Gained(Slackened):
         excess = np.minimum(column_sums(columns.ptr, gain * columns.plan) / due - 1, slices.RANGE**0.5)
         terms = (a.astype(np.float32) for a in (strength[atom] * np.expm1(dear), gain, 1 / slopes))
         slacks = Columnar(rate * due, np.full(len(due), PADDING), strength, excess, rate)
-        return Scaled(own, Terms(*terms), slacks)
+        return Scaled(own, Terms(*terms), slacks, slacks.weight)
 
     def bounded(self, shift: np.ndarray, slacks: Rowwise) -> np.ndarray:
         rows, strength = shift[:, : slacks.cost.shape[1]], self.marginals.price * self.block.weights[:, None]
@@ -168,7 +174,6 @@ def slacks_of(block: Block, rho: float, margin: float) -> Exact:
 
 
 def loose_cells(block: Block, v: np.ndarray, margin: float) -> np.ndarray | None:
-    """Those that get a slack."""
     if not block.problem.unbalanced:
         return None
     return np.asarray(v >= block.weights[:, None] * (block.problem.marginals.ceiling - margin))
@@ -191,8 +196,8 @@ def anchored(slacks: Rowwise, offset: np.ndarray, lack: np.ndarray) -> Rowwise:
 
 
 def excess_of(slacks: Columnar, now: Iterate, column: np.ndarray) -> np.ndarray:
-    """For each column: under KL the share by which it sends too much, and under TV whether it has a slack."""
+    """For each column: under KL the share by which it sends too much, and under TV whether it leaves any out."""
     found, lanes = np.zeros(column.max() + 1), np.flatnonzero(column[: len(slacks.weight)] >= 0)
-    own = slacks.excess - slacks.rate * now.left if len(slacks.rate) else slacks.weight > 0
+    own = slacks.excess - slacks.rate * now.left if len(slacks.rate) else slacks.anchor + now.left > 0
     found[column[lanes]] = own[lanes]
     return found
