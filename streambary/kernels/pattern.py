@@ -266,12 +266,15 @@ def _descend(
                     tally, w, zero - load(anchor, e), gain * load(weight, e), gain, level, (zero, one)
                 )
                 top = higher(top, w / gain)
-            # That sum is convex in τ, so Newton's method rises to the root from its first step on. The root is
-            # at most the highest w, where some arc is active.
+            # That sum is convex in τ, so Newton's method rises to the root from its first step on. The root
+            # is at most the highest w, where some arc is active.
             for attempt in range(MOST_PASSES):
                 held, active, before = tally
-                level, tally = lower(if_above(active, zero, held / active, top), top), (zero, zero, zero)
+                last, tally = level, (zero, zero, zero)
+                level = lower(if_above(active, zero, held / active, top), top)
                 if unbalanced:
+                    # Rounding may leave a light column only its slack, whose root lies far below.
+                    level = higher(level, last) if attempt else level
                     tally = _tallied(tally, left, least, share, slope, level, (zero, one))
                 for e in range(first, stop, LANES):
                     w, floor, gain = (

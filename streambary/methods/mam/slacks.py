@@ -36,7 +36,7 @@ NO_COLUMNAR, NO_ROWWISE = Columnar(*[_NONE] * 5), Rowwise(*[_NONE.reshape(0, 0)]
 
 
 class Scaled(NamedTuple):
-    """The weights of the columns' arcs, the arcs' own terms, the slacks, and the weights of the loose ones."""
+    """The weights of the columns' arcs, the arcs' own terms, the slacks, and the loose ones' weights."""
 
     weights: np.ndarray
     terms: Terms
@@ -53,7 +53,7 @@ class Priced(NamedTuple):
 
 
 class Exact:
-    """For a block in a round with this ρ. A slack is *loose*, or likely in use, within `margin` of its cost."""
+    """For a block in a round with this ρ. A slack within `margin` of its cost is *loose*: likely in use."""
 
     def __init__(self, block: Block, rho: float, margin: float) -> None:
         self.block, self.rho, self.margin, self.marginals = block, rho, margin, block.problem.marginals
