@@ -196,7 +196,7 @@ def anchored(slacks: Rowwise, offset: np.ndarray, lack: np.ndarray) -> Rowwise:
 
 
 def excess_of(slacks: Columnar, now: Iterate, column: np.ndarray) -> np.ndarray:
-    """For each column: under KL the share by which it sends too much, and under TV whether it leaves any out."""
+    """For each column: under KL the share by which it sends too much, under TV whether it leaves any out."""
     found, lanes = np.zeros(column.max() + 1), np.flatnonzero(column[: len(slacks.weight)] >= 0)
     own = slacks.excess - slacks.rate * now.left if len(slacks.rate) else slacks.anchor + now.left > 0
     found[column[lanes]] = own[lanes]
