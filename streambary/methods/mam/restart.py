@@ -134,10 +134,9 @@ def reading(block: Block, packed: Packed, stepping: Stepping, rho: float, margin
     origin, now, unit = packed.origin.load(), stepping.now, typical_weight(block.problem)
     model, place = slacks_of(block, rho, margin), packed.cells.load()["place"]
     shift, rowwise = transfers.prolonged(stepping.transfers, now.potential), stepping.rowwise
-    move = model.bounded(shift, rowwise)[:, place]
-    # A cell with a slack need not keep its cheapest arc.
-    floors = np.full(shift.size, 0 if block.problem.unbalanced else np.inf, np.float32)
-    margins = margin / rho * cost_scales(block), floors
+    move, floors = model.bounded(shift, rowwise)[:, place], np.full(shift.shape, np.inf, np.float32)
+    floors[: len(rowwise.weight), : rowwise.weight.shape[1]][rowwise.weight > 0] = 0
+    margins = margin / rho * cost_scales(block), floors.ravel()
     columns, least, sums = slices.unpack(
         columns_of(origin), stepping.slices, stepping.columnar, now.plan, shift, unit, margins
     )
