@@ -65,7 +65,7 @@ class Exact:
         return Scaled(column_weights(self.block, priced.v.shape[1]), terms, NO_COLUMNAR, np.zeros(0))
 
     def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
-        """With `loose` for their anchors. All arrays have the rows in the cells' order. Adds to `sums`."""
+        """Without their anchors. All arrays have the rows in the order of the cells. Adds to `sums`."""
         return NO_ROWWISE
 
     def bounded(self, shift: np.ndarray, slacks: Rowwise) -> np.ndarray:
@@ -85,7 +85,7 @@ class Slackened(Exact):
     """Under TV.
 
     Every column and row has a slack, so no pattern is infeasible and no potential runs past the price. Only
-    the loose ones start with mass and count on the lattices, whose steps would otherwise be far too short.
+    the loose ones count on the lattices, whose steps would otherwise be far too short.
     """
 
     all_rows_have_slacks = True
@@ -112,7 +112,7 @@ class Slackened(Exact):
         sums.grounded[own] += loose * weight
         room = marginals.worth(weights * marginals.ceiling, weights) - marginals.worth(v, weights)
         cost = (room / self.rho).clip(max=slices.RANGE)
-        return Rowwise(*(np.ascontiguousarray(a, np.float32) for a in (weight, loose, cost)))
+        return Rowwise(*(np.ascontiguousarray(a, np.float32) for a in (weight, np.zeros_like(weight), cost)))
 
     def bounded(self, shift: np.ndarray, slacks: Rowwise) -> np.ndarray:
         rows = shift[:, : slacks.cost.shape[1]]
@@ -193,9 +193,9 @@ def by_lane(slacks: Columnar, column: np.ndarray, unit: float) -> Columnar:
 
 
 def anchored(slacks: Rowwise, offset: np.ndarray, lack: np.ndarray) -> Rowwise:
-    """The loose ones get the mass that their rows `lack`, which is added to the cells' `offset`."""
+    """With the mass that their rows `lack`, which is added to the cells' `offset`."""
     own = np.s_[: len(slacks.weight), : slacks.weight.shape[1]]
-    short = np.where(slacks.anchor * slacks.weight > 0, lack[own].clip(0), 0)
+    short = np.where(slacks.weight > 0, lack[own].clip(0), 0)
     offset[own] += short
     return slacks._replace(anchor=(short / np.where(short > 0, slacks.weight, 1)).astype(np.float32))
 
