@@ -84,7 +84,11 @@ def centred(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Also the cells whose slacks are loose."""
     loose, marginals = slacks.loose_cells(block, v, margin), block.problem.marginals
-    return v if surplus is None else v + marginals.levelled(v, block.weights[:, None], surplus), loose
+    if surplus is not None:
+        v = marginals.capped(
+            v + marginals.levelled(v, block.weights[:, None], surplus), block.weights[:, None]
+        )
+    return v, loose
 
 
 def laid_out(

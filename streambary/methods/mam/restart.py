@@ -53,8 +53,9 @@ class Figures(NamedTuple):
 class Totals(NamedTuple):
     """Sums over the measures."""
 
-    mass: np.ndarray  # Σ α p^(m)
-    square: np.ndarray  # Σ α (p^(m))²
+    mass: np.ndarray  # Σ α ψ′(v) p^(m), since under KL a cell that has faded may hold anything
+    square: np.ndarray  # Σ α ψ′(v) (p^(m))²
+    say: np.ndarray  # Σ α ψ′(v)
     pooled: np.ndarray  # Σ p^(m)/S
     potential_sum: np.ndarray  # Σ ψ(v)
     energy: float  # Σ ‖p^(m)‖²/S
@@ -67,12 +68,14 @@ class Totals(NamedTuple):
         cls, block: Block, sums: np.ndarray, v: np.ndarray, step_size: float, figures: np.ndarray
     ) -> Totals:
         """For whole measures with these row sums."""
-        square = sums**2
+        square, weights = sums**2, block.weights[:, None]
+        say = weights * block.problem.marginals.slope(v, weights)
         return cls(
-            np.einsum("m,mr->r", block.weights, sums),
-            np.einsum("m,mr->r", block.weights, square),
+            np.einsum("mr,mr->r", say, sums),
+            np.einsum("mr,mr->r", say, square),
+            say.sum(axis=0),
             np.einsum("m,mr->r", 1 / block.sizes, sums),
-            block.problem.marginals.worth(v, block.weights[:, None]).sum(axis=0),
+            block.problem.marginals.worth(v, weights).sum(axis=0),
             dot(square.sum(axis=1), 1 / block.sizes),
             dot(np.einsum("mr,mr->m", v, v), block.sizes),
             step_size * float(block.weights.sum()),
@@ -82,7 +85,8 @@ class Totals(NamedTuple):
     def read(self, model: Balanced, rows: np.ndarray | None, noise: float) -> tuple[np.ndarray, Residuals]:
         """The masses to go on with, and the residuals."""
         problem, figures = model.problem, Figures(*self.figures.tolist())
-        mass, p, variance = model.agreed(self.mass, (self.square - self.mass**2).clip(0), rows, noise)
+        mean = self.mass / self.say
+        mass, p, variance = model.agreed(mean, (self.square / self.say - mean**2).clip(0), rows, noise)
         return mass, Residuals(
             figures.dual_value + figures.slackness + model.paid(self.potential_sum, p),
             float(np.sqrt(variance).sum()) / problem.total,
