@@ -179,3 +179,28 @@ def test_a_morph_keeps_the_masses(options):
     assert totals[::3] == pytest.approx([1, 4]) and (np.diff(totals) > -1e-2).all()
     middle = sb.barycenter(images, weights=[2, 1], **options)
     assert totals[1] == pytest.approx(middle.masses.sum(), rel=1e-2)
+
+
+def bells(seed, size, dimension):
+    """Of unequal mass, with tails that fall below 1e-30."""
+    random, cells = np.random.default_rng(seed), np.moveaxis(np.indices([size] * dimension), 0, -1) / size
+    shape = 4, 2, *[1] * dimension, dimension
+    ways = (cells - random.uniform(0.2, 0.8, shape)) / random.uniform(0.02, 0.06, shape)
+    return np.exp(-(ways**2).sum(axis=-1) / 2).sum(axis=1)
+
+
+@pytest.mark.parametrize("model", [sb.TV, sb.KL])
+@pytest.mark.parametrize(("size", "dimension"), [(500, 1), (32, 2)])
+@pytest.mark.parametrize(("seed", "reach"), [(0, 0.1), (1, 0.3), (2, 1.0)])
+def test_thin_tails_converge_by_steps_alone(monkeypatch, model, size, dimension, seed, reach):
+    monkeypatch.setattr("streambary.methods.lp.handover.MOST_SECONDS", 0)
+    measures, unbalanced = bells(seed, size, dimension), model((reach * size) ** 2 / 2)
+    result = sb.barycenter(measures, support="input", unbalanced=unbalanced, tol=1e-3, max_iter=15_000)
+    assert result.status == "converged"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_kl_proves_its_gap_among_masses_of_many_orders(seed):
+    fields = np.exp(4 * np.random.default_rng(seed).normal(size=(5, 20, 20)))
+    result = sb.barycenter(fields, support="input", unbalanced=sb.KL(4), tol=1e-3, max_iter=15_000)
+    assert result.status == "converged"
