@@ -274,7 +274,7 @@ def _descend(
                 level = lower(if_above(active, zero, held / active, top), top)
                 if unbalanced:
                     # Rounding may leave a light column only its slack, whose root lies far below.
-                    level = higher(level, last) if attempt else level
+                    level = higher(level, last) if attempt > 1 else level
                     tally = _tallied(tally, left, least, share, slope, level, (zero, one))
                 for e in range(first, stop, LANES):
                     w, floor, gain = (
