@@ -34,6 +34,8 @@ QUANTILES = 200
 VECTOR_BYTES = 40
 # Under a metric, for each row: the factors of the sites' Laplacian, and a repair's entries.
 DRAINED_BYTES = 1000
+# Slacks, gains and a repair that keeps two plans make an unbalanced block this many times as large.
+UNBALANCED_ROOM = 1.3
 
 
 def expected_rows(problem: Problem) -> int:
@@ -106,7 +108,9 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
         driver = 4 * atoms + (90 + 30 * d) * rows + 8 * d * listed
     cells = problem.count * rows
     # A round has about an arc for each cell, and three to five more for each atom.
-    return Needs(driver, task, 70 * cells + 170 * atoms if stepping else 35 * (cells + atoms))
+    state = 70 * cells + 170 * atoms if stepping else 35 * (cells + atoms)
+    room = UNBALANCED_ROOM if problem.unbalanced else 1
+    return Needs(driver, int(room * task), int(room * state))
 
 
 def tiled_needs(problem: Problem) -> Needs:
