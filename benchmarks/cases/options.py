@@ -14,7 +14,7 @@ TOL, SIDE = 1e-3, 128
 
 @case("options")
 def options(bench: Bench) -> None:
-    """Rain and photographs under TV, KL, other costs, a cap and a mask, to 1e-3."""
+    """Rain and photographs under TV, KL, other costs, a cap and a mask, and with none, to 1e-3."""
     rain = bench.stack("rain.npy", showers)
     runs = bench.measure(timings, rain, photos(bench, SIDE), photos(bench), warm_up=False).value
     for label, (took, gap) in runs.items():
@@ -38,11 +38,14 @@ def timings(rain_file: Path, small_file: Path, large_file: Path) -> dict[str, tu
     rain, small, large = map(np.load, (rain_file, small_file, large_file))
     land = waves(np.random.default_rng(0), (SIDE, SIDE), 6) < 0.7
     problems = {
+        "rain, plain": (rain, {}),
         **{f"rain, TV({price})": (rain, {"unbalanced": sb.TV(price)}) for price in (2, 32, 2000)},
         "rain, TV(32), free": (rain, {"unbalanced": sb.TV(32), "support": "free"}),
         "rain, KL(32)": (rain, {"unbalanced": sb.KL(32)}),
+        "512², plain": (large, {}),
         "512², TV(800)": (large, {"unbalanced": sb.TV(800)}),
         "512², KL(800)": (large, {"unbalanced": sb.KL(800)}),
+        "128², plain": (small, {}),
         "128², euclidean": (small, {"cost": "euclidean"}),
         "128², cityblock": (small, {"cost": "cityblock"}),
         "128², Power(3)": (small, {"cost": sb.Power(3)}),
