@@ -24,8 +24,6 @@ TEAR = 4.0
 GAP_BLUR, GAP_LEVEL = 0.6, 0.6
 # A gap up to this many cells wide is a crack that one input's tear has left, and is drawn closed.
 CRACK = 2
-# Each fit of the scale restores some of what its blur took from the peaks. More bring the cracks back.
-FITS = 2
 # The guide never falls below this share of its surroundings, so that every atom's mass has a place.
 FLOOR = 1e-6
 # Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
@@ -131,8 +129,7 @@ def from_plans(
     filled = np.zeros(sheet.shape)
     filled[near] = (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1)
     guide *= _closed(filled) ** 2
-    for _ in range(FITS):
-        guide[near] *= scale(SCALE_BLUR)
+    guide[near] *= scale(SCALE_BLUR)
     return guide * (masses.sum() / guide.sum())
 
 
