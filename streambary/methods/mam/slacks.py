@@ -64,7 +64,7 @@ class Exact:
         terms = Terms(priced.reduced, _NONE, _NONE)
         return Scaled(column_weights(self.block, priced.v.shape[1]), terms, NO_COLUMNAR, np.zeros(0))
 
-    def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
+    def row_slacks(self, v: np.ndarray, loose: np.ndarray, sums: CellSums) -> Rowwise:
         """Without their anchors. All arrays have the rows in the order of the cells. Adds to `sums`."""
         return NO_ROWWISE
 
@@ -101,7 +101,7 @@ class Slackened(Exact):
         )
         return Scaled(weights, Terms(priced.reduced, _NONE, _NONE), slacks, loose * weights)
 
-    def row_slacks(self, v: np.ndarray, loose: np.ndarray | None, sums: CellSums) -> Rowwise:
+    def row_slacks(self, v: np.ndarray, loose: np.ndarray, sums: CellSums) -> Rowwise:
         problem, own = self.block.problem, np.s_[:, : v.shape[1]]
         weights, marginals = self.block.weights[:, None], self.marginals
         mean_row = problem.total / problem.sizes.mean() / typical_weight(problem)
