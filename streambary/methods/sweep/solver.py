@@ -29,6 +29,9 @@ BLOCK_ARCS = 5_000_000
 PART_ARCS = 200_000_000
 STEP_ARCS = 500_000_000
 FIRST_CHECK = 20
+# The bounds are renewed after one more in CHECKS iterations, since that costs as much as many of them.
+# Within CLOSE times the tolerance it is one in CLOSE_CHECKS, so that a near miss does not cost a whole wait.
+CHECKS, CLOSE_CHECKS, CLOSE = 4, 16, 1.15
 # With few atoms, the iterations that fit their masses before the atoms may move.
 PINNED = 300
 # With this few arcs, the LP of a problem with capacities takes them all.
@@ -124,7 +127,7 @@ class Sweep(Solver):
             return self._fall_back(run, standing) if state.good else replace(standing, halt="diverged")
         if standing.iterations < state.due and new.residual > goal.tol:
             return standing
-        return self._steer(run, *self._certify(run, standing, goal.tol))
+        return self._steer(run, *self._certify(run, standing, goal.tol), goal.tol)
 
     def _draw(self, iteration: int, bounds: list[int]) -> list[int]:
         """The generator is keyed by the iteration, so its state is the count itself."""
@@ -223,7 +226,7 @@ class Sweep(Solver):
                 return linear.answer(run, state.bounds, self.problem.rows, arcs, found), bound
         return None, None
 
-    def _steer(self, run: Executor, standing: Standing, reading: Reading) -> Standing:
+    def _steer(self, run: Executor, standing: Standing, reading: Reading, tol: float) -> Standing:
         """Retune ρ, set the next check, and see whether the run still gets anywhere."""
         problem, state, iterations = self.problem, standing.state, standing.iterations
         bounded = reading.lower is not None
@@ -240,9 +243,9 @@ class Sweep(Solver):
             errors = abs(reading.objective - reading.estimate), abs(reading.estimate - reading.lower)
             moves = ((reading.marks - state.marks) ** 2).sum(axis=1)
             rho = retuned(rho, moves[0], moves[1], *(errors if errors[0] < np.inf else (0.0, 0.0)))
-        state = replace(
-            state, due=self._next_check(iterations), checked=iterations, marks=reading.marks, swing=(0, 0, 0)
-        )
+        is_close = self.options.stop == "gap" and tol < (standing.gap(problem) or 0.0) < CLOSE * tol
+        due = self._next_check(iterations, CLOSE_CHECKS if is_close else CHECKS)
+        state = replace(state, due=due, checked=iterations, marks=reading.marks, swing=(0, 0, 0))
         state = iteration.retuned(run, state, rho, state.boost)
         state = state if iterations < PINNED * self.epoch else replace(state, pinned=None)
         if progress:
@@ -253,8 +256,8 @@ class Sweep(Solver):
         hopeless = problem.caps and (standing.lower_bound or 0.0) > problem.cost.ceiling(problem)
         return replace(standing, state=state, halt="stalled" if stalled or hopeless else None)
 
-    def _next_check(self, iterations: int) -> int:
-        return iterations + int(np.clip(iterations // 4, FIRST_CHECK * self.epoch, 2000 * self.epoch))
+    def _next_check(self, iterations: int, checks: int = CHECKS) -> int:
+        return iterations + int(np.clip(iterations // checks, FIRST_CHECK * self.epoch, 2000 * self.epoch))
 
     def _fall_back(self, run: Executor, standing: Standing) -> Standing:
         """MAM-H is diverging or circling: halve λ, and go on from the last good state."""
