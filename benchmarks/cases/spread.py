@@ -24,7 +24,7 @@ SIDES = {"one thread": 1, "two threads": 2, "two workers": None}
 @case("huge")
 def killed_under_a_cap(bench: Bench) -> None:
     """Four images of 2048² on their grid, to 1e-3 under 1.5 GB, with a kill and a resume."""
-    _killed(bench, "1e-3", b'"tiles":[')
+    _killed(bench, "1e-3", b"mam-state")
 
 
 @case("huge-finest")
