@@ -12,6 +12,7 @@ import pytest
 
 from streambary.errors import StoreError, StoreWriteError
 from streambary.store import RunStore, lease, system, versions
+from streambary.store.metadata import EMPTY_GROUP
 
 AS_WINDOWS = """
 import builtins, os, signal, sys
@@ -108,12 +109,42 @@ def test_a_writer_whose_lease_has_lapsed_changes_nothing(tmp_path, monkeypatch, 
     assert RunStore.reader(tmp_path).latest()["number"] == 4 and RunStore.reader(tmp_path).verify() == []
 
 
-def test_of_two_that_saw_the_same_version_one_succeeds(tmp_path, monkeypatch):
-    first = versions.succeed(tmp_path, b"a", None)
-    seen, newest = [versions.newest(tmp_path)], versions.newest
-    assert versions.succeed(tmp_path, b"b", first)
-    monkeypatch.setattr(versions, "newest", lambda folder: seen.pop() if seen else newest(folder))
-    assert versions.succeed(tmp_path, b"c", first) is None and newest(tmp_path).data == b"b"
+def test_a_woken_writer_does_not_take_a_later_lease_with_its_number(tmp_path, monkeypatch, move_to_node):
+    with RunStore.writer(tmp_path) as paused:
+        step(paused, 1)
+        numbers, later = os.listdir(tmp_path / "writer"), time.time() + 2 * lease.SECONDS
+        monkeypatch.setattr(lease.time, "time", lambda: later)
+        move_to_node("second")
+        with RunStore.writer(tmp_path) as finished:
+            step(finished, 2)
+        move_to_node("third")
+        with RunStore.writer(tmp_path) as live:
+            assert os.listdir(tmp_path / "writer") == numbers
+            with pytest.raises(StoreWriteError, match="lost its lease"):
+                step(paused, 3)
+            step(live, 4)
+    assert RunStore.reader(tmp_path).latest()["number"] == 4 and RunStore.reader(tmp_path).verify() == []
+
+
+@pytest.mark.parametrize("data", [b"late", EMPTY_GROUP], ids=["renewal", "release"])
+@pytest.mark.parametrize("released", [False, True])
+def test_a_writer_that_pauses_after_its_look_leaves_the_next_holder_alone(
+    tmp_path, monkeypatch, data, released
+):
+    first, look = versions.succeed(tmp_path, b"first", None), versions._versions
+
+    def look_and_pause(folder):
+        monkeypatch.undo()
+        seen = look(folder)
+        other = versions.succeed(folder, b"live", first)
+        if released:
+            versions.succeed(folder, EMPTY_GROUP, other)
+            versions.succeed(folder, b"live", None)
+        return seen
+
+    monkeypatch.setattr(versions, "_versions", look_and_pause)
+    taken = versions.succeed(tmp_path, data, first)
+    assert (data == EMPTY_GROUP or taken is None) and versions.newest(tmp_path).data == b"live"
 
 
 def test_files_that_nfs_keeps_do_not_end_a_run(tmp_path, monkeypatch):
