@@ -20,11 +20,13 @@ Reply = TypeVar("Reply")
 # Seconds for which a request is repeated. A service that has never answered is more likely misnamed.
 OUTAGE, FIRST_CONTACT = 330.0, 8.0
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 10.0
-# A busy or broken service, a request that it found too slow, or a connection that failed or stalled.
+# A busy or broken service, a request that it found too slow or that met another, or a connection that failed
+# or stalled.
 _PASSING = re.compile(
-    r"status code: (408|429|50[0234])|<Code>(RequestTimeout|SlowDown|InternalError|IncompleteBody)</Code>"
+    r"status code: (40[89]|429|50[0234])|<Code>(RequestTimeout|SlowDown|InternalError|IncompleteBody)</Code>"
     r"|code: (SlowDown|InternalError)|HTTP error|timed out|response body"
 )
+_CONFLICT = "status code: 409"
 _answered: set[tuple[tuple[str, str], ...]] = set()
 
 _KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY")
@@ -105,10 +107,14 @@ class Bucket:
         def write(client: Any) -> str | None:
             from obstore.exceptions import AlreadyExistsError, PreconditionError
 
-            with suppress(AlreadyExistsError, PreconditionError):
-                mode = "create" if tag is None else {"e_tag": tag}
+            mode = "create" if tag is None else {"e_tag": tag}
+            try:
                 return str(client.put(self._path(key), data, mode=mode, use_multipart=False)["e_tag"])
-            return None
+            except (AlreadyExistsError, PreconditionError) as error:
+                # obstore reports a 409 as a refusal too, though it says nothing of the condition.
+                if _CONFLICT in str(error):
+                    raise
+                return None
 
         if written := self._request(key, "write", write):
             return written

@@ -347,6 +347,10 @@ def faults(endpoint, monkeypatch):
     [
         ("PUT", POINTER, "lose the reply"),
         ("PUT", LEASE, "lose the reply"),
+        ("PUT", POINTER, (409, "ConditionalRequestConflict")),
+        ("PUT", LEASE, (409, "ConditionalRequestConflict")),
+        ("PUT", "checkpoints/0", (409, "ConditionalRequestConflict")),
+        ("PUT", "c.0", (409, "OperationAborted")),
         ("POST", "delete", "stall"),
         ("PUT", "c.0", (400, "RequestTimeout")),
         ("GET", POINTER, "cut the reply"),
