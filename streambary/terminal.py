@@ -1,4 +1,4 @@
-"""What commands and batch jobs share: remarks, errors and warnings on standard error, and exit statuses."""
+"""What commands and batch jobs share: messages on standard error, exit statuses, and their folder."""
 
 import functools
 import os
@@ -17,6 +17,8 @@ BAD_INPUT = 2
 STOPPED_EARLY = 3
 # Only a batch job's supervisor, which sets this variable, is told of a passing fault by a status of its own.
 SUPERVISED, TRY_LATER = "STREAMBARY_SUPERVISED", 75
+# The folder for the stores and job scripts that the user has not named.
+RUNS = "streambary-runs"
 
 P = ParamSpec("P")
 

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import typer
 
+from streambary.batch import requeues
 from streambary.batch.script import FAULT_PAUSE, Plan, quote, recounted
 from streambary.terminal import FAILED, STOPPED_EARLY, SUPERVISED, TRY_LATER, guarded, note
 
@@ -46,6 +47,9 @@ class Watch:
 
 
 def supervise(script_path: str, resubmitted: int, plan: Plan, arguments: list[str]) -> None:
+    if job := requeues.successor():
+        note(f"This job was requeued after it had submitted job {job}, so the run goes on there.")
+        return
     watch = Watch(plan)
     script = os.fsdecode(Path(script_path).read_bytes())
     with _worker_jobs(plan, watch) as flags:
@@ -53,13 +57,14 @@ def supervise(script_path: str, resubmitted: int, plan: Plan, arguments: list[st
     # After "resource_limit", a job of the same size would only stop at the same place.
     if status not in ("time_limit", "interrupted"):
         raise typer.Exit(code)
-    if watch.cancelled:
+    if watch.cancelled or requeues.is_preempted():
         note("The job was cancelled or preempted, so it does not submit itself again.")
         raise typer.Exit(STOPPED_EARLY)
     if resubmitted >= plan.max_resubmits:
         note(f"Not done, but --max-resubmits {plan.max_resubmits} is used up. Submit again to go on.")
         raise typer.Exit(STOPPED_EARLY)
     job = plan.allocation.submit(recounted(script, resubmitted + 1))
+    requeues.note_successor(job)
     note(f"Going on in job {job} (resubmission {resubmitted + 1} of at most {plan.max_resubmits}).")
 
 

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from streambary.errors import InputError
-
-RUNS = "streambary-runs"
+from streambary.terminal import RUNS
 
 
 def default_store(inputs: Sequence[str], fingerprint: str, code: str | None = None) -> str:

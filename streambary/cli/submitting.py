@@ -15,7 +15,7 @@ from streambary.cli.groups import gather
 from streambary.cli.printing import print_json
 from streambary.cli.problem import ProblemFlags, Tuning, paths
 from streambary.errors import InputError
-from streambary.terminal import note
+from streambary.terminal import RUNS, note
 from streambary.units import parse_bytes, parse_seconds
 
 # Whatever submit does not know is solve's.
@@ -116,7 +116,7 @@ def _check_files(given: dict[str, Any]) -> None:
 
 def _save(script: str) -> Path:
     data = os.fsencode(script)
-    path = Path(places.RUNS, f"job-{hashlib.sha256(data).hexdigest()[:10]}.sh")
+    path = Path(RUNS, f"job-{hashlib.sha256(data).hexdigest()[:10]}.sh")
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(data)
     return path

@@ -30,7 +30,7 @@ until mkdir "$SPOOL/$id" 2>/dev/null; do id=$((id + 1)); done
 cat "$@" > "$SPOOL/$id/script"
 (
   cd "$SPOOL/$id"
-  bash script > log 2>&1 &
+  SLURM_JOB_ID=$id bash script > log 2>&1 &
   echo $! > pid
   wait $!
   echo $? > partial && mv partial code
@@ -68,7 +68,9 @@ def spool(cli, tmp_path, monkeypatch):
     commands.mkdir()
     folder.mkdir()
     cancel = '#!/bin/bash\nkill "$(cat "$SPOOL/$1/pid")"\n'
-    for name, text in {"sbatch": SBATCH, "qsub": SBATCH, "bsub": SBATCH, "scancel": cancel}.items():
+    show = '#!/bin/bash\necho "JobId=$3 PreemptTime=$(cat "$SPOOL/$3/preempted" 2>/dev/null || echo None)"\n'
+    texts = {"sbatch": SBATCH, "qsub": SBATCH, "bsub": SBATCH, "scancel": cancel, "scontrol": show}
+    for name, text in texts.items():
         (commands / name).write_text(text)
         (commands / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{commands}{os.pathsep}{os.environ['PATH']}")
@@ -145,6 +147,23 @@ def test_a_warning_requeues_and_a_cancel_does_not(cli, spool):
         wait_for((spool.folder / str(job) / "code").exists)
         assert '"interrupted"' in spool.read(job, "log")
         reached = status(cli)["iterations"]
+    assert spool.codes() == [0, 3]
+
+
+def test_a_warning_of_preemption_leaves_the_requeue_to_slurm(cli, spool):
+    cli("submit", *SLOW, "--rho", "1e9", "--checkpoint-every", "0.1")
+    wait_for(lambda: status(cli).get("iterations"))
+    (spool.folder / "1" / "preempted").write_text("2026-01-02T03:04:05")
+    os.kill(int(spool.read(1, "pid")), signal.SIGUSR1)
+    assert spool.codes() == [3] and "preempted" in spool.read(1, "log")
+
+
+def test_a_job_that_is_requeued_after_it_has_submitted_the_next_ends_at_once(cli, spool):
+    cli("submit", *SLOW, "--max-time", "0", "--max-resubmits", "1")
+    assert spool.codes() == [0, 3]
+    again = os.environ | {"SLURM_JOB_ID": "1", "SLURM_RESTART_COUNT": "1"}
+    done = subprocess.run(["bash", spool.folder / "1" / "script"], env=again, capture_output=True, text=True)
+    assert done.returncode == 0 and "submitted job 2" in done.stderr and not done.stdout
     assert spool.codes() == [0, 3]
 
 
