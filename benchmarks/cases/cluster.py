@@ -93,9 +93,9 @@ def watch_scheduler() -> list[int]:
     from distributed import Client
 
     import streambary as sb
-    from streambary.engine import cluster as runtime
+    from streambary.engine.cluster import driver
 
-    runtime.SHORT_FOLD, sizes = 0, {}
+    driver.SHORT_FOLD, sizes = 0, {}
     with local_cluster(2) as cluster, Client(cluster) as client:
         sb.barycenter(
             sb.datasets.nested_ellipses(3, 40),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 import time
-import uuid
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -13,16 +12,16 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from streambary.engine import memory
+from streambary.engine.folds import Folded, Share, in_threads
+from streambary.engine.folds import Sums as Sums
 from streambary.engine.lockstep import Pool, Stepper, in_lockstep, pooled
+from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
 from streambary.problem.problem import Problem
 from streambary.store import BlockStore
 from streambary.store.refs import Ref, refs_in
 
 Kept = TypeVar("Kept")
-Sums = tuple[Any, ...]
-Partial = tuple[list[Any], Sums]
-
 View = Callable[[Problem], Problem]
 
 # A step that reads less than this is over before a second thread has woken.
@@ -31,9 +30,6 @@ THREAD_BYTES = 1_500_000
 TRIM_BYTES = 100_000_000
 # What an open block copies, as a share of what a step reads.
 CHANGING_SHARE = 0.45
-# The branches of a fold's tree of sums, unless it says otherwise.
-FAN = 16
-GROUPS = ("streambary-block", "streambary-sum")
 
 
 class Cancelled(Exception):
@@ -107,27 +103,33 @@ class Executor(Context):
 
     def map(self, task: Callable[..., Kept], items: Sequence[Any], *shared: Any) -> list[Kept]:
         """[task(context, item, *shared) for item in items]."""
-        return self.fold(_keep_all, items, task, *shared)[0]
+        return self._fold(_keep_all, items, (task, *shared), has_sums=False)[0]
 
     def fold(
-        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = FAN
+        self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = 2
     ) -> tuple[list[Kept], Sums]:
         """Each task returns something to keep and a tuple of summands. Returns the list and the sums.
 
-        The sums go up a tree of `fan` branches in a fixed order, so they are the same on any executor.
+        The sums go up a binary tree in a fixed order, so they are the same on any executor. `fan` is there
+        for programs that still pass it.
         """
-        self.check()
-        if len(items) == 1:
-            return leaf(self, task, items[0], shared)
-        from dask.local import get_async
+        return self._fold(task, items, shared, has_sums=True)
 
-        self._make_room()
-        graph, root = fold_graph(self, task, items, shared, fan)
-        self._pool.grow(self._threads)
-        done = get_async(self._pool.submit, self._threads, graph, root)
-        if self._task > TRIM_BYTES:
-            memory.trim()
-        return done
+    def _fold(
+        self, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], has_sums: bool
+    ) -> tuple[list[Any], Sums]:
+        self.check()
+        each = partial(leaf, self, task, shared)
+        if len(items) == 1:
+            found = [each(items[0])]
+        else:
+            self._make_room()
+            found = list(
+                in_threads(self._pool, self._threads, each, Share(items, 0, len(items)), has_sums).values()
+            )
+            if self._task > TRIM_BYTES:
+                memory.trim()
+        return [item for folded in found for item in folded.kept], found[0].sums
 
     def lockstep(
         self,
@@ -166,7 +168,7 @@ class Executor(Context):
         given = set(map(id, refs_in(items)))
         for k in steps:
             spent = [ref for ref in refs_in(items) if id(ref) not in given]
-            items, (total,) = self.fold(_one_step, items, start, value, k, fan=2)
+            items, (total,) = self.fold(_one_step, items, start, value, k)
             value = pool(total)
             self.release(spent)
         return list(items), value
@@ -193,8 +195,16 @@ class Executor(Context):
         """Whether blocks may be in other processes' memory, and so be lost."""
         return False
 
-    def secure(self, refs: Iterable[Ref]) -> None:
-        """Bring blocks from other processes' memory to the store. Raises `BlocksLost`."""
+    @property
+    def machines(self) -> int:
+        """How many processes share the work of a fold."""
+        return 1
+
+    def secure(self, refs: Iterable[Ref], is_hurried: Callable[[], bool]) -> None:
+        """Bring blocks from other processes' memory to the store. Raises `BlocksLost`.
+
+        In a hurry, a process that does not answer counts as lost much sooner.
+        """
 
     def close(self) -> None:
         self.cancelled.set()
@@ -235,8 +245,11 @@ class InTask(Executor):
     def check(self) -> None:
         self._context.check()
 
-    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
-        return branch(self, task, items, shared, fan)
+    def _fold(
+        self, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], has_sums: bool
+    ) -> Any:
+        found = summed(lambda i: leaf(self, task, shared, items[i]), (0, len(items)))
+        return found.kept, found.sums
 
     def lockstep(
         self,
@@ -269,13 +282,15 @@ class _Viewing(_Viewed):
     """Tasks get a context that shows the viewed problem."""
 
     _context: Executor
-    map, viewing = Executor.map, Executor.viewing
+    map, fold, viewing = Executor.map, Executor.fold, Executor.viewing
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
 
-    def fold(self, task: Callable[..., Any], items: Sequence[Any], *shared: Any, fan: int = FAN) -> Any:
-        return self._context.fold(partial(_viewed, self._view, task), items, *shared, fan=fan)
+    def _fold(
+        self, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], has_sums: bool
+    ) -> Any:
+        return self._context._fold(partial(_viewed, self._view, task), items, shared, has_sums)
 
     def lockstep(
         self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any
@@ -307,53 +322,8 @@ def _keep_all(context: Context, item: Any, task: Callable[..., Any], *shared: An
 
 
 def leaf(
-    context: Context, task: Callable[..., tuple[Any, Sums]], item: Any, shared: tuple[Any, ...]
-) -> Partial:
+    context: Context, task: Callable[..., tuple[Any, Sums]], shared: tuple[Any, ...], item: Any
+) -> Folded:
     context.check()
     kept, sums = task(context, item, *shared)
-    return [kept], sums
-
-
-def merge(*partials: Partial) -> Partial:
-    kept = [item for part in partials for item in part[0]]
-    columns = zip(*(part[1] for part in partials), strict=True)
-    return kept, tuple(sum(column[1:], column[0]) for column in columns)
-
-
-def branch(
-    context: Context, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], fan: int
-) -> Partial:
-    """Part of a fold's tree in one task, with the same order of sums."""
-    if len(items) == 1:
-        return leaf(context, task, items[0], shared)
-    width = 1
-    while width * fan < len(items):
-        width *= fan
-    return merge(
-        *(branch(context, task, items[i : i + width], shared, fan) for i in range(0, len(items), width))
-    )
-
-
-def fold_graph(
-    context: Context,
-    task: Callable[..., Any],
-    items: Sequence[Any],
-    shared: tuple[Any, ...],
-    fan: int,
-    width: int = 1,
-) -> tuple[dict[Any, Any], Any]:
-    """The Dask graph of a fold, and the key of its result. A task takes `width` items, a power of `fan`."""
-    from dask.task_spec import Task, TaskRef
-
-    token, runs = uuid.uuid4().hex, [tuple(items[i : i + width]) for i in range(0, len(items), width)]
-    level: list[Any] = [(GROUPS[0], token, i) for i in range(len(runs))]
-    graph = {
-        key: Task(key, branch, context, task, run, shared, fan) for key, run in zip(level, runs, strict=True)
-    }
-    while len(level) > 1:
-        groups = [level[i : i + fan] for i in range(0, len(level), fan)]
-        level = [(GROUPS[1], token, len(graph) + i) for i in range(len(groups))]
-        graph |= {
-            key: Task(key, merge, *map(TaskRef, group)) for key, group in zip(level, groups, strict=True)
-        }
-    return graph, level[0]
+    return Folded([kept], tuple(sums))

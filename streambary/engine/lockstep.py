@@ -8,11 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
 
 Pool = Callable[[np.ndarray], Any]
-# Sums go up a binary tree, in the same order on every executor. A subtree is its first item and its width.
-Subtree = tuple[int, int]
 
 
 class Stepper(Protocol):
@@ -25,33 +24,9 @@ class Stepper(Protocol):
         """The block as it now is."""
 
 
-def subtree_sums(summands: Sequence[Any], first: int, count: int) -> dict[Subtree, Any]:
-    """The sums of the largest subtrees within the items from `first` on, of `count` in all."""
-    sums = {(first + i, 1): summand for i, summand in enumerate(summands)}
-    return _joined(sums, count)
-
-
-def whole_sum(sums: dict[Subtree, Any], count: int) -> Any:
-    """From subtrees that cover all items."""
-    (total,) = _joined(dict(sums), count).values()
-    return total
-
-
-def _joined(sums: dict[Subtree, Any], count: int) -> dict[Subtree, Any]:
-    width = 1
-    while width < count:
-        for first in [first for first, own in sums if own == width and first % (2 * width) == 0]:
-            if first + width >= count:
-                sums[first, 2 * width] = sums.pop((first, width))
-            elif (first + width, width) in sums:
-                sums[first, 2 * width] = sums.pop((first, width)) + sums.pop((first + width, width))
-        width *= 2
-    return sums
-
-
 def pooled(pool: Pool, summands: Sequence[Any]) -> Any:
     """The next value, from the summands of all items."""
-    return pool(whole_sum(subtree_sums(summands, 0, len(summands)), len(summands)))
+    return pool(summed(summands.__getitem__, (0, len(summands))))
 
 
 def shared_out(loads: Sequence[int], count: int) -> list[list[int]]:

@@ -79,6 +79,15 @@ class Threads:
             del job
 
 
+def in_background(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """On a thread of its own, for a call that may never return. No attempt waits for it."""
+    threads = Threads()
+    threads.grow(1)
+    future = threads.submit(function, *arguments, attempt=Attempt())
+    threads.stop()
+    return future
+
+
 def exit_between_compilations() -> None:
     """For when a thread is left running: LLVM, HiGHS and SuperLU may fail if the process ends under them.
 

@@ -65,7 +65,7 @@ class Loop:
         # Certifying one state twice could move the bounds, and the same call must give the same result.
         # A stop for time may have had none left to certify.
         self.certified = first.status in ("iteration_limit", "resource_limit")
-        self.advanced = self.stepped = False
+        self.advanced = self.stepped = self.is_ending = False
         self.lacking: ResourceError | None = None
         self.budget = Budget(stopping.began, math.inf if stopping.max_time is None else stopping.max_time)
         self.budget.closing = workspace.closing_seconds(first, solver.problem)
@@ -80,12 +80,14 @@ class Loop:
         self.thread.grow(1)
         try:
             status = self._iterate()
+            self.is_ending = status in ("interrupted", "time_limit")
             while not self._secure():
                 status = self._iterate() if status != "interrupted" else status
             if status == "interrupted":
                 self._show_latest()
         except BaseException as error:
             self._abandon()
+            self.is_ending = True
             if not isinstance(error, StoreError):  # Otherwise the last checkpoint is the one to trust.
                 with contextlib.suppress(StoreError):
                     self._secure()
@@ -146,12 +148,15 @@ class Loop:
     def _secure(self) -> bool:
         """Bring the standing's blocks to the store. False if some were lost, and the run has gone back."""
         try:
-            self.executor.secure(refs_in(self.now))
+            self.executor.secure(refs_in(self.now), self._is_hurried)
         except BlocksLost:
             self._roll_back()
             return False
         self._mark_safe()
         return True
+
+    def _is_hurried(self) -> bool:
+        return self.is_ending or self.request.stop or self.budget.spent(time.monotonic())
 
     def _mark_safe(self) -> None:
         self.workspace.safe = self.now if self.executor.holds_elsewhere else None

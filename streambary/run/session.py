@@ -250,15 +250,14 @@ def _executor(
 ) -> Executor:
     if settings.client is None:
         return Executor(job.solver.problem, workspace.home, settings.cap, settings.workers)
-    from streambary.engine import cluster
+    from streambary.engine.cluster.connection import connect
+    from streambary.engine.cluster.driver import Cluster
 
-    client, shared = stack.enter_context(cluster.connect(settings.client)), workspace.opened()
+    client, shared = stack.enter_context(connect(settings.client)), workspace.opened()
     if shared.problem is None:
         job.save(shared)
     interrupt = partial(setattr, request, "stop", True)
-    return cluster.Cluster(
-        job.solver.problem, shared.blocks, settings.given_cap, client, stored_problem, interrupt
-    )
+    return Cluster(job.solver.problem, shared.blocks, settings.given_cap, client, stored_problem, interrupt)
 
 
 def _display(stack: contextlib.ExitStack, settings: Settings, tol: float) -> Callable[[Report], None]:

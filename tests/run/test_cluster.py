@@ -2,7 +2,6 @@
 
 import gc
 import importlib.util
-import itertools
 import json
 import os
 import signal
@@ -15,42 +14,16 @@ import dask
 import numpy as np
 import pytest
 from distributed import Status
-from hypothesis import given
-from hypothesis import strategies as st
 
 import streambary as sb
-from clusters import local_client
-from streambary.engine.executor import Context, branch
-from streambary.engine.lockstep import subtree_sums, whole_sum
+from clusters import IMAGES, OPTIONS, held_blocks, local_client, same, wait_for
 from streambary.methods import METHODS
-
-IMAGES = sb.datasets.nested_ellipses(4, 16, seed=2)
-OPTIONS = {"support": "input", "tol": 1e-12, "block_size": 50}
 
 
 @pytest.fixture(scope="module")
 def client():
     with local_client(2) as client:
         yield client
-
-
-@pytest.fixture
-def spread(monkeypatch):
-    """Every fold goes over the workers, as a large problem's would."""
-    monkeypatch.setattr("streambary.engine.cluster.SHORT_FOLD", 0)
-    monkeypatch.setattr("streambary.engine.cluster.LARGE_ARGUMENT", 100)
-    monkeypatch.setattr("streambary.engine.cluster.SPREAD_BYTES", 0)
-
-
-def same(a, b):
-    assert (a.status, a.iterations, a.objective, a.lower_bound) == (
-        b.status,
-        b.iterations,
-        b.objective,
-        b.lower_bound,
-    )
-    np.testing.assert_array_equal(a.masses, b.masses)
-    np.testing.assert_array_equal(a.plan(1).toarray(), b.plan(1).toarray())
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -173,36 +146,17 @@ def test_blocks_reach_the_store_only_at_checkpoints(client, spread, tmp_path):
 
     counts, options = [], OPTIONS | {"max_iter": 300}
     result = sb.barycenter(IMAGES, client=client, store=tmp_path / "run", callback=count, **options)
-    # In the first two steps, workers read one another's coarse blocks to go down a level.
-    assert counts[2:] and not any(counts[2:]) and list(tmp_path.glob("run/blocks/*/potential"))
-    assert not any(client.run(lambda: len(sys.modules["streambary.engine.holding"]._held)).values())
+    assert counts and not any(counts) and list(tmp_path.glob("run/blocks/*/potential"))
+    wait_for(lambda: not held_blocks(client))
     same(result, sb.barycenter(IMAGES, **options))
 
 
-def test_more_workers_than_tell_each_other_give_the_same_answer(client, spread):
-    def choose(most):
-        sys.modules["streambary.engine.exchange"].ALL_TO_ALL = most
-
-    options = OPTIONS | {"max_iter": 120}
-    sb.barycenter(IMAGES, client=client, max_iter=0)
-    client.run(choose, 1)
-    try:
-        same(sb.barycenter(IMAGES, client=client, **options), sb.barycenter(IMAGES, **options))
-    finally:
-        client.run(choose, 4)
-
-
-@given(st.integers(1, 40), st.lists(st.integers(0, 40), max_size=4))
-def test_any_division_among_workers_keeps_the_order_of_sums(count, inner):
-    class Term(tuple):
-        def __add__(self, other):
-            return Term((self, other))
-
-    terms, sums = [Term([i]) for i in range(count)], {}
-    for first, stop in itertools.pairwise(sorted({0, count, *(cut % count for cut in inner)})):
-        sums |= subtree_sums(terms[first:stop], first, count)
-    context = Context()
-    assert whole_sum(sums, count) == branch(context, lambda _, term: (None, (term,)), terms, (), 2)[1][0]
+def test_sums_go_up_a_tree_of_workers(spread, monkeypatch):
+    monkeypatch.setattr("streambary.engine.cluster.driver.BRANCHES", 2)
+    images, options = sb.datasets.nested_ellipses(7, 12, seed=2), OPTIONS | {"max_iter": 120}
+    with local_client(4, processes=False, threads=2) as client:
+        same(sb.barycenter(images, client=client, **options), sb.barycenter(images, **options))
+        assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 5).values())
 
 
 def test_paused_workers_do_not_hang_a_run(client, tmp_path):
@@ -225,7 +179,7 @@ def test_paused_workers_do_not_hang_a_run(client, tmp_path):
 
 
 def test_workers_too_small_for_a_task_are_refused(client, monkeypatch):
-    monkeypatch.setattr("streambary.engine.worker.PAUSE_SHARE", 1e-3)
+    monkeypatch.setattr("streambary.engine.cluster.driver.PAUSE_SHARE", 1e-3)
     with pytest.raises(sb.ResourceError, match="higher --memory-limit"):
         sb.barycenter(IMAGES, client=client)
 

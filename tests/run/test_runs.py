@@ -140,24 +140,3 @@ def test_the_cores_mind_a_quota_of_version_one(monkeypatch):
 def test_evaluate_is_exact():
     a, b = sb.Measure([[0, 0], [1, 0]]), sb.Measure([[0, 2], [1, 2]], [3, 3])
     assert sb.evaluate(a, [a, b], weights=[3, 1]) == pytest.approx(1.0)
-
-
-@pytest.mark.parametrize(
-    ("count", "fan", "width"), [(11, 2, 4), (8, 2, 8), (21, 2, 2), (40, 16, 16), (19, 3, 9)]
-)
-def test_tasks_of_several_blocks_keep_the_order_of_sums(count, fan, width):
-    import dask
-
-    from streambary.engine.executor import Context, fold_graph
-
-    class Term(tuple):
-        def __add__(self, other):
-            return Term((self, other))
-
-    context = Context()
-    context.check = lambda: None
-    trees = [
-        dask.get(*fold_graph(context, lambda _, i: (i, (Term([i]),)), range(count), (), fan, w))
-        for w in (1, width)
-    ]
-    assert trees[0] == trees[1] and trees[0][0] == list(range(count))

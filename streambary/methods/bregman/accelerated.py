@@ -68,12 +68,12 @@ def _advance(
 
     for taken in range(1, count + 1):
         spent = blocks + leads if taken > 1 else []
-        slopes, (mean,) = run.fold(_slope, each(blocks, leads), log_p, theta, rule, fan=2)
-        pairs, (log_trial, phi_trial) = run.fold(_trial, each(slopes, leads), mean, theta, rule, fan=2)
+        slopes, (mean,) = run.fold(_slope, each(blocks, leads), log_p, theta, rule)
+        pairs, (log_trial, phi_trial) = run.fold(_trial, each(slopes, leads), mean, theta, rule)
         trials, leads = map(list, zip(*pairs, strict=True))
         if phi_trial < phi:
             blocks, log_p = trials, log_trial
-        pairs, (log_p, mean, gain) = run.fold(_project, each(blocks), log_p, rule, fan=2)
+        pairs, (log_p, mean, gain) = run.fold(_project, each(blocks), log_p, rule)
         blocks, marginals = map(list, zip(*pairs, strict=True))
         (residual,) = run.fold(_residual, each(marginals), mean)[1]
         run.release(spent + slopes + trials + marginals)

@@ -41,12 +41,12 @@ def _advance(
     for taken in range(1, count + 1):
         pace, spent = (1 - theta) / (1 + 2 * theta), blocks if taken > 1 else []
         items = list(zip(parts, blocks, strict=True))
-        blocks, (log_p, residual, uphill, gain) = run.fold(_step, items, log_p, pace, rule, fan=2)
+        blocks, (log_p, residual, uphill, gain) = run.fold(_step, items, log_p, pace, rule)
         before, phi = phi, float(log_total(log_p)) - gain
         theta = 1.0 if uphill > 0 else theta / (1 + theta)
         if residual <= tol or not phi <= before + NOISE * (1 + abs(gain)):
             spent, items = spent + blocks, list(zip(parts, blocks, strict=True))
-            blocks, (log_p, gain) = run.fold(_withdrawn, items, rule, fan=2)
+            blocks, (log_p, gain) = run.fold(_withdrawn, items, rule)
             theta, phi = 1.0, float(log_total(log_p)) - gain
         run.release(spent)
         if residual <= tol:
@@ -85,7 +85,7 @@ def _withdrawn(context: Context, item: tuple[Span, Ref], rule: Rule) -> tuple[Re
 
 def _checked(run: Executor, items: list[tuple[Span, Ref]]) -> tuple[float, np.ndarray]:
     """The paper's residual, for plans with exact columns, and the mean of their row sums."""
-    (mean,) = run.fold(_marginals, items, None, fan=2)[1]
+    (mean,) = run.fold(_marginals, items, None)[1]
     return run.fold(_marginals, items, mean)[1][0], mean
 
 

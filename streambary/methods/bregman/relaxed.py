@@ -56,7 +56,7 @@ class Relaxed(Projections):
 
     def _scaled(self, run: Executor, iterate: Iterate) -> tuple[Iterate, float]:
         items = list(zip(spans(iterate.bounds), iterate.blocks, strict=True))
-        blocks, (excess, moved) = run.fold(_scale, items, iterate.log_p, self.reg, self.slack, fan=2)
+        blocks, (excess, moved) = run.fold(_scale, items, iterate.log_p, self.reg, self.slack)
         return replace(iterate, blocks=blocks, log_p=excess.logarithm / self.slack), moved
 
     def advance(self, run: Executor, iterate: Iterate, count: int, tol: float) -> tuple[Iterate, int, float]:

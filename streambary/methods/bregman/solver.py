@@ -84,7 +84,7 @@ class Projections(Approximate):
 
     def begun(self, run: Executor, bounds: list[int], earlier: list[Ref] | None, steps: int) -> Iterate:
         items = [(span, earlier[i] if earlier else None) for i, span in enumerate(spans(bounds))]
-        blocks, (log_p,) = run.fold(projection.begin, items, self.rule(steps), fan=2)
+        blocks, (log_p,) = run.fold(projection.begin, items, self.rule(steps))
         return Iterate(bounds, blocks, log_p, steps, np.zeros(len(log_p)) if self.debiased else None)
 
     def advance(self, run: Executor, iterate: Iterate, count: int, tol: float) -> tuple[Iterate, int, float]:
@@ -134,7 +134,7 @@ def _advance(
         items = list(zip(spans(iterate.bounds), blocks, strict=True))
         # The residual costs a third of an iteration.
         check = taken % 5 == 0 or taken == count
-        new, (log_p, residual) = run.fold(projection.project, items, log_p, rule, check, fan=2)
+        new, (log_p, residual) = run.fold(projection.project, items, log_p, rule, check)
         run.release(blocks if taken > 1 else [])
         blocks = new
         if log_d is not None:

@@ -119,7 +119,7 @@ class SmoothDescent(_Listed):
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Algorithm 3: +reg·log u, centred (the paper prints a minus), log v, and the marginals' error."""
         items = split(self.problem, self.bounds, scaling)
-        kept, (log_u, error) = run.fold(_sinkhorn, items, point, self.reg, within, fan=2)
+        kept, (log_u, error) = run.fold(_sinkhorn, items, point, self.reg, within)
         return self.reg * (log_u - dot(np.exp(point), log_u)), np.concatenate(kept), error
 
     def advance(
@@ -215,7 +215,7 @@ class ExactDescent(_Listed):
     def _iteration(self, run: Executor, last: Subgradients) -> Subgradients:
         beta = 1 + last.age / 2
         p = last.mean + (self._lead(last.gradients, last.squares) - last.mean) / beta
-        kept, (cost, gradient) = run.fold(_duals, split(self.problem, self.bounds, last.f), p, fan=2)
+        kept, (cost, gradient) = run.fold(_duals, split(self.problem, self.bounds, last.f), p)
         f, gradients = np.concatenate(kept), last.gradients + beta * gradient
         squares = last.squares + (beta * spread(p, gradient)) ** 2
         mean = last.mean + (self._lead(gradients, squares) - last.mean) / beta

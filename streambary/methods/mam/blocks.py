@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import add
 from typing import Any
 
 import numpy as np
 
-from streambary.engine.executor import Sums, merge
+from streambary.engine.folds import Folded, Sums
 from streambary.engine.records import record
 from streambary.kernels.arcs import Columns
 from streambary.problem import paged
@@ -168,7 +170,9 @@ def by_kind(blocks: Sequence[Any], on_whole: Fold, on_divided: Fold) -> tuple[li
         if kind in kinds
     }
     kept = {kind: iter(own) for kind, (own, _) in found.items()}
-    return [next(kept[kind]) for kind in kinds], merge(*found.values())[1]
+    return [next(kept[kind]) for kind in kinds], functools.reduce(
+        add, (Folded([], sums) for _, sums in found.values())
+    ).sums
 
 
 def joined_f(problem: Problem, parts: Sequence[Any], found: Iterable[np.ndarray]) -> np.ndarray:

@@ -33,7 +33,7 @@ def update(run: Executor, blocks: list[Divided], change: PatternUpdate) -> tuple
     far = regrouped(blocks, run.map(_cheap_rows, flattened(blocks, v), change))
     near = regrouped(blocks, run.map(_cheap_atoms, flattened(blocks, list(zip(v, far, strict=True))), change))
     chunks = [(block.span, [own for own, _ in found]) for block, found in zip(blocks, near, strict=True)]
-    v, (potential_sum,) = run.fold(_completed, chunks, fan=2)
+    v, (potential_sum,) = run.fold(_completed, chunks)
     items = [
         (part, far[i][j], [new[j] for _, new in near[i] if new[j]], v[i])
         for i, block in enumerate(blocks)
@@ -106,7 +106,7 @@ def pack(run: Executor, blocks: list[Divided], shared: Packing) -> tuple[list[Di
     laid = regrouped(blocks, run.map(_laid_out, flattened(blocks, v), shared))
     start = np.zeros(shared.lattices.cells)
     start[shared.lattices.place] = shared.masses
-    linked, sums = run.fold(_linked, laid, start, shared.bias, fan=2)
+    linked, sums = run.fold(_linked, laid, start, shared.bias)
     slots = len(start) + 1 + np.cumsum([0, *(parts[0].seams for parts in linked)])
     return [
         Divided(block.span, [replace(part, slot=int(slot)) for part in parts], own)
@@ -182,7 +182,7 @@ def restarted(
 ) -> tuple[list[Divided], Sums]:
     """As a fold over `restart.restart`."""
     found = regrouped(blocks, run.map(_read_off, flattened(blocks), average, rho, margin))
-    return run.fold(_joined, list(zip(found, (block.v for block in blocks), strict=True)), fan=2)
+    return run.fold(_joined, list(zip(found, (block.v for block in blocks), strict=True)))
 
 
 def _read_off(

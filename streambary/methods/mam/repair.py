@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streambary.engine.executor import FAN, Context, Executor, Sums
+from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import Answer
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns, merge
@@ -75,7 +75,7 @@ def feasible(run: Executor, blocks: list[Any], target: Rounding, use: Use) -> tu
         for block in blocks
         for part, share in zip(block.parts, portions.get(block.span[0], [None]), strict=True)
     ]
-    return run.fold(_feasible, items, target, use, fan=2 if divided else FAN)
+    return run.fold(_feasible, items, target, use)
 
 
 def _claim(context: Context, part: Sparse, target: Rounding) -> Ref:

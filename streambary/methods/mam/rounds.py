@@ -103,7 +103,7 @@ def take_steps(run: Executor, standing: Standing, most: int) -> Standing:
     state: State = standing.state
     level, own, packed = _level(run, state), state.round, flattened(state.blocks)
     assert own
-    count = min(own.length - own.done, most, max(1, STEP_ARCS // max(state.arcs, 1)))
+    count = min(own.length - own.done, most, max(1, run.machines * STEP_ARCS // max(state.arcs, 1)))
     project = model_of(level.problem).projection(state.masses, own.inverse, typical_weight(level.problem))
     operands = [step.Operands.of(part) for part in packed]
     if len(packed) == 1 and not project and count:

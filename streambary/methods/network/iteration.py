@@ -133,7 +133,7 @@ def observe(run: Executor, bounds: list[int], groups: list[Group], taken: int) -
     zero, so they agree only at the optimum. The residual therefore covers both.
     """
     items = list(zip(spans(bounds), groups, strict=True))
-    mean = run.fold(_weighted, items, fan=2)[1][0]
+    mean = run.fold(_weighted, items)[1][0]
     apart = np.max(run.map(_apart, items, mean), axis=0)
     return State(bounds, groups, taken, mean, float(apart[0]), float(apart.max()))
 

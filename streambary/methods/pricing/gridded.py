@@ -16,7 +16,7 @@ from streambary.problem.division import Span, split
 def grid_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None:
     """`listed_bound`, with c-transforms an axis at a time."""
     items = split(run.problem, bounds, f)
-    (total,) = run.fold(_total_price, items, fan=2)[1]
+    (total,) = run.fold(_total_price, items)[1]
     return proven(run.problem, np.concatenate(run.map(_transform, items, total)), np.zeros(1))
 
 

@@ -36,7 +36,7 @@ def _row_prices(
     """Φ, and what each part needs for its v: a whole block's f or φ, or a divided measure's φ in chunks."""
     blocks = list(zip(spans(division.bounds), division.portions(), f, strict=True))
     items = [(span, portion, own) for span, portions, own in blocks for portion in portions]
-    kept, (total,) = run.fold(_phi, items, rows, fan=2)
+    kept, (total,) = run.fold(_phi, items, rows)
     found, parts = iter(kept), []
     for span, portions, own in blocks:
         chunks = [next(found) or own for _ in portions]
@@ -66,7 +66,7 @@ def _phi(
 
 def price_floor(run: Executor, bounds: list[int], f: np.ndarray) -> np.ndarray:
     """At most Φ on every row, whatever the rounding."""
-    return run.fold(_floor, split(run.problem, bounds, f), fan=2)[1][0]
+    return run.fold(_floor, split(run.problem, bounds, f))[1][0]
 
 
 def _floor(context: Context, item: tuple[Span, np.ndarray]) -> tuple[None, Sums]:
@@ -135,7 +135,7 @@ def listed_bound(
     parts, total = _row_prices(run, division, f, None)
     if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
         drift = total
-    value, wanted = run.fold(_transform, parts, total, 0.0 if drift is None else drift, fan=2)[1]
+    value, wanted = run.fold(_transform, parts, total, 0.0 if drift is None else drift)[1]
     return _proven(run.problem, value, np.zeros(len(total)) if drift is None else drift), total, wanted
 
 

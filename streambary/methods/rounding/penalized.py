@@ -22,7 +22,7 @@ Reader = Callable[[Any], Entries]
 def answer(run: Executor, bounds: list[int], blocks: Sequence[Any], read: Reader) -> Answer:
     """read(block) gives the entries of π̂ over the whole support. The barycenter is Σ a_m p^(m)."""
     problem = run.problem
-    p = run.fold(_pool, blocks, read, fan=2)[1][0] / (1 / problem.sizes).sum()
+    p = run.fold(_pool, blocks, read)[1][0] / (1 / problem.sizes).sum()
     used = np.flatnonzero(p)
     plans, (cost, square) = run.fold(_keep, blocks, read, p)
     objective = precision.rounded_up(problem, cost + (problem.gamma or 0) * square**0.5)

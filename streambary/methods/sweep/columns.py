@@ -143,7 +143,7 @@ def iterate_in_parts(
         (block, own, [next(found) for _ in parts])
         for block, own, parts in zip(old, shifted, portions, strict=True)
     ]
-    done = run.fold(_joined, ends, p, rule, fan=2)
+    done = run.fold(_joined, ends, p, rule)
     run.release([*shifted, *(sums for _, sums in projected)])
     return done
 

@@ -77,7 +77,7 @@ class State:
 
 def pooled(run: Executor, state: State) -> State:
     """With `average` and `energy` read off the blocks."""
-    total, energy = run.fold(columns.marginals, state.blocks, fan=2)[1]
+    total, energy = run.fold(columns.marginals, state.blocks)[1]
     return replace(state, average=total / (1 / run.problem.sizes).sum(), energy=energy)
 
 
@@ -101,7 +101,7 @@ def advance(
             parts = [portions[i] for i in drawn]
             kept, found = columns.iterate_in_parts(run, old, parts, p, state.rule(problem, form))
         else:
-            kept, found = run.fold(columns.iterate, old, p, state.rule(problem, form), fan=2)
+            kept, found = run.fold(columns.iterate, old, p, state.rule(problem, form))
         run.release(list(refs_in([blocks[i] for i in drawn if i in made])))
         for i, (block, _) in zip(drawn, kept, strict=True):
             blocks[i] = block

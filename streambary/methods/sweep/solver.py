@@ -163,7 +163,7 @@ class Sweep(Solver):
         )
         lower, paid = proven(problem, np.concatenate(parts), drift, square**0.5, p), paid - dot(drift, p)
         del drift
-        pooled, energy, cost, primal_marks = run.fold(survey.plans, state.blocks, fan=2)[1]
+        pooled, energy, cost, primal_marks = run.fold(survey.plans, state.blocks)[1]
         total = (1 / problem.sizes).sum()
         distance = max(energy - dot(pooled, pooled) / total, 0.0) ** 0.5
         pooled /= total

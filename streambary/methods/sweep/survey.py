@@ -39,7 +39,7 @@ def duals(
 ) -> tuple[list[np.ndarray], Sums]:
     """Each block's f, the c-transform of v. Sums: Σ v, Σ S‖v‖², what π̂ pays to them, a sketch of v."""
     kept, (drift, square, paid, marks) = run.fold(
-        _duals, list(zip(blocks, division.parts, strict=True)), p, rule, fan=2
+        _duals, list(zip(blocks, division.parts, strict=True)), p, rule
     )
     portions = division.portions(compact=False)
     if items := [

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streambary.engine.executor import FAN, Context, Executor, Sums
+from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import arcs, refine
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, pieces
@@ -169,7 +169,7 @@ def _split_blocks(
     found = run.map(_kept_potentials, [blocks[i] for i in divided], splitting) if divided else []
     v, portions = dict(zip(divided, found, strict=True)), division.portions()
     items = [(*block, portion, v.get(i)) for i, block in enumerate(blocks) for portion in portions[i]]
-    kept, (masses,) = run.fold(_split, items, splitting, transformed, fan=2 if divided else FAN)
+    kept, (masses,) = run.fold(_split, items, splitting, transformed)
     parts = iter(kept)
     return [
         Divided(span, [next(parts) for _ in portions[i]], v[i]) if i in v else next(parts)

@@ -1,0 +1,207 @@
+"""The tasks that run on workers. A graph has one for each worker, which uses all the threads that fit."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Iterator, Sequence
+from concurrent.futures import InvalidStateError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import distributed
+import numpy as np
+
+from streambary import source, version
+from streambary.engine import memory, pairwise
+from streambary.engine.cluster.keeper import Address, Key, Shelf
+from streambary.engine.cluster.parcels import Handle, Held, Parcel
+from streambary.engine.executor import Context, Executor, leaf
+from streambary.engine.folds import Folded, Share, in_threads
+from streambary.engine.lockstep import Pool, in_lockstep
+from streambary.engine.pairwise import Subtree
+from streambary.engine.threads import Threads
+from streambary.errors import InputError
+from streambary.problem.problem import Problem
+from streambary.store.refs import Arrays, Ref, mapped_refs, refs_in
+
+# Beside the blocks that it holds, a worker leaves room for one in this many of a state's, for steps.
+ROOM_PARTS = 8
+
+
+@dataclass(frozen=True)
+class Order:
+    """What a worker is told with each task of the graph with this number.
+
+    It may use `threads` and the memory `allowed`. Of the blocks that its `keeper` has, it is to keep the
+    `live` ones, and new ones if it `holds`. `others` are the keepers that it may have to ask.
+    """
+
+    graph: int
+    keeper: str
+    threads: int
+    allowed: int
+    needs: memory.Needs
+    holds: bool
+    live: frozenset[Key]
+    others: list[Address]
+
+
+class Outcome(NamedTuple):
+    """What some neighbouring workers have kept, and their sums as far as those can be added up."""
+
+    kept: list[Parcel]
+    sums: dict[Subtree, Folded]
+
+
+class Place(NamedTuple):
+    """In the tree up which the sums of a step go: a worker's rank, and the keeper that it reports to."""
+
+    rank: int
+    parent: str | None
+    children: int
+
+
+class OnWorker(Context):
+    def __init__(self, order: Order) -> None:
+        self.order, self.shelf = order, Shelf.named(order.keeper)
+        self.check()
+        self.shelf.keep(order.graph, order.live)
+        self.shelf.meet(order.others)
+
+    @property
+    def problem(self) -> Problem:  # type: ignore[override]
+        return self.shelf.problem
+
+    def put(self, **arrays: np.ndarray) -> Ref:
+        """In this worker's memory while that leaves room for its tasks."""
+        order, shelf = self.order, self.shelf
+        self.check()
+        room = memory.MARGIN + order.threads * order.needs.task + order.needs.state // ROOM_PARTS
+        if not order.holds or memory.resident() + room > order.allowed:
+            return Ref(None, shelf.home.write(arrays), shelf.home)
+        size = sum(array.nbytes for array in arrays.values())
+        return self.held(Handle(shelf.name, shelf.hold(order.graph, arrays), size, None))
+
+    def check(self) -> None:
+        self.shelf.check(self.order.graph)
+
+    def held(self, handle: Handle) -> Held:
+        return _Shelved(handle, self)
+
+
+class _Shelved(Held):
+    def __init__(self, handle: Handle, context: OnWorker) -> None:
+        super().__init__(handle, context.shelf.home)
+        self._shelf, self._graph = context.shelf, context.order.graph
+
+    def load(self) -> Arrays:
+        shelf = self._shelf
+        if self.keeper == shelf.name and (arrays := shelf.blocks.get(self.key)) is not None:
+            return arrays
+        if self.arrays is not None or self.stored:
+            return super().load()
+        return dict(shelf.ask(self._graph, self.keeper, "fetch", self.key))
+
+    def evict(self, home: Any) -> None:
+        """Its keeper still has it."""
+        self.arrays = None
+
+
+@contextmanager
+def _threads() -> Iterator[Threads]:
+    threads = Threads()
+    try:
+        yield threads
+    finally:
+        threads.stop()
+
+
+def fold(order: Order, common: Parcel, own: Parcel) -> Outcome:
+    context = OnWorker(order)
+    task, shared, has_sums = common.open(context.held)
+    share: Share = own.open(context.held)
+    with _threads() as threads:
+        found = in_threads(
+            threads, order.threads, functools.partial(leaf, context, task, shared), share, has_sums
+        )
+    kept = Parcel.of([item for folded in found.values() for item in folded.kept])
+    return Outcome(
+        [kept], {subtree: Folded([], folded.sums) for subtree, folded in found.items() if has_sums}
+    )
+
+
+def merge(total: int, *outcomes: Outcome) -> Outcome:
+    sums = {subtree: folded for outcome in outcomes for subtree, folded in outcome.sums.items()}
+    return Outcome([parcel for outcome in outcomes for parcel in outcome.kept], pairwise.joined(sums, total))
+
+
+def together(order: Order, call: Parcel) -> Parcel:
+    """Many short folds in one task, with the blocks between them in memory as far as they fit."""
+    context = OnWorker(order)
+    task, arguments = call.open(context.held)
+
+    def handed_over(ref: Ref) -> Ref:
+        return ref if ref.stored or isinstance(ref, Held) else context.put(**ref.load())
+
+    local = Executor(context.problem, lambda: context.shelf.home, order.allowed, 1)
+    local.check = context.check  # type: ignore[method-assign]
+    try:
+        local.reserve(order.needs)
+        local.hold(list(refs_in(arguments)))
+        return Parcel.of(mapped_refs(task(local, *arguments), functools.cache(handed_over)))
+    finally:
+        local.close()
+
+
+def lockstep(order: Order, place: Place, common: Parcel, own: Parcel) -> Parcel:
+    """One worker's blocks after the steps, and from the first worker the last value."""
+    # It will wait for the other workers, whose tasks may be queued behind those of another run.
+    distributed.secede()
+    context = OnWorker(order)
+    start, value, pool, steps = common.open(context.held)
+    share, loads = own.open(context.held)
+    count, opened = min(order.threads, len(loads)), functools.partial(start, context)
+    combine = functools.partial(_exchanged, context, place, share, pool)
+    try:
+        with _threads() as threads:
+            items, value = in_lockstep(
+                threads, count, opened, share.items, value, combine, steps, loads, context.check
+            )
+    finally:
+        context.shelf.forget_mail(order.graph)
+    return Parcel.of((items, None if place.rank else value))
+
+
+def _exchanged(context: OnWorker, place: Place, share: Share, pool: Pool, summands: Sequence[Any]) -> Any:
+    """The next step's value. Sums go up the tree of workers, and the value comes down as the replies."""
+    shelf, graph = context.shelf, context.order.graph
+    sums = pairwise.subtree_sums(summands, share.first, share.total)
+    reports = [shelf.receive(graph) for _ in range(place.children)]
+    for report in reports:
+        sums |= pickle.loads(report.sums)
+    sums = pairwise.joined(sums, share.total)
+    if place.parent:
+        value = shelf.ask(graph, place.parent, "report", graph, place.rank, pickle.dumps(sums, protocol=5))
+    else:
+        value = pool(sums[0, share.total])
+    reply = pickle.dumps(value, protocol=5) if reports else b""
+    for report in reports:
+        with suppress(InvalidStateError):  # The graph has just been cancelled.
+            report.reply.set_result(reply)
+    return value
+
+
+def require_code(release: str, code: str) -> None:
+    if version.__version__ != release:
+        raise InputError(f"A worker has streambary {version.__version__}, and the driver {release}.")
+    if code != source.PACKAGE:
+        raise InputError(
+            f"A worker runs other code than the driver, though both call it streambary {release}."
+        )
+
+
+def copied(ref: Ref) -> Ref:
+    assert ref.home
+    return Ref(None, ref.home.write(ref.load()), ref.home)
