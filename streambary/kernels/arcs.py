@@ -132,3 +132,31 @@ def pulls(
             held[owner[s], row[e]] += mass
             for k in range(points.shape[1]):
                 pull[owner[s], row[e], k] += mass * (atoms[s, k] - points[row[e], k])
+
+
+@kernel
+def chosen(columns: Columns, atoms: np.ndarray) -> Columns:
+    """The columns of these atoms, in their order."""
+    (ptr, row, plan), new_ptr = columns, np.zeros(len(atoms) + 1, np.int64)
+    for i in range(len(atoms)):
+        new_ptr[i + 1] = new_ptr[i] + ptr[atoms[i] + 1] - ptr[atoms[i]]
+    new_row, new_plan = np.empty(new_ptr[-1], row.dtype), np.empty(new_ptr[-1])
+    for i in range(len(atoms)):
+        n = np.uint64(new_ptr[i])
+        for e in range(np.uint64(ptr[atoms[i]]), np.uint64(ptr[atoms[i] + 1])):
+            new_row[n], new_plan[n] = row[e], plan[e]
+            n += np.uint64(1)
+    return Columns(new_ptr, new_row, new_plan)
+
+
+@kernel
+def heaviest_rows(columns: Columns) -> np.ndarray:
+    """For each column the row to which it sends most, or -1 if it has no arcs."""
+    ptr, row, plan = columns
+    found = np.full(len(ptr) - 1, -1, np.int32)
+    for s in range(len(found)):
+        most = -np.inf
+        for e in range(ptr[s], ptr[s + 1]):
+            if plan[e] > most:
+                found[s], most = row[e], plan[e]
+    return found

@@ -127,3 +127,26 @@ def ranked(
                     values[a, j], partners[a, j] = values[a, j - 1], partners[a, j - 1]
                     j -= 1
                 values[a, j], partners[a, j] = score, b
+
+
+@kernel
+def on_used_lines(cells: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells' numbers in the grid of only those lines that they lie on, and which those are by axis."""
+    d = len(shape)
+    index, place = np.empty((len(cells), d), np.uint32), np.zeros((d, shape.max()), np.int32)
+    for b in range(len(cells)):
+        rest = np.uint64(cells[b])
+        for axis in range(d - 1, 0, -1):
+            above = rest // np.uint64(shape[axis])
+            index[b, axis], rest = rest - above * np.uint64(shape[axis]), above
+        index[b, 0] = rest
+        for axis in range(d):
+            place[axis, index[b, axis]] = 1
+    used, found = place > 0, np.zeros(len(cells), np.int64)
+    for axis in range(d):
+        count = 0
+        for line in range(shape[axis]):
+            place[axis, line], count = count, count + place[axis, line]
+        for b in range(len(cells)):
+            found[b] = found[b] * count + place[axis, index[b, axis]]
+    return found, used

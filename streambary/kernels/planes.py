@@ -22,6 +22,8 @@ LEAF = 32
 SAMPLE = 32
 # How firmly a slope leans on the parent's, in directions along which a node is flat.
 RIDGE = 1e-3
+# The numbers that describe a node.
+FIGURES = 13
 
 
 class Cloud(NamedTuple):
@@ -38,73 +40,67 @@ class Ranks(NamedTuple):
     partners: np.ndarray
 
 
+@uncounted
+def fit(y: np.ndarray, own: np.ndarray, guess: np.ndarray) -> None:
+    """Give a node the slope of a sample of its points y, or that of the node `guess` where they have none."""
+    gx, gy, gz = guess[6], guess[7], guess[8]
+    count = sx = sy = sz = sh = xx = xy = xz = yy = yz = zz = xh = yh = zh = 0.0
+    base = -1
+    for i in range(0, len(y), 1 + len(y) // SAMPLE):
+        if y[i, 3] > -np.inf:
+            base = i if base < 0 else base
+            a, b, c = y[i, 0] - y[base, 0], y[i, 1] - y[base, 1], y[i, 2] - y[base, 2]
+            h = (y[i, 3] - y[base, 3]) / 2 - gx * a - gy * b - gz * c
+            count, sx, sy, sz, sh = count + 1, sx + a, sy + b, sz + c, sh + h
+            xx, xy, xz, yy, yz, zz = xx + a * a, xy + a * b, xz + a * c, yy + b * b, yz + b * c, zz + c * c
+            xh, yh, zh = xh + a * h, yh + b * h, zh + c * h
+    if count > 1:
+        xx, xy, xz = xx - sx * sx / count, xy - sx * sy / count, xz - sx * sz / count
+        yy, yz, zz = yy - sy * sy / count, yz - sy * sz / count, zz - sz * sz / count
+        xh, yh, zh = xh - sx * sh / count, yh - sy * sh / count, zh - sz * sh / count
+        ridge = RIDGE * (xx + yy + zz)
+        xx, yy, zz = xx + ridge, yy + ridge, zz + ridge
+        yy, yz, yh = yy - xy * xy / xx, yz - xy * xz / xx, yh - xy * xh / xx
+        dz = (zh - xz * xh / xx - yz * yh / yy) / (zz - xz * xz / xx - yz * yz / yy)
+        dy = (yh - yz * dz) / yy
+        dx = (xh - xy * dy - xz * dz) / xx
+        if np.isfinite(dx + dy + dz):
+            gx, gy, gz = gx + dx, gy + dy, gz + dz
+    own[6], own[7], own[8] = gx, gy, gz
+
+
+@uncounted
+def enclose(y: np.ndarray, own: np.ndarray) -> None:
+    """Give a node the box of its points y, and the least height at which its plane lies above them."""
+    gx, gy, gz = own[6], own[7], own[8]
+    x0 = y0 = z0 = np.inf
+    x1 = y1 = z1 = height = -np.inf
+    ox, oy, oz = y[0, 0], y[0, 1], y[0, 2]
+    for i in range(np.uint64(len(y))):
+        a, b, c = y[i, 0] - ox, y[i, 1] - oy, y[i, 2] - oz
+        x0, x1, y0, y1, z0, z1 = min(x0, a), max(x1, a), min(y0, b), max(y1, b), min(z0, c), max(z1, c)
+        height = max(height, y[i, 3] - 2 * (gx * a + gy * b + gz * c))
+    own[0], own[1], own[2] = ox + (x0 + x1) / 2, oy + (y0 + y1) / 2, oz + (z0 + z1) / 2
+    a, b, c = own[0] - ox, own[1] - oy, own[2] - oz
+    own[3], own[4], own[5] = max(x1 - a, a - x0), max(y1 - b, b - y0), max(z1 - c, c - z0)
+    own[9], width = height + 2 * (gx * a + gy * b + gz * c), own[3] + own[4] + own[5]
+    if height > -np.inf:  # So that rounding prunes nothing.
+        own[9] += ROUNDING * (abs(height) + width * (width + abs(gx) + abs(gy) + abs(gz)))
+
+
 @kernel
 def _nodes(y: np.ndarray, depth: int, slope: np.ndarray) -> np.ndarray:
     """Nodes in heap order: centre, half widths, half the slope, the plane's height at the centre, an aim.
 
     y holds the points' three coordinates and potentials. `slope` is a guess at half the root's.
     """
-    n, nodes = len(y), np.zeros((2 << depth, 13))
+    n, nodes = len(y), np.zeros((2 << depth, FIGURES))
     nodes[0, 6:9] = slope
     for level in range(depth + 1):
         for j in range(1 << level):
-            first, stop, node = j * n >> level, (j + 1) * n >> level, (1 << level) + j
-            gx, gy, gz = nodes[node >> 1, 6], nodes[node >> 1, 7], nodes[node >> 1, 8]
-            count = sx = sy = sz = sh = xx = xy = xz = yy = yz = zz = xh = yh = zh = 0.0
-            base = -1
-            for i in range(first, stop, 1 + (stop - first) // SAMPLE):
-                if y[i, 3] > -np.inf:
-                    base = i if base < 0 else base
-                    a, b, c = y[i, 0] - y[base, 0], y[i, 1] - y[base, 1], y[i, 2] - y[base, 2]
-                    h = (y[i, 3] - y[base, 3]) / 2 - gx * a - gy * b - gz * c
-                    count, sx, sy, sz, sh = count + 1, sx + a, sy + b, sz + c, sh + h
-                    xx, xy, xz, yy, yz, zz = (
-                        xx + a * a,
-                        xy + a * b,
-                        xz + a * c,
-                        yy + b * b,
-                        yz + b * c,
-                        zz + c * c,
-                    )
-                    xh, yh, zh = xh + a * h, yh + b * h, zh + c * h
-            if count > 1:
-                xx, xy, xz = xx - sx * sx / count, xy - sx * sy / count, xz - sx * sz / count
-                yy, yz, zz = yy - sy * sy / count, yz - sy * sz / count, zz - sz * sz / count
-                xh, yh, zh = xh - sx * sh / count, yh - sy * sh / count, zh - sz * sh / count
-                ridge = RIDGE * (xx + yy + zz)
-                xx, yy, zz = xx + ridge, yy + ridge, zz + ridge
-                yy, yz, yh = yy - xy * xy / xx, yz - xy * xz / xx, yh - xy * xh / xx
-                dz = (zh - xz * xh / xx - yz * yh / yy) / (zz - xz * xz / xx - yz * yz / yy)
-                dy = (yh - yz * dz) / yy
-                dx = (xh - xy * dy - xz * dz) / xx
-                if np.isfinite(dx + dy + dz):
-                    gx, gy, gz = gx + dx, gy + dy, gz + dz
-            nodes[node, 6], nodes[node, 7], nodes[node, 8] = gx, gy, gz
-            x0 = y0 = z0 = np.inf
-            x1 = y1 = z1 = height = -np.inf
-            ox, oy, oz = y[first, 0], y[first, 1], y[first, 2]
-            for i in range(np.uint64(first), np.uint64(stop)):
-                a, b, c = y[i, 0] - ox, y[i, 1] - oy, y[i, 2] - oz
-                x0, x1, y0, y1, z0, z1 = (
-                    min(x0, a),
-                    max(x1, a),
-                    min(y0, b),
-                    max(y1, b),
-                    min(z0, c),
-                    max(z1, c),
-                )
-                height = max(height, y[i, 3] - 2 * (gx * a + gy * b + gz * c))
-            nodes[node, 0], nodes[node, 1], nodes[node, 2] = (
-                ox + (x0 + x1) / 2,
-                oy + (y0 + y1) / 2,
-                oz + (z0 + z1) / 2,
-            )
-            a, b, c = nodes[node, 0] - ox, nodes[node, 1] - oy, nodes[node, 2] - oz
-            nodes[node, 3], nodes[node, 4] = max(x1 - a, a - x0), max(y1 - b, b - y0)
-            nodes[node, 5], nodes[node, 9] = max(z1 - c, c - z0), height + 2 * (gx * a + gy * b + gz * c)
-            width = nodes[node, 3] + nodes[node, 4] + nodes[node, 5]
-            if height > -np.inf:  # So that rounding prunes nothing.
-                nodes[node, 9] += ROUNDING * (abs(height) + width * (width + abs(gx) + abs(gy) + abs(gz)))
+            own, node = y[j * n >> level : (j + 1) * n >> level], (1 << level) + j
+            fit(own, nodes[node], nodes[node >> 1])
+            enclose(own, nodes[node])
     return nodes
 
 
@@ -118,7 +114,7 @@ def _along(x: Any, nodes: np.ndarray, node: int, axis: int) -> Any:
 
 
 @uncounted
-def _floor(nodes: np.ndarray, node: int, x: Any, y: Any, z: Any, form: Form | None) -> Any:
+def floor(nodes: np.ndarray, node: int, x: Any, y: Any, z: Any, form: Form | None) -> Any:
     if form is None:
         found = _along(x, nodes, node, 0) + _along(y, nodes, node, 1) + _along(z, nodes, node, 2)
     else:
@@ -161,9 +157,9 @@ def _search(
             node = stack[top]
         else:
             node, climb = climb ^ 1, climb >> 1
-        matters = above(worst, _floor(nodes, node, x, y, z, form))
+        matters = above(worst, floor(nodes, node, x, y, z, form))
         while matters and node < leaves:
-            left, right = _floor(nodes, 2 * node, x, y, z, form), _floor(nodes, 2 * node + 1, x, y, z, form)
+            left, right = floor(nodes, 2 * node, x, y, z, form), floor(nodes, 2 * node + 1, x, y, z, form)
             first, second = above(worst, left) != 0, above(worst, right) != 0
             node = 2 * node + (second and (not first or total(right - left) < 0))
             stack[top], matters = node ^ 1, first | second

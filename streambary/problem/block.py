@@ -13,6 +13,7 @@ import numpy as np
 from streambary import work
 from streambary.kernels import nearest, planes, powers, tabulated
 from streambary.kernels.trees import tree_order
+from streambary.problem import levels
 from streambary.problem.costs import FORBIDDEN, Matrices, Power
 from streambary.problem.division import Portion, Span, portion_of
 from streambary.problem.measure import Grid
@@ -55,6 +56,18 @@ class Block:
     @functools.cached_property
     def atoms(self) -> np.ndarray:
         return self.problem.atoms_in(self.columns)
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.problem.cells[self.columns]
+
+    @property
+    def local_spacing(self) -> np.ndarray:
+        return levels.local_spacing(self.problem, self.columns)
+
+    @property
+    def local_mass(self) -> np.ndarray:
+        return levels.local_mass(self.problem, self.columns)
 
     @functools.cached_property
     def owner(self) -> np.ndarray:
@@ -249,7 +262,7 @@ class Separable(Costs):
     def _measures(self) -> Iterator[tuple[int, slice, Side]]:
         block, grid = self.block, self.block.problem.grid
         assert grid
-        cells = block.problem.cells[block.columns]
+        cells = block.cells
         for m, (first, stop) in enumerate(itertools.pairwise(block.starts.tolist())):
             own = slice(first, stop)
             yield m, own, (grid, cells[own], functools.partial(self._atoms, own))

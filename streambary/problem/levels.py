@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from streambary.kernels.flow import group
 from streambary.kernels.refine import merge_cells, with_parents
 from streambary.kernels.trees import mean_tree, neighbour_squares
 from streambary.problem import paged
@@ -48,6 +50,7 @@ class Level:
     local: np.ndarray | None = None
     radius: np.ndarray | None = None
     bend: float = 1.0
+    derived: dict[str, Any] = field(default_factory=dict)
 
 
 def has_levels(problem: Problem) -> bool:
@@ -87,15 +90,34 @@ def local_spacing(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     return np.ones(len(problem.masses[atoms])) if local is None else local[atoms].astype(float)
 
 
-def local_mass(problem: Problem, atoms: slice) -> np.ndarray:
-    """For each atom of some whole measures, the mean mass of those that share its grandparent."""
-    own, finest = problem.masses[atoms], levels(problem)[:-1][:2]
-    if not finest:
-        return own
-    group = finest[0].parent[atoms]
-    group = finest[1].parent[group] if finest[1:] else group.copy()
-    group -= group.min()
-    return np.asarray(np.bincount(group, own) / np.bincount(group).clip(1))[group]
+def local_mass(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
+    """For each of these atoms, the mean mass of those that share its grandparent."""
+    finest = levels(problem)[:3]
+    if len(finest) == 1:
+        return problem.masses[atoms]
+    if "around" not in (kept := finest[0].derived):
+        counts = np.diff(children(problem)[0])
+        counts = np.bincount(finest[1].parent, counts) if finest[2:] else counts
+        kept["around"] = paged.kept(finest[-1].problem.masses / counts)
+    parent = finest[0].parent[atoms]
+    return np.asarray(kept["around"][finest[1].parent[parent] if finest[2:] else parent])
+
+
+def children(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The problem's atoms by their parents: where each parent's start, and their numbers."""
+    fine, coarse = levels(problem)[:2]
+    with _building:
+        if "children" not in fine.derived:
+            fine.derived["children"] = tuple(map(paged.kept, group(fine.parent, len(coarse.problem.masses))))
+    return fine.derived["children"]
+
+
+def children_of(problem: Problem, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The problem's atoms that some of the next coarser level's have, and each one's place among those."""
+    starts, numbers = children(problem)
+    ends, counts = starts[parents + 1], starts[parents + 1] - starts[parents]
+    parent = np.repeat(np.arange(len(parents), dtype=np.int32), counts)
+    return numbers[(ends - np.cumsum(counts)).take(parent) + np.arange(len(parent))], parent
 
 
 def restricted(

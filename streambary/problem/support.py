@@ -66,6 +66,11 @@ class Support:
     def subset(self, rows: np.ndarray) -> Support:
         return Support(self.take(rows), rows if self.numbers is None else self.numbers[rows])
 
+    def places(self, some: Support) -> np.ndarray:
+        """Of a subset among these rows, whose numbers ascend."""
+        assert some.numbers is not None
+        return some.numbers if self.numbers is None else np.searchsorted(self.numbers, some.numbers)
+
     @property
     def corners(self) -> np.ndarray:
         axes = self.grid.axes if self.grid else self.points.T

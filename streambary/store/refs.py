@@ -39,6 +39,10 @@ class Ref:
             return self.home.read(self.stored)
         return arrays
 
+    def ask(self, question: Callable[..., Any], *arguments: Any) -> Any:
+        """question(arrays, *arguments), worked out where the arrays are. It suits a short answer."""
+        return question(self.load(), *arguments)
+
     def save(self, home: BlockStore) -> Stored:
         if self.stored is None:
             self.stored, self.home = home.write(self.load()), home

@@ -53,8 +53,10 @@ class Keeper:
         self._shelf = _shelves[name] = Shelf(name, load, home)
         weakref.finalize(self, self._shelf.close)
 
-    async def fetch(self, key: Key) -> bytes:
-        return await asyncio.to_thread(pickle.dumps, self._shelf.blocks[key], protocol=5)
+    async def answer(self, key: Key, query: bytes) -> bytes:
+        """Of a function of a block's arrays, which comes pickled with its other arguments."""
+        arrays, (question, arguments) = self._shelf.blocks[key], pickle.loads(query)
+        return await asyncio.to_thread(lambda: pickle.dumps(question(arrays, *arguments), protocol=5))
 
     async def report(self, graph: int, rank: int, sums: bytes) -> bytes:
         reply: Future[bytes] = Future()

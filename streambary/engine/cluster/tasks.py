@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import InvalidStateError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -97,12 +97,15 @@ class _Shelved(Held):
         self._shelf, self._graph = context.shelf, context.order.graph
 
     def load(self) -> Arrays:
+        return dict(self.ask(dict))
+
+    def ask(self, question: Callable[..., Any], *arguments: Any) -> Any:
         shelf = self._shelf
         if self.keeper == shelf.name and (arrays := shelf.blocks.get(self.key)) is not None:
-            return arrays
+            return question(arrays, *arguments)
         if self.arrays is not None or self.stored:
-            return super().load()
-        return dict(shelf.ask(self._graph, self.keeper, "fetch", self.key))
+            return question(super().load(), *arguments)
+        return shelf.ask(self._graph, self.keeper, "answer", self.key, pickle.dumps((question, arguments), 5))
 
     def evict(self, home: Any) -> None:
         """Its keeper still has it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streambary.engine.executor import Context, Sums
-from streambary.kernels.arcs import pulls
+from streambary.kernels.arcs import Columns, pulls
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, pieces
 from streambary.problem.block import Block
 from streambary.problem.division import Span
@@ -28,10 +28,8 @@ def _displacements(
     whole = Block(problem, span)
     held, pull = np.zeros((whole.count, rows.size)), np.zeros((whole.count, *rows.points.shape))
     f = np.empty(len(whole.masses))
-    # An empty arc counts as rounding error would, so that a row which this plan leaves empty has a mean too.
-    trace = float(STRAY * problem.total / whole.sizes.max())
     for part, arcs in pieces(problem, sparse, whole.span):
-        pulls(columns_of(arcs), trace, part.owner, part.atoms, rows.points, held, pull)
+        add_pulls(part, columns_of(arcs), rows.points, held, pull)
         f[part.within] = arcs["f"]
     held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
     if not problem.unbalanced and len(bare := np.flatnonzero((held == 0).any(axis=0))):
@@ -42,15 +40,35 @@ def _displacements(
     return pull, held
 
 
+def add_pulls(block: Block, columns: Columns, points: np.ndarray, held: np.ndarray, pull: np.ndarray) -> None:
+    """An empty arc counts as rounding error would, so that a row which a plan leaves empty has a mean too."""
+    trace = float(STRAY * block.problem.total / block.problem.sizes.max())
+    pulls(columns, trace, block.owner, block.atoms, points, held, pull)
+
+
+def radii(block: Block, columns: Columns, radius: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mass, and that times its atoms' mean `radius` along each axis."""
+    held, sums = np.zeros((1, size)), np.zeros((1, size, radius.shape[1]))
+    plan = columns.plan * np.repeat(block.weights[block.owner], np.diff(columns.ptr))
+    # The measures count as one, whose atoms lie at their radii from rows at the origin.
+    pulls(columns._replace(plan=plan), 0.0, np.zeros_like(block.owner), radius, np.zeros(sums.shape[1:]), held, sums)
+    return held[0], sums[0]
+
+
 def mean_displacements(
     context: Context, sparse: Sparse | Divided, rows: Support, kept: np.ndarray
 ) -> tuple[None, Sums]:
-    """Sums: the way from each row in `kept` to its atoms, by their weights, and the sum of those weights."""
     problem, (ways, held) = context.problem, _displacements(context.problem, sparse, rows, kept, sparse.span)
-    weights = np.broadcast_to(problem.weights[slice(*sparse.span), None], held.shape)
-    if problem.unbalanced:
+    v = sparse.v.load()["v"][:, kept] if problem.unbalanced else None
+    return None, weighted(Block(problem, sparse.span), v, ways, held)
+
+
+def weighted(block: Block, v: np.ndarray | None, ways: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the `ways` by the measures' weights, and of those weights. Only unbalanced plans need v."""
+    weights, marginals = np.broadcast_to(block.weights[:, None], held.shape), block.problem.marginals
+    if block.problem.unbalanced:
         # Below its ceiling a plan is to carry all of the row's mass, whatever it holds so far.
-        v, marginals, most = sparse.v.load()["v"][:, kept], problem.marginals, held.max(axis=0)
+        most = held.max(axis=0)
         share = np.where(v < weights * marginals.ceiling, held > 0, held / np.where(most > 0, most, 1))
         weights = weights * share * marginals.slope(v, weights)
-    return None, (np.einsum("mr,mrd->rd", weights, ways), weights.sum(axis=0))
+    return np.einsum("mr,mrd->rd", weights, ways), weights.sum(axis=0)

@@ -14,7 +14,12 @@ from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.parameters import BRIEF_PATIENCE, LEAST_PENALTY, PATIENCE, Parameters
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.scales import Scales
-from streambary.methods.mam.state import State, adapted, updated
+from streambary.methods.mam.state import State, TiledState, adapted, updated
+from streambary.methods.mam.tiles import pricing as tile_pricing, repair as tile_repair
+from streambary.methods.pricing.boxes import ACCURACY
+from streambary.methods.pricing.prices import DISCOUNT
+from streambary.methods.pricing.search import CELL, worth_entering
+from functools import partial
 from streambary.methods.mam.weights import typical_weight
 from streambary.methods.pricing import corners
 from streambary.methods.pricing.listed import proven
@@ -92,6 +97,8 @@ class Certifier:
 
         Where an atom has many rows, the geometry's own repair moves mass far from the edges of its cell.
         """
+        if isinstance(state, TiledState):
+            return tile_repair.repaired(run, state.tiles, repair.LOOSE_SHARE * state.parameters.rho)
         rows, sizes = len(state.points), self.problem.sizes
         is_lopsided = sizes.mean() <= sizing.PATH_ATOMS and pattern.is_lopsided(rows, sizes)
         by_paths = is_lopsided or rows * self.problem.count <= FEW_CELLS
@@ -99,9 +106,19 @@ class Certifier:
 
     def _bound(self, run: Executor, standing: Standing, residuals: Residuals) -> tuple[Standing, float]:
         """Also the estimate of the optimum."""
-        f, resolution = iterate.gathered_potentials(run, standing.state), self.scales.resolution(standing)
-        priced = self.price(run, standing, f, resolution, residuals.potential_sum)
-        return priced, residuals.estimate
+        return self.priced(run, standing, self.scales.resolution(standing), residuals.potential_sum), residuals.estimate
+
+    def priced(self, run, standing, resolution, potential_sum=None):
+        state = standing.state
+        if not isinstance(state, TiledState):
+            return self.price(run, standing, iterate.gathered_potentials(run, state), resolution, potential_sum)
+        f = tile_pricing.potentials(run, state.tiles, DISCOUNT * resolution)
+        if self.problem.support:
+            tiles, lower = tile_pricing.listed_bound(run, state.tiling, state.tiles, f)
+        else:
+            choose = partial(worth_entering, count=self.problem.count, resolution=resolution)
+            tiles, lower, _ = tile_pricing.free_bound(run, state.tiling, state.tiles, f, (ACCURACY * resolution, (CELL * resolution) ** 0.5), choose)
+        return updated(standing, tiles=tiles).improved(lower=lower)
 
     def _predicted(self, standing: Standing, estimate: float) -> float:
         """The objective that a repair would give. The estimate may cross the bound by chance."""

@@ -9,7 +9,8 @@ import numpy as np
 from streambary.engine.executor import Executor
 from streambary.methods.mam import iterate
 from streambary.methods.mam.lattice import Chart
-from streambary.methods.mam.state import State
+from streambary.methods.mam.state import State, TiledState
+from streambary.methods.mam.tiles import pricing as tile_pricing
 from streambary.methods.pricing.listed import total_price
 from streambary.methods.rounding.target import ByPaths, Rounding
 from streambary.problem.division import Division
@@ -47,6 +48,9 @@ class Geometry:
         """A coarse level's state with the rows that enter."""
         if not self.prices_coarse_rows:
             return state
+        if isinstance(state, TiledState):
+            f = tile_pricing.potentials(level, state.tiles, 0.0)
+            return replace(state, tiles=tile_pricing.with_entering(level, state.tiling, state.tiles, f))
         price = total_price(level, state.bounds, iterate.gathered_potentials(level, state))
         return replace(state, entering=np.flatnonzero(price < 0))
 

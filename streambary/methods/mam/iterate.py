@@ -40,7 +40,7 @@ def theta(problem: Problem, state: State | Earlier, m: int, first: int, stop: in
         if not (wanted := (atoms >= 0) & (atoms < stop - first)).any():
             continue
         if isinstance(part, Packed):
-            now = restart.reading(block, part, Stepping(Context(), Operands.of(part)), rho, np.inf)
+            now = restart.reading(block, part.origin.load(), Stepping(Context(), Operands.of(part)), rho, np.inf)
             arcs, v = now.columns, v.copy()
             v[:, part.cells.load().get("rows", slice(None))] += now.move
         else:

@@ -21,7 +21,7 @@ from streambary.kernels.slices import CellSums
 from streambary.kernels.transfers import Transfers
 
 # Lattices are halved this often at most, so that a node's depth and three coordinates fit one integer.
-BITS = 19
+BITS, DEPTH_BITS = 19, 5
 # The finest boxes are up to this many atoms wide. Shorter waves are the rows' own work.
 BOX_ATOMS = 5.5
 # Rows that fill fewer boxes than this are so few across that a round carries news from end to end.
@@ -66,6 +66,7 @@ class Lattices:
     width: np.ndarray
     crowd: np.ndarray
     hanging: np.ndarray
+    keys: np.ndarray
 
     @property
     def rows(self) -> int:
@@ -106,30 +107,76 @@ class Lattices:
             _padded(within[:, : self.rows][:, wanted[: self.rows]]) if len(leaves) else within,
             place[parents[wanted[self.cells - len(parents) :]]],
         )
-        figures = self.width[nodes], self.crowd[nodes], self.hanging[nodes]
+        figures = self.width[nodes], self.crowd[nodes], self.hanging[nodes], self.keys[nodes]
         found = Lattices(place[self.place], own, ranges[boxes], place[self.corners[boxes]], *figures)
         return found, np.flatnonzero(wanted).astype(np.uint32)
 
 
+def box_rows(rows: int, atoms: float, dimension: int) -> int:
+    """The most rows in a leaf, or 0 for no lattices. Free rows may be far denser than a measure's `atoms`."""
+    most = int(BOX_ATOMS**dimension * max(1.0, rows / atoms))
+    return most if dimension and rows > LEAST_BOXES * most else 0
+
+
 def lattices_over(chart: Chart, atoms: float) -> Lattices:
-    """For measures with so many `atoms` each. Free rows may be far denser than those."""
+    """For measures with so many `atoms` each."""
     size, d = chart.points.shape
-    most = int(BOX_ATOMS**d * max(1.0, size / atoms))
-    if not d or size <= LEAST_BOXES * most:
-        return _rows_alone(size)
-    cells = (chart.points * 2**BITS).astype(np.int64).clip(max=2**BITS - 1)
-    keys = morton_keys(cells)
+    if not (most := box_rows(size, atoms, d)):
+        return rows_alone(size)
+    cells, order, boxes = _divided(chart, most)
+    return _assembled(chart, cells, order, *boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
+
+
+def leaf_depths(chart: Chart, most: int) -> np.ndarray:
+    """For each row, how often the cube is halved until its box has only `most` rows."""
+    _, order, boxes = _divided(chart, most)
+    (first, stop, depth, _), found = boxes[boxes[:, 3] > 0].T, np.empty(len(order), np.uint8)
+    found[order] = np.repeat(depth, stop - first)
+    return found
+
+
+def lattices_at(chart: Chart, depths: np.ndarray) -> Lattices:
+    """With each row in a leaf of the given depth. One leaf may then lie within another."""
+    cells, d = _cells(chart), chart.points.shape[1]
+    lower_bits = d * (BITS - depths.astype(np.int64))
+    keys = (morton_keys(cells) >> lower_bits << lower_bits + DEPTH_BITS) + depths
     order = np.argsort(keys, kind="stable")
-    first, stop, depth, is_leaf = transfers.boxes(keys[order], d, BITS, most).T
-    leaves = np.flatnonzero(is_leaf)
+    starts = np.flatnonzero(np.diff(keys := keys[order], prepend=-1))
+    origins, depths, ends = keys[starts] >> DEPTH_BITS, depths[order[starts]], np.append(starts[1:], len(keys))
+    boxes, leaves, count = [], np.empty(len(starts), np.int64), 0
+    for depth in range(int(depths.max()) + 1):
+        own = np.flatnonzero(depths >= depth)
+        is_first = np.diff(origins[own] >> d * (BITS - depth), prepend=-1) > 0
+        firsts, lasts = own[is_first], own[np.roll(is_first, -1)]
+        leaves[own] = np.where(depths[own] == depth, count + np.cumsum(is_first) - 1, -1)
+        boxes.append([starts[firsts], ends[lasts], np.full(len(firsts), depth)])
+        count += len(firsts)
+    return _assembled(chart, cells, order, *np.hstack(boxes), leaves)
+
+
+def _cells(chart: Chart) -> np.ndarray:
+    return (chart.points * 2**BITS).astype(np.int64).clip(max=2**BITS - 1)
+
+
+def _divided(chart: Chart, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows' cells, their Z-order, and the boxes over that."""
+    keys = morton_keys(cells := _cells(chart))
+    order = np.argsort(keys, kind="stable")
+    return cells, order, transfers.boxes(keys[order], cells.shape[1], BITS, most)
+
+
+def _assembled(
+    chart: Chart, cells: np.ndarray, order: np.ndarray, first: np.ndarray, stop: np.ndarray, depth: np.ndarray, leaves: np.ndarray
+) -> Lattices:
+    """Box i has the rows order[first[i]:stop[i]]. The `leaves` among them are in order."""
+    size, d = chart.points.shape
     origin = cells[order[first]] >> (BITS - depth)[:, None]
     nodes = _Nodes(depth[:, None], origin[:, None] + _corner_steps(d), chart.wraps)
-    corners = (size + nodes.numbers).astype(np.uint32)
-    counts = (stop - first)[leaves]
-    within = chart.points[order] * np.repeat(2.0 ** depth[leaves], counts)[:, None]
-    within -= np.repeat(origin[leaves], counts, axis=0)
+    corners, starts = (size + nodes.numbers).astype(np.uint32), np.append(first[leaves], size)
+    within = chart.points[order] * np.repeat(2.0 ** depth[leaves], np.diff(starts))[:, None]
+    within -= np.repeat(origin[leaves], np.diff(starts), axis=0)
     own = Transfers(
-        np.append(first[leaves], size),
+        starts,
         np.tile(corners[leaves], 2 if d == 1 else 1),
         _padded(np.pad(within, ((0, 0), (0, d == 1))).T),
         (size + nodes.parents()).astype(np.uint32),
@@ -137,15 +184,15 @@ def lattices_over(chart: Chart, atoms: float) -> Lattices:
     place = np.empty(size, np.uint32)
     place[order] = np.arange(size)
     crowd = np.bincount(nodes.numbers.ravel(), np.repeat(stop - first, 2**d))
-    hanging = nodes.hanging(depth[leaves], origin[leaves])
-    return Lattices(place, own, np.column_stack([first, stop]), corners, 0.25**nodes.depth, crowd, hanging)
+    figures = 0.25**nodes.depth, crowd, nodes.hanging(depth[leaves], origin[leaves]), nodes.keys
+    return Lattices(place, own, np.column_stack([first, stop]), corners, *figures)
 
 
-def _rows_alone(size: int) -> Lattices:
+def rows_alone(size: int) -> Lattices:
     nothing, boxes = np.zeros(0), np.zeros((0, 4), np.uint32)
     own = Transfers(np.array([0, size]), boxes, np.zeros((2, 0), np.float32), np.zeros((0, 2), np.uint32))
     place = np.arange(size, dtype=np.uint32)
-    return Lattices(place, own, np.zeros((0, 2), np.int64), boxes, nothing, nothing, nothing > 0)
+    return Lattices(place, own, np.zeros((0, 2), np.int64), boxes, nothing, nothing, nothing > 0, nothing.astype(np.int64))
 
 
 def _padded(within: np.ndarray) -> np.ndarray:
@@ -165,7 +212,7 @@ class _Nodes:
     def __init__(self, depth: np.ndarray, points: np.ndarray, wraps: np.ndarray) -> None:
         self._wraps = wraps
         keys = self._key(depth, points)
-        self._keys, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        self.keys, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
         self.numbers = numbers.reshape(keys.shape)
         self.depth = np.broadcast_to(depth, keys.shape).ravel()[first]
         self._points = points.reshape(-1, len(wraps))[first]
@@ -181,7 +228,7 @@ class _Nodes:
         """The ends of the coarser edge or diagonal that each halves, as in Freudenthal's triangulation."""
         depth, points = self.depth[self.depth > 0], self._points[self.depth > 0]
         ends = (self._key(depth - 1, (points + up) >> 1) for up in (0, 1))
-        return np.column_stack([np.searchsorted(self._keys, end) for end in ends])
+        return np.column_stack([np.searchsorted(self.keys, end) for end in ends])
 
     def hanging(self, depths: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """Whether each touches one of these leaves that is larger than its own boxes.

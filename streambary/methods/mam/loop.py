@@ -58,7 +58,7 @@ class WorkingSet(Solver):
             if standing.state.arcs > LARGE_ARCS:
                 return standing
         if standing.state.is_stepping:  # Step
-            run.expect(hierarchy.needs_of(standing.state, len(standing.state.points)))
+            run.expect(hierarchy.needs_of(standing.state, standing.state.size))
             standing = rounds.take_steps(run, standing, goal.iterations)
             if standing.state.round.done < standing.state.round.length:
                 return standing

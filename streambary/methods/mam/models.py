@@ -49,9 +49,9 @@ class Balanced:
         """How far p may move from `start`, down and up, if that is all of line 4."""
         return None
 
-    def standing_rows(self) -> np.ndarray | None:
-        """The numbers of the rows that every pattern has, if pricing does not choose them."""
-        return np.arange(self.problem.rows.size) if self.keeps_all_rows else None
+    def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
+        """The rows that every pattern has, if pricing does not choose them: their places `among` some, or all."""
+        return np.arange(self.problem.rows.size if among is None else len(among)) if self.keeps_all_rows else None
 
     def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return p
@@ -132,8 +132,8 @@ class Boxed(Balanced):
     def limits(self, start: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
         return np.array([self.lower[rows], self.upper[rows]]) - start
 
-    def standing_rows(self) -> np.ndarray | None:
-        return np.flatnonzero(self.upper)
+    def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
+        return np.flatnonzero(self.upper if among is None else self.upper[among])
 
     def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         found = self.region.feasible(self._on_all(p, rows))
@@ -165,8 +165,8 @@ class Fixed(Balanced):
     def inverse(self, shares: np.ndarray) -> np.ndarray:
         return np.zeros(len(shares))
 
-    def standing_rows(self) -> np.ndarray | None:
-        return np.flatnonzero(self.masses)
+    def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
+        return np.flatnonzero(self.masses if among is None else self.masses[among])
 
     def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return np.asarray(self.masses[rows])

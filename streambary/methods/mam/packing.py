@@ -20,7 +20,6 @@ from streambary.methods.mam.lattice import Chart, Lattices
 from streambary.methods.mam.weights import typical_weight
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.block import Block
-from streambary.problem.levels import local_spacing
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
 
@@ -41,6 +40,7 @@ class Packing:
     """
 
     rows: Support
+    count: int
     masses: np.ndarray
     chart: Chart
     spacing: float
@@ -104,12 +104,13 @@ def laid_out(
     columns, (v, loose), unit = columns._replace(plan=columns.plan.copy()), cells, typical_weight(problem)
     priced = _priced(block, columns, np.ascontiguousarray(v), packing)
     weights, terms, columnar, grounding = model.scaled(columns, priced)
-    reach = TEAR * packing.spacing * np.maximum(local_spacing(problem, block.columns), 1)
+    reach = TEAR * packing.spacing * np.maximum(block.local_spacing, 1)
     atoms = Atoms(block.owner, weights, reach, grounding)
     rows = Rows(lattices.place, packing.chart.points, packing.chart.wraps[None].astype(float))
     shape = block.count, lattices.cells
     sums = CellSums._make([*np.zeros((3, *shape)), np.zeros((0, 0) if loose is None else shape)])
     found, rowwise = slices.pack(columns, terms, atoms, rows, unit, sums), slacks.NO_ROWWISE
+    found.groups[-1, 0] = block.count  # In a tile, the last measures may have no atoms.
     if loose is not None:
         row = np.empty(lattices.rows, np.int64)
         row[lattices.place[seen]] = np.arange(packing.rows.size)[seen]
@@ -127,7 +128,7 @@ def _priced(block: Block, columns: Columns, v: np.ndarray, packing: Packing) -> 
         price = costs.at(columns.row[arcs].view(np.int32), atoms_of(ptr) + np.int32(first))
         slices.reduce(columns._replace(ptr=ptr), price, v, block.owner[own], f[own])
         reduced[arcs] = np.minimum(price / packing.rho, slices.RANGE, out=price)
-    return slacks.Priced(v, f, reduced)
+    return slacks.Priced(v, f, reduced, packing.count)
 
 
 def cell_arrays(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from streambary.engine.executor import Context, Sums
 from streambary.kernels import arcs as arc_kernels
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns
+from streambary.kernels.planes import Ranks
 from streambary.methods.mam import floods
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of
 from streambary.methods.mam.centroids import displacements
@@ -40,6 +42,10 @@ class Margins(NamedTuple):
     resolution: float
     margin: float
     widenings: int
+
+    @property
+    def rivals(self) -> int:
+        return RIVALS + self.widenings
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,12 @@ def is_lopsided(rows: int, sizes: np.ndarray) -> bool:
 def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -> np.ndarray:
     """v on the next round's rows, and −∞ on those that enter."""
     block, old = Block(problem, sparse.span), sparse.v.load()["v"]
-    kept = np.flatnonzero(change.moved >= 0)
+    return carried_over(block, old, change, lambda rows: displacements(problem, sparse, change.old, rows))
+
+
+def carried_over(block: Block, old: np.ndarray, change: PatternUpdate, ways: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """ways(rows) gives the displacements of some old rows."""
+    problem, kept = block.problem, np.flatnonzero(change.moved >= 0)
     source = np.full(change.rows.size, -1)
     source[change.moved[kept]] = kept
     v = np.where(source < 0, -np.inf, old.take(source, axis=1))
@@ -108,8 +119,7 @@ def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -
         moving = np.flatnonzero(np.einsum("rd,rd->r", move, move))
         to, move = to[moving], move[moving]
         if len(to):
-            ways = displacements(problem, sparse, change.old, source[to])
-            rise = block.weights[:, None] * np.einsum("rd,mrd->mr", move, move - 2 * ways)
+            rise = block.weights[:, None] * np.einsum("rd,mrd->mr", move, move - 2 * ways(source[to]))
             v[:, to] += rise * (v[:, to] < block.weights[:, None] * problem.marginals.ceiling)
     return np.asarray(problem.marginals.capped(v, block.weights[:, None]))
 
@@ -117,19 +127,20 @@ def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -
 def cheap_rows(
     costs: Costs, v: np.ndarray, old: Arrays, change: PatternUpdate
 ) -> tuple[np.ndarray, np.ndarray]:
+    ranks = Ranks(*costs.near_rows(v, change.margins.rivals))
+    return admitted(costs.block, ranks, old, change.moved, change.rows.size, change.margins.margin)
+
+
+def admitted(block: Block, ranks: Ranks, old: Arrays, moved: np.ndarray, size: int, margin: float) -> tuple[np.ndarray, np.ndarray]:
     """f, the c-transform of v, and each atom's rows within its margin of the cheapest, or -1.
 
-    An atom whose cheapest row does not admit it keeps its `old` f.
+    `ranks` are among `size` rows. An atom whose cheapest row does not admit it keeps its `old` f.
     """
-    values, far = costs.near_rows(v, RIVALS + change.margins.widenings)
-    block = costs.block
-    f = block.problem.marginals.capped(values[:, 0], block.weights[block.owner])
-    margins = change.margins.margin * cost_scales(block)
+    (values, far), problem, margins = ranks, block.problem, margin * cost_scales(block)
+    f = problem.marginals.capped(values[:, 0], block.weights[block.owner])
     far[values > (f + margins)[:, None]] = -1
-    gains, first = (old["f"] - margins)[:, None] - values, costs.block.owner * change.rows.size
-    refused = floods.refused(
-        first, far, gains, columns_of(old), change.moved, change.rows.numbers is not None
-    )
+    gains, is_listed = (old["f"] - margins)[:, None] - values, problem.support is not None
+    refused = floods.refused(block.owner * size, far, gains, columns_of(old), moved, is_listed)
     far[refused] = -1
     return np.where(refused[:, 0], old["f"], f), far
 
@@ -137,10 +148,14 @@ def cheap_rows(
 def cheap_atoms(
     costs: Costs, f: np.ndarray, v: np.ndarray, change: PatternUpdate
 ) -> tuple[np.ndarray, np.ndarray]:
+    widths = change.margins.margin * cost_scales(costs.block)
+    return cheap_arcs(costs.block, Ranks(*costs.near_atoms(f, change.margins.rivals, widths.max())), widths, v)
+
+
+def cheap_arcs(block: Block, ranks: Ranks, widths: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's cheapest arcs, as rows and atoms. In place, v is set on rows that enter or get none."""
-    problem, weights = costs.block.problem, costs.block.weights
-    widths, ceilings = change.margins.margin * cost_scales(costs.block), problem.marginals.ceiling * weights
-    values, near = costs.near_atoms(f, RIVALS + change.margins.widenings, widths.max())
+    (values, near), problem, weights = ranks, block.problem, block.weights
+    ceilings = problem.marginals.ceiling * weights
     least, unknown = values[:, :, 0].clip(max=problem.reach), v == -np.inf
     if problem.unbalanced:
         unknown |= least - ceilings[:, None] > widths[near[:, :, 0]]

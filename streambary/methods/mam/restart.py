@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +41,13 @@ class Residuals:
     dual_move: float
     dual_norm: float
     potential_sum: np.ndarray | None
+
+    @classmethod
+    def joined(cls, tiles: Sequence[Residuals]) -> Residuals:
+        """From those of some rows each."""
+        sums = {name: sum(getattr(own, name) for own in tiles) for name in ("estimate", "residual", *Figures._fields[:3])}
+        norms = {name: math.hypot(*(getattr(own, name) for own in tiles)) for name in ("distance", "dual_norm")}
+        return cls(**sums, **norms, potential_sum=None)
 
 
 class Figures(NamedTuple):
@@ -131,15 +140,16 @@ def read_off(context: Context, packed: Packed, average: np.ndarray, rho: float, 
     """After one plain step."""
     stepping = Stepping(context, Operands.of(packed))
     stepping.run(average, 0)
-    return reading(packed.block(context.problem), packed, stepping, rho, margin)
+    return reading(packed.block(context.problem), packed.origin.load(), stepping, rho, margin)
 
 
-def reading(block: Block, packed: Packed, stepping: Stepping, rho: float, margin: float) -> Reading:
-    origin, now, unit = packed.origin.load(), stepping.now, typical_weight(block.problem)
-    model, place = slacks_of(block, rho, margin), packed.cells.load()["place"]
+def reading(block: Block, origin: Arrays, stepping: Stepping, rho: float, margin: float) -> Reading:
+    now, unit = stepping.now, typical_weight(block.problem)
+    model, place = slacks_of(block, rho, margin), stepping.place
     shift, rowwise = transfers.prolonged(stepping.transfers, now.potential), stepping.rowwise
     move, floors = model.bounded(shift, rowwise)[:, place], np.full(shift.shape, np.inf, np.float32)
     floors[: len(rowwise.weight), : rowwise.weight.shape[1]][rowwise.weight > 0] = 0
+    floors[:, place[len(place) - len(origin.get("ghosts", ())) :]] = 0  # Their owners keep an arc.
     margins = margin / rho * cost_scales(block), floors.ravel()
     columns, least, sums = slices.unpack(
         columns_of(origin), stepping.slices, stepping.columnar, now.plan, shift, unit, margins

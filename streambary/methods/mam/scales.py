@@ -47,4 +47,4 @@ class Scales:
 
     def noise(self, state: State) -> float:
         """Above this, a row's mass counts as noise."""
-        return DISAGREEMENT * state.parameters.widening if state.rows is None else np.inf
+        return DISAGREEMENT * state.parameters.widening if self.problem.support is None else np.inf

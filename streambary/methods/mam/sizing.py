@@ -86,6 +86,23 @@ def division(problem: Problem, rows: int, block_size: int | None) -> Division:
     return Division.of(bounds, problem.sizes, most)
 
 
+TILE, LEAST_TILE, FEW_TILES = 2**18, 2**16, 8
+
+
+def tile_count(problem, depth, block_size):
+    if not has_levels(problem) or has_sites(problem) or problem.sizes.max() <= min(PART_ATOMS, block_size or np.inf):
+        return 1
+    atoms, count = len(levels(problem)[depth].problem.masses), 1
+    while atoms > count * min(TILE, block_size or TILE) or (count < FEW_TILES and atoms >= 2 * count * LEAST_TILE):
+        count *= 2
+    return count
+
+
+def tile_needs(problem, count, rows):
+    atoms = len(problem.masses)
+    return Needs(0, 200 * (atoms + problem.count * rows) // count, 70 * problem.count * rows + 170 * atoms)
+
+
 def needs(problem: Problem, division: Division, rows: int, stepping: bool = True) -> Needs:
     """For a pattern with these rows. Without `stepping` it is only certified. The factors are measured."""
     (bounds, parts), d, atoms = division, problem.dimension, len(problem.masses)

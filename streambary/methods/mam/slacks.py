@@ -50,6 +50,7 @@ class Priced(NamedTuple):
     v: np.ndarray
     f: np.ndarray
     reduced: np.ndarray
+    rows: int
 
 
 class Exact:
@@ -62,7 +63,7 @@ class Exact:
         """It gives the plan its sums, in place."""
         slices.rescale(columns, priced.reduced, self.block.masses)
         terms = Terms(priced.reduced, _NONE, _NONE)
-        return Scaled(column_weights(self.block, priced.v.shape[1]), terms, NO_COLUMNAR, np.zeros(0))
+        return Scaled(column_weights(self.block, priced.rows), terms, NO_COLUMNAR, np.zeros(0))
 
     def row_slacks(self, v: np.ndarray, loose: np.ndarray, sums: CellSums) -> Rowwise:
         """Without their anchors. All arrays have the rows in the order of the cells. Adds to `sums`."""
@@ -94,7 +95,7 @@ class Slackened(Exact):
         block, q = self.block, self.block.masses
         held, dear = column_sums(columns.ptr, columns.plan), self._room(priced.f)
         loose = (dear <= self.margin * cost_scales(block)) | (held < (1 - LEFT_OUT) * q)
-        sent, weights = np.where(loose, np.minimum(held, q), q), column_weights(block, priced.v.shape[1])
+        sent, weights = np.where(loose, np.minimum(held, q), q), column_weights(block, priced.rows)
         slices.rescale(columns, priced.reduced, sent)
         slacks = Columnar(
             weights, (q - sent) / weights, np.minimum(dear / self.rho, slices.RANGE), _NONE, _NONE
@@ -144,7 +145,7 @@ class Gained(Slackened):
         gain, due = slopes * np.exp(-dear), block.masses * slope(priced.f, weights)
         # An atom that is alone is matched with α² of its mass.
         served = np.maximum(column_sums(columns.ptr, columns.plan) / block.masses, weights**2)
-        own = column_weights(block, priced.v.shape[1], served)
+        own = column_weights(block, priced.rows, served)
         # The slack weighs what makes its own curvature a full step, or else as much as an arc.
         rate = np.minimum(2 / strength, own / (served * block.masses))
         excess = np.minimum(column_sums(columns.ptr, gain * columns.plan) / due - 1, slices.RANGE**0.5)

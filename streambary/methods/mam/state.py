@@ -12,6 +12,8 @@ from streambary.engine.solver import Standing
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.step import Round
+from streambary.methods.mam.tiles.tile import Tile
+from streambary.methods.mam.tiles.tiling import Tiling
 from streambary.problem.division import Division
 from streambary.problem.support import Support
 
@@ -60,12 +62,36 @@ class State:
         return found
 
     @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
     def division(self) -> Division:
         return Division(self.bounds, [len(block.parts) for block in self.blocks])
 
     @property
     def support(self) -> Support:
         return Support(self.points, self.rows)
+
+
+@record("tiled-state")
+@dataclass(frozen=True)
+class TiledState:
+    tiling: Tiling
+    tiles: list[Tile]
+    parameters: Parameters
+    depth: int = 0
+    lifted: int = 0
+    phase: Phase = "certified"
+    round: Round | None = None
+    residuals: Residuals | None = None
+    arcs: int = 0
+
+    is_stepping, is_certified = State.is_stepping, State.is_certified
+
+    @property
+    def size(self) -> int:
+        return sum(tile.size for tile in self.tiles)
 
 
 def updated(standing: Standing, **fields: Any) -> Standing:

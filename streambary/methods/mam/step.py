@@ -71,7 +71,7 @@ class Stepping:
         self.slices = Slices(*_fields(Slices, arcs))
         self.columnar, self.rowwise = unprefixed(Columnar, arcs), unprefixed(Rowwise, cells)
         self.transfers = Transfers(*_fields(Transfers, cells))
-        self.cells = Cells(*_fields(Cells, cells))
+        self.cells, self.place = Cells(*_fields(Cells, cells)), cells["place"]
         self.now = Iterate(*(array.copy() for array in _fields(Iterate, packed.iterate.load())))
         size, measures = self.cells.share.shape[1], np.diff(self.slices.groups[:, 0]).max()
         room = size + LANES, measures * size + LANES, np.diff(self.slices.starts).max()

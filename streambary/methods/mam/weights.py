@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streambary.problem.block import Block
-from streambary.problem.levels import has_levels, local_mass, local_spacing
+from streambary.problem.levels import has_levels
 from streambary.problem.problem import Problem
 
 # An atom is scaled as if it had at least this share of the mean mass around it, since their mass must be able
@@ -37,13 +37,12 @@ def column_weights(block: Block, rows: int, served: np.ndarray | float = 1.0) ->
     problem = block.problem
     around = (problem.totals / problem.sizes)[slice(*block.span)][block.owner]
     if has_levels(problem):
-        local = local_mass(problem, Block(problem, block.span).columns)[block.within]
-        around = local.clip(THINNEST * around, around)
+        around = block.local_mass.clip(THINNEST * around, around)
     mass = np.maximum(block.masses * served, LIGHTEST * around * np.minimum(served, 1))
-    local = np.clip(local_spacing(problem, block.columns), *LOCAL_RANGE) ** LOCAL_POWER
+    local = np.clip(block.local_spacing, *LOCAL_RANGE) ** LOCAL_POWER
     return np.asarray(2 / ((1 / mass + rows / problem.total) * measure_weights(block)[block.owner] * local))
 
 
 def cost_scales(block: Block) -> np.ndarray:
     """For each atom, how much its arcs' costs differ, relative to the level's scales."""
-    return block.weights[block.owner] * np.maximum(local_spacing(block.problem, block.columns), 1)
+    return block.weights[block.owner] * np.maximum(block.local_spacing, 1)

@@ -33,16 +33,20 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
 
 
 def box_of_means(problem: Problem, atoms: np.ndarray) -> np.ndarray:
-    """A centre and half widths that hold the mean of every tuple, and under TV of its parts."""
-    low, high = (
-        np.array([extreme.reduceat(axis, problem.starts[:-1]) for axis in atoms.T])
-        for extreme in (np.minimum, np.maximum)
-    )
-    low, high = (
-        (low.min(axis=1), high.max(axis=1))
-        if problem.unbalanced
-        else (low @ problem.weights, high @ problem.weights)
-    )
+    extremes = ([extreme.reduceat(axis, problem.starts[:-1]) for axis in atoms.T] for extreme in (np.minimum, np.maximum))
+    return box_between(problem, *hull_of_means(problem, *map(np.array, extremes)))
+
+
+def hull_of_means(problem: Problem, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box that holds the mean of every tuple, and under TV of its parts.
+
+    `low` and `high` are those of the measures, axes by measures.
+    """
+    return (low.min(axis=1), high.max(axis=1)) if problem.unbalanced else (low @ problem.weights, high @ problem.weights)
+
+
+def box_between(problem: Problem, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """A centre and half widths."""
     return np.array([(low + high) / 2, (high - low) / 2 * (1 + precision.relative_error(problem))])
 
 
@@ -51,24 +55,31 @@ def caps_of(problem: Problem) -> np.ndarray:
     return np.asarray(problem.marginals.price * precision.lowered(problem, problem.weights))
 
 
-def _centred(problem: Problem) -> np.ndarray:
+def centred(problem: Problem, points: np.ndarray) -> np.ndarray:
     """Three coordinates about the mean, and room for a potential."""
-    atoms = np.zeros((len(problem.masses), 4))
-    for axis, mean, out in zip(problem.atoms_in(slice(None)).T, problem.mean, atoms.T, strict=False):
+    found = np.zeros((len(points), 4))
+    for axis, mean, out in zip(points.T, problem.mean, found.T, strict=False):
         np.subtract(axis, mean, out=out)
-    return atoms
+    return found
 
 
 def _search(
     context: Context, hand: tuple[int, int], f: np.ndarray, accuracy: float, cell: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    problem, atoms = context.problem, _centred(context.problem)
+    problem = context.problem
+    atoms = centred(problem, problem.atoms_in(slice(None)))
+    return searched(problem, atoms, f, problem.starts, box_of_means(problem, atoms[:, :3]), (accuracy, cell), hand)
+
+
+def searched(
+    problem: Problem, atoms: np.ndarray, f: np.ndarray, starts: np.ndarray, box: np.ndarray, fineness: tuple[float, float], hand: tuple[int, int] = (0, 1)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The penalties of some `centred` atoms within a box, and the points found there, each with its Φ."""
     atoms[:, 3] = precision.raised(problem, f)
-    limits = float(accuracy), float(precision.relative_error(problem))
-    box = box_of_means(problem, atoms[:, :3]).ravel()
+    limits = float(fineness[0]), float(precision.relative_error(problem))
     if problem.unbalanced:
         atoms = np.concatenate([atoms, np.column_stack([np.zeros((problem.count, 3)), -caps_of(problem)])])
     penalty, found = np.zeros(len(atoms)), np.zeros((SLOTS_AN_ATOM * len(f) // hand[1] + LEAST_SLOTS, 4))
-    visited = boxes.search(atoms, problem.starts, problem.weights, box, limits, cell, penalty, found, hand)
+    visited = boxes.search(atoms, starts, problem.weights, box.ravel(), limits, fineness[1], penalty, found, hand)
     work.add(work.PRICING, visited)
     return penalty[: len(f)], found[found[:, 3] < 0]

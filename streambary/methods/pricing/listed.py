@@ -52,16 +52,19 @@ def _phi(
     prices = np.zeros((1, 0))
     if chunk.size:
         prices = Block(context.problem, item[0]).costs(chunk).best_atoms(item[2].load()["f"])[0][:, :, 0]
-    price = prices.sum(axis=0)
-    if (problem := context.problem).unbalanced:
-        weights, marginals = problem.weights[slice(*item[0]), None], problem.marginals
-        price = precision.lowered(problem, marginals.worth(marginals.capped(prices, weights), weights)).sum(
-            axis=0
-        )
+    price = summed_prices(context.problem, prices, context.problem.weights[slice(*item[0])])
     if item[1]:
         return context.put(price=prices[0]), (Scattered(rows.size, [(own, price)]),)
     # Under the squared cost, searching again is cheaper than the room for φ.
     return None if context.problem.squared else context.put(prices=prices), (price,)
+
+
+def summed_prices(problem: Problem, prices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Some measures' share of Φ, from their φ."""
+    if problem.unbalanced:
+        marginals, weights = problem.marginals, weights[:, None]
+        prices = precision.lowered(problem, marginals.worth(marginals.capped(prices, weights), weights))
+    return np.asarray(prices.sum(axis=0))
 
 
 def price_floor(run: Executor, bounds: list[int], f: np.ndarray) -> np.ndarray:
@@ -109,10 +112,10 @@ def proven(
     f is the c-transform of v, `raised`.
     With γ the norm may be γ at most. The bound is concave in v and not negative at 0, so it scales with v.
     """
-    return _proven(problem, precision.dual_value(problem, problem.masses, f), drift, norm, p)
+    return proven_value(problem, precision.dual_value(problem, problem.masses, f), drift, norm, p)
 
 
-def _proven(
+def proven_value(
     problem: Problem, value: float, drift: np.ndarray, norm: float = 0.0, p: np.ndarray | None = None
 ) -> float | None:
     region = problem.region
@@ -136,7 +139,7 @@ def listed_bound(
     if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
         drift = total
     value, wanted = run.fold(_transform, parts, total, 0.0 if drift is None else drift)[1]
-    return _proven(run.problem, value, np.zeros(len(total)) if drift is None else drift), total, wanted
+    return proven_value(run.problem, value, np.zeros(len(total)) if drift is None else drift), total, wanted
 
 
 def whole_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None:
@@ -159,9 +162,15 @@ def _transform(
     if problem.region and problem.region.limits:
         v[:, problem.region.limits[1] == 0] = -np.inf
     f, rows = (found[:, 0] for found in costs.best_rows(v))
+    value, is_served = transformed_value(block, f)
+    wanted[rows[is_served]] = True
+    return None, (value, wanted)
+
+
+def transformed_value(block: Block, f: np.ndarray) -> tuple[float, np.ndarray]:
+    """Σ q·ψ(f) for a c-transform f, and which atoms would rather take their cheapest row than none."""
+    problem, weights = block.problem, block.weights[block.owner]
+    is_served = f < weights * problem.marginals.ceiling
     if problem.unbalanced:
-        weights = block.weights[block.owner]
-        rows = rows[f < weights * problem.marginals.ceiling]
         f = problem.marginals.worth(precision.lowered(problem, np.minimum(f, FORBIDDEN)), weights)
-    wanted[rows] = True
-    return None, (precision.dual_value(problem, block.masses, f), wanted)
+    return precision.dual_value(problem, block.masses, f), is_served

@@ -45,22 +45,21 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     None stays above its ceiling.
     """
-    marginals, weights = problem.marginals, precision.lowered(problem, problem.weights)
-
-    def lowered(m: int) -> np.ndarray:
-        worth = marginals.worth(marginals.capped(f[problem.span(m)], weights[m]), weights[m])
-        return marginals.potential(worth - allowance * lightness(problem, m), weights[m])
-
-    return paged.joined(map(lowered, range(problem.count)), f.shape, float)
+    each = (discounted_in(problem, m, problem.masses[problem.span(m)], f[problem.span(m)], allowance) for m in range(problem.count))
+    return paged.joined(each, f.shape, float)
 
 
-def lightness(problem: Problem, m: int) -> np.ndarray:
-    """For measure m's atoms: 0 but for the light ones, and Σ q·lightness is at most the mean total."""
-    share = (
-        1 / np.maximum(problem.masses[problem.span(m)] / problem.totals[m], LIGHTEST_PRICED)
-        - LIGHT_BELOW * problem.sizes[m]
-    )
-    return share.clip(0) / len(problem.masses)
+def discounted_in(problem: Problem, m: int, masses: np.ndarray, f: np.ndarray, allowance: float) -> np.ndarray:
+    """For some atoms of measure m, which have these masses."""
+    marginals, weight = problem.marginals, precision.lowered(problem, problem.weights[m])
+    worth = marginals.worth(marginals.capped(f, weight), weight)
+    return np.asarray(marginals.potential(worth - allowance * lightness(problem, m, masses), weight))
+
+
+def lightness(problem: Problem, m: int, masses: np.ndarray) -> np.ndarray:
+    """For atoms of measure m: 0 but for the light ones, and Σ q·lightness is at most the mean total."""
+    share = 1 / np.maximum(masses / problem.totals[m], LIGHTEST_PRICED) - LIGHT_BELOW * problem.sizes[m]
+    return np.asarray(share.clip(0) / len(problem.masses))
 
 
 def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:

@@ -82,12 +82,17 @@ class BoxPricing(Pricing):
     """Free space, by branch and bound over boxes."""
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        count, resolution, loaded = run.problem.count, query.resolution, query.loaded
+        resolution = query.resolution
         prices = price_space(run, query.f, ACCURACY * resolution, (CELL * resolution) ** 0.5)
-        if len(loaded) and len(prices.entering) and count >= APART_FROM:
-            apart = ((prices.entering - loaded[Support(loaded).nearest(prices.entering)]) ** 2).sum(axis=1)
-            prices = prices.only(apart >= APART * resolution * count / (count + APART_MEASURES))
-        return prices.thinned(min(len(query.f) + 2, GROWTH * len(loaded) + FEW_ENTERING))
+        return worth_entering(prices, query.loaded, len(query.f), run.problem.count, resolution)
+
+
+def worth_entering(prices: Prices, loaded: np.ndarray, atoms: int, count: int, resolution: float) -> Prices:
+    """Of the free points that were found among so many atoms, of `count` measures."""
+    if len(loaded) and len(prices.entering) and count >= APART_FROM:
+        apart = ((prices.entering - loaded[Support(loaded).nearest(prices.entering)]) ** 2).sum(axis=1)
+        prices = prices.only(apart >= APART * resolution * count / (count + APART_MEASURES))
+    return prices.thinned(min(atoms + 2, GROWTH * len(loaded) + FEW_ENTERING))
 
 
 class LocalPricing(Pricing):

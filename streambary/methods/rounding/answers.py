@@ -84,7 +84,7 @@ def plan_task(context: Context, costs: Costs, entries: Entries, p: np.ndarray | 
         share = block.weights[block.owner[atom]] * mass
         steps = block.atoms[atom] - costs.rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, costs.rows.size) for step in steps.T], axis=1))
-    atom = block.places(atom) if block.portion else atom
+    atom = block.places(atom)
     return context.put(
         row=row.astype(np.int32, copy=False), atom=atom.astype(np.int32, copy=False), mass=mass
     ), tuple(sums)

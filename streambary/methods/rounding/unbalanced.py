@@ -81,7 +81,7 @@ class Unbalanced(Rounding):
         )
 
 
-def _plans(costs: Costs, entries: Entries, p: np.ndarray) -> tuple[Entries, np.ndarray]:
+def best_plans(costs: Costs, entries: Entries, p: np.ndarray) -> tuple[Entries, np.ndarray]:
     """The best plans within those of the pattern, and each entry's cost."""
     block, (row, atom, mass), marginals = costs.block, entries, costs.block.problem.marginals
     paid, q, owner = costs.at(row, atom), block.masses, block.owner[atom]
@@ -104,14 +104,14 @@ def _charged(problem: Problem, member: np.ndarray, mass: np.ndarray, due: np.nda
 
 def _paid(costs: Costs, entries: Entries, p: np.ndarray) -> float:
     """For one measure."""
-    block, ((row, atom, mass), paid) = costs.block, _plans(costs, entries, p)
-    left_out = _charged(block.problem, row, mass, p) + _charged(block.problem, atom, mass, block.masses)
-    return dot(mass, paid) + float(block.weights[0]) * left_out
+    block, ((row, atom, mass), paid) = costs.block, best_plans(costs, entries, p)
+    unsent = _charged(block.problem, row, mass, p) + _charged(block.problem, atom, mass, block.masses)
+    return dot(mass, paid) + float(block.weights[0]) * unsent
 
 
 def plan_task(context: Context, costs: Costs, entries: Entries, p: np.ndarray) -> tuple[Ref, Sums]:
     """Keep a block's plans. Sums: their cost, Σ α p^(m), and in free space the pull on each row."""
-    (row, atom, mass), paid = _plans(costs, entries, p)
+    (row, atom, mass), paid = best_plans(costs, entries, p)
     return keep(context, costs, (row, atom, mass), paid)
 
 
@@ -122,7 +122,7 @@ def keep(context: Context, costs: Costs, plans: Entries, paid: np.ndarray) -> tu
     if context.problem.support is None:
         steps = block.atoms[atom] - rows.points[row]
         sums.append(np.stack([np.bincount(row, share * step, rows.size) for step in steps.T], axis=1))
-    atom = block.places(atom) if block.portion else atom
+    atom = block.places(atom)
     return context.put(row=row.astype(np.int32), atom=atom.astype(np.int32), mass=mass), tuple(sums)
 
 
@@ -135,28 +135,40 @@ def assemble(
     sums: Sums,
     parts: list[int] | None = None,
 ) -> Answer:
-    """The answer of a fold over `plan_task`. Under KL the best p for any plans is the mean of their sums."""
-    problem, points, (cost, served) = run.problem, rows.points, sums[:2]
-    if isinstance(problem.marginals, Relaxed):
-        limits = problem.region and problem.region.limits
-        p = served.clip(*(side[rows.numbers] for side in limits)) if limits else served
-    if len(sums) > 2:
-        points, cost = moved_to_means(points, np.where(served > 0, served, 1), sums[2], cost)
+    """The answer of a fold over `plan_task`."""
+    problem, (points, p, cost) = run.problem, settled(run.problem, rows, p, sums)
     edges = np.cumsum([0, *(parts or [1] * len(plans))])
     items = [(span, plans[a:b]) for span, a, b in zip(spans(bounds), edges, edges[1:], strict=False)]
     objective = precision.rounded_up(problem, cost + run.fold(_left_out, items, p)[1][0])
     return Answer(points, p, objective, rows.numbers, list(bounds), plans, parts=parts)
 
 
+def settled(problem: Problem, rows: Support, p: np.ndarray, sums: Sums) -> tuple[np.ndarray, np.ndarray, float]:
+    """The best points and masses for some plans, and the cost of their arcs. Under KL, p is their mean sum."""
+    points, (cost, served) = rows.points, sums[:2]
+    if isinstance(problem.marginals, Relaxed):
+        limits = problem.region and problem.region.limits
+        p = served.clip(*(side[rows.numbers] for side in limits)) if limits else served
+    if len(sums) > 2:
+        points, cost = moved_to_means(points, np.where(served > 0, served, 1), sums[2], cost)
+    return points, p, cost
+
+
 def _left_out(context: Context, item: tuple[Span, list[Ref]], p: np.ndarray) -> tuple[None, Sums]:
-    block, loaded, paid = Block(context.problem, item[0]), [plan.load() for plan in item[1]], 0.0
+    loaded = [plan.load() for plan in item[1]]
     row, atom, mass = (np.concatenate([own[name] for own in loaded]) for name in ("row", "atom", "mass"))
+    return None, (left_out(Block(context.problem, item[0]), (row, atom, mass), p),)
+
+
+def left_out(block: Block, plans: Entries, p: np.ndarray) -> float:
+    """What a block's plans pay for their sums."""
+    (row, atom, mass), paid = plans, 0.0
     edges, order = flow.group(block.owner[atom].astype(np.int32), block.count)
     for m, (one, own) in enumerate(block.parts(1)):
         mine = order[edges[m] : edges[m + 1]]
         sides = (row[mine], p), (atom[mine] - own.start, one.masses)
         paid += one.weights[0] * sum(_charged(one.problem, member, mass[mine], due) for member, due in sides)
-    return None, (paid,)
+    return paid
 
 
 def nothing(problem: Problem) -> Answer:

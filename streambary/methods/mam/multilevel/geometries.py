@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from streambary.methods.mam import iterate
 from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.lattice import Chart
 from streambary.methods.mam.multilevel import prolongation, sites
-from streambary.methods.mam.state import State
+from streambary.methods.mam.state import State, TiledState
+from streambary.methods.mam.tiles import pricing as tile_pricing
 from streambary.methods.pricing.boxes import ACCURACY, price_space
 from streambary.methods.pricing.prices import DISCOUNT, discounted
 from streambary.methods.rounding.cuts import ByCuts
@@ -53,11 +55,17 @@ class Euclidean(Geometry):
         problem = level.problem
         if problem.support:
             return super().priced(level, state)
-        spacing, f = self.spacing(state.depth), iterate.gathered_potentials(level, state)
+        spacing = self.spacing(state.depth)
         enough = LEVEL_GAP * spacing * np.average(local_spacing(problem, slice(None)), weights=problem.masses)
         if not 0 < enough < np.inf:
             return state
-        f = discounted(problem, f, DISCOUNT * enough)
+        if isinstance(state, TiledState):
+            f = tile_pricing.potentials(level, state.tiles, DISCOUNT * enough)
+            tiles, lower, value = tile_pricing.free_bound(level, state.tiling, state.tiles, f, (ACCURACY * enough, spacing**0.5), partial(_gaining, enough))
+            if value - lower <= enough * problem.total:
+                return state
+            return replace(state, tiles=tiles, parameters=replace(state.parameters, lacks_rows=True))
+        f = discounted(problem, iterate.gathered_potentials(level, state), DISCOUNT * enough)
         prices = price_space(level, f, ACCURACY * enough, spacing**0.5)
         if dot(problem.masses, f) - (prices.lower or 0.0) <= enough * problem.total:
             return state
@@ -69,6 +77,10 @@ class Euclidean(Geometry):
 
     def prolonged(self, run: Executor, state: State, division: Division, least: float) -> State:
         return prolongation.prolonged(run, state, division, least)
+
+
+def _gaining(enough, prices, loaded, atoms):
+    return prices.only(prices.reduced < -enough).thinned(max(len(loaded), 2))
 
 
 class Curved(Geometry):

@@ -14,7 +14,9 @@ from streambary.engine.solver import Standing, offer
 from streambary.methods.mam import iterate, repair, sizing
 from streambary.methods.mam.certifier import Certifier
 from streambary.methods.mam.multilevel import prolongation, tiled
-from streambary.methods.mam.state import State
+from streambary.methods.mam.state import State, TiledState
+from streambary.methods.mam.tiles import refinement, retiling
+from functools import partial
 from streambary.problem.division import Division
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
@@ -50,18 +52,26 @@ class Hierarchy:
             return self.lift(run, standing)
         state: State = standing.state
         fine = at_depth(state.depth - 1, self.problem)
-        rows = min(len(state.points) * self.geometry.children(), sizing.first_rows(fine))
+        rows = min(state.size * self.geometry.children(), sizing.first_rows(fine))
         run.expect(sizing.needs(fine, self._division(state.depth - 1), rows, stepping=False))
         return replace(standing, state=self.refine(run, state))
 
     def refine(self, run: Executor, state: State, least: float = prolongation.LEAST_ARC) -> State:
+        every, depth = levels(self.problem), state.depth
+        count = sizing.tile_count(self.problem, depth - 1, self.block_size)
+        if count > 1 or isinstance(state, TiledState):
+            level = run.viewing(partial(at_depth, depth))
+            tiles = state.tiles if isinstance(state, TiledState) else retiling.from_blocks(level, state)
+            tiling, tiles = retiling.retiled(level, tiles, count, every[depth - 1].problem)
+            tiles = refinement.refined(run, tiling, tiles, depth, least)
+            return TiledState(tiling, tiles, prolongation.finer(state, every[depth], every[depth - 1]), depth - 1, state.lifted)
         return self.geometry.prolonged(run, state, self._division(state.depth - 1), least)
 
     def lift(self, run: Executor, standing: Standing) -> Standing:
         """Both bounds from a level between rounds, which is prolonged to the finest without steps."""
         state = coarse = replace(standing.state, lifted=standing.state.depth)
         spacing, scales = self.geometry.spacing(coarse.depth), self.certifier.scales
-        if self.tiled:
+        if self.tiled and not sizing.tile_count(self.problem, 0, self.block_size) > 1:
             standing = replace(standing, state=coarse).improved(tiled.answer(run, state))
             offer(standing.answer)
             resolution = min(scales.resolution(standing), spacing)
@@ -69,11 +79,11 @@ class Hierarchy:
         least = prolongation.LEAST_LIFTED_ARC if coarse.depth > 1 else prolongation.LEAST_ARC
         while state.depth:
             state = self.refine(run, state, least)
-        fine = replace(standing, state=state).improved(repair.repaired(run, state, self.geometry.rounding))
+        fine = replace(standing, state=state).improved(self.certifier.repair(run, state) if isinstance(state, TiledState) else repair.repaired(run, state, self.geometry.rounding))
         offer(fine.answer)
         if fine.gap(self.problem):
             resolution = min(scales.resolution(fine), spacing)
-            fine = self.certifier.price(run, fine, iterate.gathered_potentials(run, state), resolution)
+            fine = self.certifier.priced(run, fine, resolution)
         return replace(fine, state=coarse) if coarse.depth > 1 else fine
 
     def too_coarse_to_lift(self, state: State) -> bool:
@@ -104,6 +114,8 @@ class Hierarchy:
 
     def needs_of(self, state: State, rows: int) -> Needs:
         """A coarse level must leave room for lifting its answer."""
+        if isinstance(state, TiledState):
+            return sizing.tile_needs(at_depth(state.depth, self.problem), len(state.tiles), rows)
         own = sizing.needs(at_depth(state.depth, self.problem), state.division, rows)
         return own.at_least(self.first_needs()) if state.depth else own
 

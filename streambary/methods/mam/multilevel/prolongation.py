@@ -12,7 +12,7 @@ from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import arcs, refine
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, pieces
-from streambary.methods.mam.centroids import displacements
+from streambary.methods.mam.centroids import displacements, radii
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.rows import listed_once
@@ -96,22 +96,9 @@ def prolonged(
     """
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
     kept = np.flatnonzero(state.loaded | model_of(run.problem).keeps_all_rows)
-    points, d = state.points[kept], run.problem.dimension
-    if coarse.radius is None:
-        reach = _half_cells(coarse.problem, fine.problem, points)
-    else:
-        held, radius = run.fold(_radii, state.blocks, state.depth, len(state.points))[1]
-        reach = radius[kept] / np.maximum(held[kept, None], 1e-300)
-    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=d)))[:, ::-1]
-    rows, place = _distinct(fine.problem, (points[:, None] + corners * reach[:, None]).reshape(-1, d))
-    children = np.full((len(state.points), 2**d), -1, np.int32)
-    children[kept] = place.reshape(-1, 2**d)
-    parent = np.full(rows.size, -1, np.int32)
-    parent[place] = np.arange(len(place)) >> d
-    if (parent < 0).any():
-        parent[parent < 0] = Support(points).nearest(rows.points[parent < 0])
-    neighbours = Support(points).neighbours(NEIGHBOURS[d])
-    splitting = Splitting(state.depth, rows, children, state.points, kept, parent, neighbours, least)
+    sums = None if coarse.radius is None else run.fold(_radii, state.blocks, state.depth, len(state.points))[1]
+    splitting = splitting_of(run.problem, state.depth, state.points, kept, sums, fine.problem.support, least)
+    rows, parent = splitting.rows, splitting.parent
     blocks, masses = _split_blocks(run, state.blocks, division, splitting, transformed)
     if fine.problem.unbalanced:
         masses = shared_out(state.masses[kept], parent, masses)
@@ -121,6 +108,28 @@ def prolonged(
     return State(
         division.bounds, blocks, rows.points, rows.numbers, masses, parameters, state.depth - 1, state.lifted
     )
+
+
+def splitting_of(
+    problem: Problem, depth: int, coarse_points: np.ndarray, kept: np.ndarray, sums: Sums | None, listed: Support | None, least: float
+) -> Splitting:
+    """Into some of the rows `listed`, or free ones. A cloud's rows need their `centroids.radii`."""
+    fine, coarse = (level.problem for level in levels(problem)[depth - 1 : depth + 1])
+    points, d = coarse_points[kept], problem.dimension
+    if sums is None:
+        reach = _half_cells(coarse, fine, points)
+    else:
+        reach = sums[1][kept] / np.maximum(sums[0][kept, None], 1e-300)
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=d)))[:, ::-1]
+    rows, place = _distinct(fine, listed, (points[:, None] + corners * reach[:, None]).reshape(-1, d))
+    children = np.full((len(coarse_points), 2**d), -1, np.int32)
+    children[kept] = place.reshape(-1, 2**d)
+    parent = np.full(rows.size, -1, np.int32)
+    parent[place] = np.arange(len(place)) >> d
+    if (parent < 0).any():
+        parent[parent < 0] = Support(points).nearest(rows.points[parent < 0])
+    neighbours = Support(points).neighbours(NEIGHBOURS[d])
+    return Splitting(depth, rows, children, coarse_points, kept, parent, neighbours, least)
 
 
 def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarray:
@@ -134,27 +143,21 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
 
 
 def _radii(context: Context, sparse: Sparse | Divided, depth: int, size: int) -> tuple[None, Sums]:
-    """Sums: each row's mass, and that times its atoms' mean radius along each axis."""
-    level, origin = levels(context.problem)[depth], np.zeros((size, context.problem.dimension))
+    level = levels(context.problem)[depth]
     assert level.radius is not None
-    held, radius = np.zeros((1, size)), np.zeros((1, *origin.shape))
-    for block, own in pieces(level.problem, sparse):
-        plan = own["plan"] * np.repeat(block.weights[block.owner], np.diff(own["ptr"]))
-        # The measures count as one, whose atoms lie at their radii from rows at the origin.
-        pooled, owner = Columns(own["ptr"], own["row"], plan), np.zeros_like(block.owner)
-        arcs.pulls(pooled, 0.0, owner, level.radius[block.columns], origin, held, radius)
-    return None, (held[0], radius[0])
+    found = [radii(block, columns_of(own), level.radius[block.columns], size) for block, own in pieces(level.problem, sparse)]
+    return None, tuple(map(sum, zip(*found, strict=True)))
 
 
-def _distinct(problem: Problem, points: np.ndarray) -> tuple[Support, np.ndarray]:
+def _distinct(problem: Problem, listed: Support | None, points: np.ndarray) -> tuple[Support, np.ndarray]:
     """Rows for these points, and each one's place among them."""
-    if (numbers := model_of(problem).standing_rows()) is not None:
-        rows = problem.rows.subset(numbers)
+    if listed is None:
+        first, place = Support(points).distinct()
+        return Support(points[first]), place
+    if (numbers := model_of(problem).standing_rows(listed.numbers)) is not None:
+        rows = listed.subset(numbers)
         return rows, rows.nearest(points)
-    if problem.support:
-        return listed_once(problem.support, problem.support.nearest(points))
-    first, place = Support(points).distinct()
-    return Support(points[first]), place
+    return listed_once(listed, listed.nearest(points))
 
 
 def _split_blocks(
@@ -180,22 +183,32 @@ def _split_blocks(
 def _potentials(whole: Problem, span: Span, sources: list[Any], splitting: Splitting) -> np.ndarray:
     """v on the finer rows, from its values and slopes on the coarse ones."""
     problem, kept, coarse = at_depth(splitting.depth, whole), splitting.kept, Support(splitting.coarse)
-    v, points = np.empty((span[1] - span[0], splitting.rows.size)), splitting.coarse[kept]
+    v = np.empty((span[1] - span[0], splitting.rows.size))
     for source in sources:
         old = source.v.load()["v"]
         shared = max(span[0], source.span[0]), min(span[1], source.span[1])
         for m, ways in enumerate(displacements(problem, source, coarse, kept, shared), shared[0]):
-            values, slopes = (
-                old[m - source.span[0], kept],
-                problem.weights[m] * problem.cost.slopes(ways, np.zeros(1)),
-            )
-            slopes[values >= problem.weights[m] * problem.marginals.ceiling] = 0
-            v[m - span[0]] = refine.blend(
-                splitting.rows.points, splitting.parent, points, splitting.neighbours, values, slopes
-            )
-    return repriced(
-        v, problem, levels(whole)[splitting.depth - 1].problem, problem.weights[slice(*span), None]
-    )
+            v[m - span[0]] = blended(whole, splitting, m, old[m - source.span[0], kept], ways)
+    return v
+
+
+def blended(whole: Problem, splitting: Splitting, m: int, values: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """Measure m's v on the finer rows, from its `values` and its displacements on those that are kept."""
+    fine, coarse = (level.problem for level in levels(whole)[splitting.depth - 1 : splitting.depth + 1])
+    weight, points = coarse.weights[m], splitting.coarse.take(splitting.kept, axis=0)
+    slopes = weight * coarse.cost.slopes(ways, np.zeros(1))
+    slopes[values >= weight * coarse.marginals.ceiling] = 0
+    v = refine.blend(splitting.rows.points, splitting.parent, points, splitting.neighbours, values, slopes)
+    return repriced(v, coarse, fine, weight)
+
+
+def split_columns(
+    old: Columns, parent: np.ndarray, offsets: np.ndarray, masses: np.ndarray, children: np.ndarray, least: float
+) -> Columns:
+    """Those of atoms with these `masses`, which lie so far from their parents."""
+    plan = np.empty(int((np.diff(old.ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum()))
+    ptr, row = refine.split_plan(*old, parent, offsets, masses, children, least, plan)
+    return Columns(ptr, row, plan[: len(row)].copy())
 
 
 def _kept_potentials(context: Context, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
@@ -217,16 +230,9 @@ def _split(
     (ptr, row, plan), parent = _columns(coarse, flattened(sources), parents), parent - np.int32(parents.start)
     offsets = coarse.atoms_in(parents)[parent]
     np.subtract(block.atoms, offsets, out=offsets)
-    room = int((np.diff(ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum())
-    new_plan, masses = (
-        np.empty(room),
-        inherited(coarse, fine, block.columns, arcs.column_sums(ptr, plan)[parent]),
-    )
-    new_ptr, new_row = refine.split_plan(
-        ptr, row, plan, parent, offsets, masses, splitting.children, splitting.least, new_plan
-    )
-    new = {"ptr": new_ptr, "row": new_row, "plan": new_plan[: len(new_row)].copy()}
-    del offsets, parent, new_plan
+    masses = inherited(coarse, fine, block.columns, arcs.column_sums(ptr, plan)[parent])
+    new = split_columns(Columns(ptr, row, plan), parent, offsets, masses, splitting.children, splitting.least)._asdict()
+    del offsets, parent
     v = given.load()["v"] if given else _potentials(context.problem, span, sources, splitting)
     f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
     f = fine.problem.marginals.capped(f, block.weights[block.owner[: len(f)]])

@@ -167,6 +167,6 @@ def _blended(context: Context, sparse: Sparse, depth: int, rows: Support, allowa
                 coarse,
                 slope,
             )
-        f -= allowance * lightness(problem, one.span[0])
+        f -= allowance * lightness(problem, one.span[0], problem.masses[columns])
         found.append(context.put(f=f))
     return found

@@ -1,0 +1,107 @@
+"""From the tiles of one level to those of the next finer one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from streambary.engine.executor import Context, Executor
+from streambary.kernels import arcs
+from streambary.kernels.arcs import Columns
+from streambary.methods.mam import rows as row_choice
+from streambary.methods.mam.blocks import columns_of
+from streambary.methods.mam.models import model_of
+from streambary.methods.mam.multilevel import prolongation
+from streambary.methods.mam.tiles import centres, ghosts, search
+from streambary.methods.mam.tiles.search import Published, Side
+from streambary.methods.mam.tiles.tile import Tile, TileBlock, arrays_of, atoms_at, for_rounds
+from streambary.methods.mam.tiles.tiling import Tiling
+from streambary.problem.levels import at_depth, children_of
+from streambary.store.refs import Ref
+
+
+def refined(run: Executor, tiling: Tiling, tiles: list[Tile], depth: int, least: float) -> list[Tile]:
+    """The tiles at `depth`, one level finer. Arcs under `least` times the heaviest go."""
+    shares = centres.letters(run.viewing(partial(at_depth, depth)), tiles, with_radii=True)
+    found = run.map(_rows_split, list(zip(tiles, shares, strict=True)), tiling, depth)
+    tiles, families, publications = zip(*found, strict=True)
+    tiles, outboxes = zip(*run.map(_columns_split, tiles, families, Published.of(publications), depth, least), strict=True)
+    fine = run.viewing(partial(at_depth, depth - 1))
+    return constrained(fine, fine.map(_served, list(zip(tiles, ghosts.delivered(outboxes), strict=True))))
+
+
+def _rows_split(context: Context, item: tuple[Tile, list[Ref]], tiling: Tiling, depth: int) -> tuple[Tile, Ref, search.Publication]:
+    """The tile with its finer rows, which have their parents' masses. Also each coarse row's children."""
+    (tile, shares), problem = item, context.problem
+    old, fine = tile.rows.load(), at_depth(depth - 1, problem)
+    kept = np.flatnonzero(row_choice.loaded(old["masses"]) | model_of(problem).keeps_all_rows)
+    ways, _, radii = centres.centres(at_depth(depth, problem), tile, shares, kept)
+    listed = fine.support and tiling.territory(tile.index, fine.support)
+    splitting = prolongation.splitting_of(problem, depth, old["points"], kept, radii, listed, 0.0)
+    v = np.array([prolongation.blended(problem, splitting, m, old["v"][m, kept], ways[m]) for m in range(problem.count)])
+    rows = context.put(**arrays_of(splitting.rows), v=v, parent=splitting.parent, masses=old["masses"][kept])
+    publication = search.publish(context, Side.of_rows(fine, splitting.rows), v)
+    return replace(tile, rows=rows, size=splitting.rows.size), context.put(children=splitting.children.T), publication
+
+
+def _columns_split(
+    context: Context, tile: Tile, families: list[Ref], published: Published, depth: int, least: float
+) -> tuple[Tile, ghosts.Outbox]:
+    """Also its shares of Σ α p^(m)."""
+    coarse, fine = at_depth(depth, context.problem), at_depth(depth - 1, context.problem)
+    old, parents = tile.arcs.load(), tile.block(coarse)
+    numbers, parent = children_of(fine, parents.columns)
+    block = TileBlock(fine, for_rounds(fine, atoms_at(fine, numbers)))
+    children = np.ascontiguousarray(ghosts.with_ghosts(families, tile.index, old["ghosts"], "children")["children"].T)
+    foreign = children[len(children) - len(old["ghosts"]) :]
+    ids = ghosts.ids_of(ghosts.tiles_of(old["ghosts"])[:, None], foreign)[foreign >= 0]
+    seen, foreign[foreign >= 0] = ghosts.numbered(tile.index, tile.size, ghosts.NO_GHOSTS, ids)
+    masses = block.masses
+    if fine.unbalanced:
+        masses = masses * (arcs.column_sums(old["ptr"], old["plan"]) / parents.masses)[parent]
+    offsets = block.atoms - parents.atoms.take(parent, axis=0)
+    columns = prolongation.split_columns(columns_of(old), parent, offsets, masses, children, least)
+    side = Side(fine, block.arrays)
+    side.every.points = block.atoms
+    found = search.cheapest(tile.index, side, published)
+    if not fine.unbalanced and len(bare := np.flatnonzero(np.diff(columns.ptr) == 0)):
+        seen, row = ghosts.numbered(tile.index, tile.size, seen, found.ids(tile.index, found.partners[bare, 0]))
+        columns = with_arcs(columns, bare, row, masses[bare])
+    sums = np.zeros((fine.count, tile.size + len(seen)))
+    arcs.row_sums(columns, block.owner, sums)
+    f = fine.marginals.capped(found.values[:, 0], block.weights[block.owner])
+    tile = replace(tile, atoms=context.put(**block.arrays), arcs=context.put(**columns._asdict(), f=f, ghosts=seen))
+    return tile, ghosts.shares_posted(context, tile.index, seen, served=(block.weights[:, None] * sums).sum(axis=0))
+
+
+def with_arcs(columns: Columns, atom: np.ndarray, row: np.ndarray, mass: np.ndarray) -> Columns:
+    """With some more, whose atoms ascend."""
+    at, before = columns.ptr[atom], np.searchsorted(atom, np.arange(len(columns.ptr)))
+    return Columns(columns.ptr + before, np.insert(columns.row, at, row), np.insert(columns.plan, at, mass))
+
+
+def _served(context: Context, item: tuple[Tile, list[Ref]]) -> Tile:
+    rows, masses = dict(item[0].rows.load()), ghosts.shares_added(item[1])["served"]
+    parent = rows.pop("parent")
+    if context.problem.unbalanced:
+        masses = prolongation.shared_out(rows["masses"], parent, masses)
+    return replace(item[0], rows=context.put(**rows | {"masses": masses}))
+
+
+def constrained(level: Executor, tiles: list[Tile]) -> list[Tile]:
+    """With the nearest masses that are allowed. The limits tie all rows together, so this is the driver's work."""
+    if not level.problem.region:
+        return tiles
+    rows = ghosts.joined(level.map(_masses, tiles))
+    p = model_of(level.problem).feasible(rows["masses"], rows["numbers"])
+    return level.map(_with_masses, list(zip(tiles, np.split(p, np.cumsum([tile.size for tile in tiles[:-1]])), strict=True)))
+
+
+def _masses(context: Context, tile: Tile) -> dict[str, np.ndarray]:
+    return {name: tile.rows.load()[name] for name in ("masses", "numbers")}
+
+
+def _with_masses(context: Context, item: tuple[Tile, np.ndarray]) -> Tile:
+    return replace(item[0], rows=context.put(**item[0].rows.load() | {"masses": item[1]}))
