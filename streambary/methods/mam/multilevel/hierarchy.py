@@ -11,7 +11,7 @@ from dataclasses import replace
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Standing, offer
-from streambary.methods.mam import iterate, repair, sizing
+from streambary.methods.mam import repair, sizing
 from streambary.methods.mam.certifier import Certifier
 from streambary.methods.mam.multilevel import prolongation, tiled
 from streambary.methods.mam.state import State, TiledState

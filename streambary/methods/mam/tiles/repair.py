@@ -17,8 +17,6 @@ from streambary.engine.executor import Context, Executor
 from streambary.engine.solver import Answer
 from streambary.kernels import arcs, flow, patches
 from streambary.kernels.arcs import Columns
-from streambary.kernels.planes import Ranks
-from streambary.methods.mam.blocks import columns_of
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.tiles import balance, ghosts, refinement, retiling, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
@@ -29,7 +27,6 @@ from streambary.methods.rounding.cuts import ByCuts
 from streambary.methods.rounding.target import Rounding
 from streambary.problem import precision
 from streambary.problem.levels import levels
-from streambary.problem.places import form_of, rank
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
