@@ -26,7 +26,7 @@ import streambary as sb
 from streambary.cli import app
 from streambary.engine.executor import Executor
 from streambary.methods.mam import loop, sizing
-from streambary.methods.mam.multilevel.hierarchy import Hierarchy
+from streambary.methods.mam.hierarchy import Hierarchy
 from streambary.run import session
 from streambary.run.job import Job
 from streambary.run.loop import Loop

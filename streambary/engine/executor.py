@@ -11,7 +11,9 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from streambary.engine import memory
+from streambary.engine import memory, paging
+from streambary.engine.context import Cancelled as Cancelled
+from streambary.engine.context import Context as Context
 from streambary.engine.folds import Folded, Share, in_threads
 from streambary.engine.folds import Sums as Sums
 from streambary.engine.lockstep import Pool, Stepper, in_lockstep, pooled
@@ -19,7 +21,7 @@ from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
 from streambary.problem.problem import Problem
 from streambary.store import BlockStore
-from streambary.store.refs import Ref, refs_in
+from streambary.store.refs import Arrays, Ref, refs_in
 
 Kept = TypeVar("Kept")
 View = Callable[[Problem], Problem]
@@ -30,22 +32,6 @@ THREAD_BYTES = 1_500_000
 TRIM_BYTES = 100_000_000
 # What an open block copies, as a share of what a step reads.
 CHANGING_SHARE = 0.45
-
-
-class Cancelled(Exception):
-    """The step was abandoned. The state before it is untouched."""
-
-
-class Context:
-    """All that a task knows: the problem, and where to put the blocks that it makes."""
-
-    problem: Problem
-
-    def put(self, **arrays: np.ndarray) -> Ref:
-        raise NotImplementedError
-
-    def check(self) -> None:
-        """Raise `Cancelled` if the step is no longer wanted. Long tasks call this as they go."""
 
 
 class Executor(Context):
@@ -142,21 +128,29 @@ class Executor(Context):
     ) -> tuple[list[Any], Any]:
         """Steps that each need a sum over all items: value = pool(Σ start(context, item).step(value, k)).
 
-        `loads` are the bytes that a step of each item reads. While all fit in memory they stay open from
-        step to step, and the threads meet at a barrier. The sums are those of a fold either way.
+        `loads` are the bytes that a step of each item reads. The items stay open from step to step, in memory
+        or paged, and the threads meet at a barrier. The sums are those of a fold.
         """
         self.check()
         refs, needs = list(refs_in(items)), (self._task, self._driver)
+        count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
         # Steps need only their own copies of what changes, and not the room of other tasks.
         self._task, self._driver = 0, int(CHANGING_SHARE * sum(loads))
         try:
-            self._make_room(sum(ref.nbytes for ref in refs if ref.arrays is None), refs)
-            self.hold(refs, 1)
-            if len(items) == 1 or (all(ref.arrays is not None for ref in refs) and self._shortfall() <= 0):
-                count = min(self._threads, len(items), 1 + sum(loads) // THREAD_BYTES)
-                own = partial(start, self)
+            self._make_room(unread := sum(ref.nbytes for ref in refs if ref.arrays is None), refs)
+            opened: Callable[[Any], Stepper] | None = partial(start, self)
+            if len(items) == 1 or self._shortfall() + unread <= 0:
+                self.hold(refs, 1)
+            else:
+                self._task, self._driver = paging.OPEN_ROOM * max(loads), 0
+                self._make_room()
+                opened, self.wrote = (
+                    paging.opener(self, self.home(), start, items, lambda: self._excess() > 0),
+                    True,
+                )
+            if opened:
                 return in_lockstep(
-                    self._pool, count, own, items, value, partial(pooled, pool), steps, loads, self.check
+                    self._pool, count, opened, items, value, partial(pooled, pool), steps, loads, self.check
                 )
         finally:
             self._task, self._driver = needs
@@ -210,15 +204,24 @@ class Executor(Context):
         self.cancelled.set()
         self._pool.stop()
 
-    def _shortfall(self) -> int:
+    def _excess(self, resident: int | None = None) -> int:
         """The bytes by which the coming tasks would pass the cap. Negative if there is room."""
-        wanted = memory.MARGIN + self._driver + self._threads * self._task - self.cap
+        return (
+            (resident or memory.resident())
+            + memory.MARGIN
+            + self._driver
+            + self._threads * self._task
+            - self.cap
+        )
+
+    def _shortfall(self) -> int:
+        """The same, once all that is not needed has been handed back."""
         # Asking the system costs more than a small step, and memory cannot grow by 100 MB in 5 ms.
-        if self._seen[1] + wanted > -100_000_000 or time.monotonic() > self._seen[0] + 0.005:
-            if memory.resident() + wanted > 0:
+        if self._excess(self._seen[1]) > -100_000_000 or time.monotonic() > self._seen[0] + 0.005:
+            if self._excess() > 0:
                 memory.trim()
             self._seen = time.monotonic(), memory.resident()
-        return self._seen[1] + wanted
+        return self._excess(self._seen[1])
 
     def _make_room(self, more: int = 0, wanted: Sequence[Ref] = ()) -> None:
         """For the coming tasks and `more` bytes, at the expense of any blocks but those `wanted`."""
@@ -276,6 +279,15 @@ class _Viewed(Context):
 
     def check(self) -> None:
         self._context.check()
+
+    def load(self, ref: Ref) -> Arrays:
+        return self._context.load(ref)
+
+    def copy(self, ref: Ref) -> Arrays:
+        return self._context.copy(ref)
+
+    def zeros(self, length: int, dtype: type) -> np.ndarray:
+        return self._context.zeros(length, dtype)
 
 
 class _Viewing(_Viewed):

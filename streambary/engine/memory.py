@@ -11,8 +11,8 @@ from pathlib import Path
 
 import psutil
 
+from streambary import paged
 from streambary.errors import ResourceError
-from streambary.problem import paged
 from streambary.units import format_bytes, parse_bytes
 
 # An interpreter with numba, zarr, Dask and POT loaded and the kernels read from their cache.

@@ -19,24 +19,6 @@ def laid_out(cells: np.ndarray, potential: np.ndarray, size: int) -> tuple[np.nd
 
 
 @kernel
-def facing(
-    cells: np.ndarray, potential: np.ndarray, axis: np.ndarray, stride: int, ends: np.ndarray, weight: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The envelope along a grid's first axis at only the `ends`, (ends, stride), and its lines."""
-    heights, lines = np.full((len(ends), stride), np.inf), np.full((len(ends), stride), -1, np.int32)
-    line = 0
-    for b in range(len(cells)):
-        if not 0 <= cells[b] - line * stride < stride:
-            line = cells[b] // stride
-        at = np.uint64(cells[b] - line * stride)
-        for e in range(len(ends)):
-            height = weight * (ends[e] - axis[line]) ** 2 - potential[b]
-            if height < heights[e, at]:
-                heights[e, at], lines[e, at] = height, line
-    return heights, lines
-
-
-@kernel
 def envelope(
     heights: np.ndarray, labels: np.ndarray, source: np.ndarray, target: np.ndarray, weight: float
 ) -> tuple[np.ndarray, np.ndarray]:

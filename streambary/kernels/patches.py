@@ -18,7 +18,9 @@ HEIGHT = 9
 
 
 @kernel
-def tree(points: np.ndarray, values: np.ndarray, weight: float, order: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def tree(
+    points: np.ndarray, values: np.ndarray, weight: float, order: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
     """In heap order. Patch j has the points order[edges[j]:edges[j + 1]], and their number is a power of two."""
     count, base = len(edges) - 1, edges[0]
     nodes, y, corners = np.zeros((2 * count, FIGURES)), np.zeros((edges[-1] - base, 4)), np.empty((16, 4))
@@ -105,7 +107,10 @@ def prospects(asking: np.ndarray, trees: np.ndarray, form: Form | None) -> np.nd
     centre[:3] = asking[1, :3]
     for t in range(len(trees)):
         nodes = trees[t]
-        if _lead(asking[1], nodes[1], room, form) <= 0 and meetings(asking[len(asking) // 2 :], nodes, form)[0].any():
+        if (
+            _lead(asking[1], nodes[1], room, form) <= 0
+            and meetings(asking[len(asking) // 2 :], nodes, form)[0].any()
+        ):
             for node in nodes[len(nodes) // 2 :]:
                 found[t] = min(found[t], _lead(centre, node, room, form))
     return found

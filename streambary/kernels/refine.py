@@ -33,18 +33,6 @@ def merge_cells(
 
 
 @kernel
-def with_parents(parent: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The atoms whose parents are chosen, with no temporary as long as all of them."""
-    found, n = np.empty(1024, np.int64), 0
-    for s in range(len(parent)):
-        if chosen[np.uint32(parent[s])]:
-            if n == len(found):
-                found = np.concatenate((found, found))
-            found[n], n = s, n + 1
-    return found[:n]
-
-
-@kernel
 def split_plan(
     ptr: np.ndarray,
     row: np.ndarray,

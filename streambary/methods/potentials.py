@@ -26,7 +26,6 @@ from streambary.methods.reductions.base import Inner, Reduced
 from streambary.methods.switch import Switch
 from streambary.problem import precision
 from streambary.problem.block import Block
-from streambary.problem.division import Division
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 
@@ -119,7 +118,7 @@ def _bound(run: Executor, f: np.ndarray, answer: Answer, tol: float) -> float | 
     if drift is not None and answer.rows is not None and isinstance(model := model_of(problem), Boxed):
         p = np.bincount(answer.rows, answer.masses, len(drift))
         drift = model.multiplier(drift, p, np.arange(len(p)))
-    return pricing_for(problem).bound(run, Division.whole(bounds), f, resolution, drift)
+    return pricing_for(problem).bound(run, bounds, f, resolution, drift)
 
 
 def _bound_with_gamma(problem: Problem, gamma: float, f: np.ndarray) -> float:

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from streambary import paged
 from streambary.kernels.trees import tree_order
-from streambary.problem import paged
 from streambary.problem.measure import Measure
 from streambary.problem.support import Support, common_grid
 from streambary.problem.unbalanced import KL, TV

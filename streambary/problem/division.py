@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streambary.problem.problem import Problem
-from streambary.problem.support import Support
 
 Span = tuple[int, int]
-# Which part of a measure, of how many, and whether they are tiles of space and not ranges of the given order.
+# Which part of a measure, of how many, and whether they follow its k-d tree, as some in store format 2 do.
 Portion = tuple[int, int, bool]
 # A part's task costs about as much as this many atoms do.
 LEAST_PART = 256
@@ -52,12 +51,12 @@ class Division(NamedTuple):
         bounds = sorted({*bounds, *large, *(m + 1 for m in large)})
         return cls(bounds, [part_count(sizes[m], most) for m in bounds[:-1]])
 
-    def portions(self, compact: bool = True) -> list[list[Portion | None]]:
-        return [[None] if n == 1 else [(j, n, compact) for j in range(n)] for n in self.parts]
+    def portions(self) -> list[list[Portion | None]]:
+        return [[None] if n == 1 else [(j, n, False) for j in range(n)] for n in self.parts]
 
 
 def part_count(atoms: int, most: float) -> int:
-    """A power of two, so that parts are subtrees of the atoms' k-d tree."""
+    """A power of two."""
     count = 1
     while atoms > most * count and atoms >= 2 * count * LEAST_PART:
         count *= 2
@@ -66,14 +65,6 @@ def part_count(atoms: int, most: float) -> int:
 
 def portion_of(size: int, portion: Portion) -> slice:
     return slice(size * portion[0] // portion[1], size * (portion[0] + 1) // portion[1])
-
-
-def row_chunk(rows: Support, portion: Portion | None) -> tuple[slice, Support]:
-    """As large a share of the rows as the portion is of a measure."""
-    if portion is None:
-        return slice(0, rows.size), rows
-    own = portion_of(rows.size, portion)
-    return own, rows.subset(np.arange(own.start, own.stop))
 
 
 def spans(bounds: Sequence[int]) -> list[Span]:

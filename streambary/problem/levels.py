@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.kernels.flow import group
-from streambary.kernels.refine import merge_cells, with_parents
+from streambary.kernels.refine import merge_cells
 from streambary.kernels.trees import mean_tree, neighbour_squares
-from streambary.problem import paged
 from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
 from streambary.problem.problem import Problem
@@ -90,6 +90,12 @@ def local_spacing(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     return np.ones(len(problem.masses[atoms])) if local is None else local[atoms].astype(float)
 
 
+def mean_local_spacing(problem: Problem) -> float:
+    """The mean of those, by mass."""
+    local = levels(problem)[0].local
+    return 1.0 if local is None else float(np.average(local.astype(float), weights=problem.masses))
+
+
 def local_mass(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     """For each of these atoms, the mean mass of those that share its grandparent."""
     finest = levels(problem)[:3]
@@ -118,32 +124,6 @@ def children_of(problem: Problem, parents: np.ndarray) -> tuple[np.ndarray, np.n
     ends, counts = starts[parents + 1], starts[parents + 1] - starts[parents]
     parent = np.repeat(np.arange(len(parents), dtype=np.int32), counts)
     return numbers[(ends - np.cumsum(counts)).take(parent) + np.arange(len(parent))], parent
-
-
-def restricted(
-    problem: Problem, depth: int, atoms: np.ndarray, masses: np.ndarray
-) -> tuple[Problem, np.ndarray]:
-    """The problem of the descendants of some atoms at `depth`, which are given other masses, with its levels.
-
-    Also the numbers that its atoms have in `problem`. `atoms` ascend, and each measure has some.
-    """
-    hierarchy, parent = levels(problem), np.zeros(0, np.int32)
-    found: list[Level] = []
-    for level, above in zip(hierarchy[depth::-1], [None, *hierarchy[depth:0:-1]], strict=True):
-        whole = level.problem
-        if above:
-            chosen = np.zeros(len(above.problem.masses), bool)
-            chosen[atoms] = True
-            children = with_parents(level.parent, chosen)
-            parent = np.searchsorted(atoms, level.parent[children]).astype(np.int32)
-            atoms, masses = children, (masses / above.problem.masses[atoms])[parent] * whole.masses[children]
-        places = whole.cells[atoms] if whole.grid else whole.atoms[atoms]
-        part = whole.merged(places, masses, np.searchsorted(atoms, whole.starts), whole.grid)
-        found.insert(
-            0, Level(part, parent, level.spacing, None, None if level.radius is None else level.radius[atoms])
-        )
-    _link(found)
-    return found[0].problem, atoms.astype(np.int32)
 
 
 def _link(found: list[Level]) -> None:

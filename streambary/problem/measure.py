@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
-from streambary.problem import paged
 from streambary.problem.checks import frozen, point_array, real_array, require_finite
 from streambary.problem.header import Colours, Header
 

@@ -67,10 +67,15 @@ def rank(
         return
     if are_separable(problem):
         source, target = among.window, asking.window
-        if math.prod(map(max, source[0].shape, target[0].shape)) <= SPARSEST_GRID * (asking.size + among.size):
+        if math.prod(map(max, source[0].shape, target[0].shape)) <= SPARSEST_GRID * (
+            asking.size + among.size
+        ):
             sides = (*source, lambda: among.points), potential, (*target, lambda: asking.points)
             separable.transform(*sides, weight, *found)
             return
     order = asking.order if "order" in vars(asking) else np.arange(asking.size, dtype=np.int32)
     clouds = planes.Cloud(asking.points, order), planes.Cloud(among.points, among.order)
-    work.add(work.PRICING, planes.cheapest(*clouds, np.ascontiguousarray(potential), weight, found, form_of(problem)))
+    work.add(
+        work.PRICING,
+        planes.cheapest(*clouds, np.ascontiguousarray(potential), weight, found, form_of(problem)),
+    )

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
-from streambary.problem import paged
 from streambary.problem.atoms import Atoms, unit
 from streambary.problem.checks import number, real_array, require_finite
 from streambary.problem.constraints import Caps, as_constraints

@@ -1,4 +1,4 @@
-"""The c-transform between the cells of two grids, on only the lines that matter."""
+"""The c-transform between the cells of two grids, an axis at a time."""
 
 from __future__ import annotations
 
@@ -16,8 +16,6 @@ from streambary.problem.measure import Grid
 NO_POINTS = np.empty((0, 0))
 # A grid, some of its cells, and how to get their points.
 Side = tuple[Grid, np.ndarray, Callable[[], np.ndarray]]
-# On smaller grids, finding which lines matter takes longer than a pass over all.
-CROP_CELLS = 50_000
 
 
 def transform(
@@ -25,13 +23,7 @@ def transform(
 ) -> None:
     (grid, cells, sources), (to, places, targets) = source, target
     cells, places = cells.astype(grid.index_type, copy=False), places.astype(to.index_type, copy=False)
-    potential, ranks, kept = np.ascontiguousarray(potential), values.shape[1] > 1, None
-    stride = to.size // to.shape[0]
-    first, last = (int(end) // stride for end in (places.min(), places.max()))
-    if to.size >= CROP_CELLS and last - first < 0.75 * to.shape[0]:
-        to, places = Grid.of([to.axes[0][first : last + 1], *to.axes[1:]]), places - first * stride
-        grid, cells, kept = _facing(grid, cells, potential, to, weight)
-        potential, sources = potential[kept], functools.partial(grid.points, cells)
+    potential, ranks = np.ascontiguousarray(potential), values.shape[1] > 1
     heights, members = envelope.laid_out(cells, potential, grid.size)
     heights, labels = _swept(heights, members, grid.axes, to.axes, weight)
     envelope.ranked(
@@ -39,8 +31,6 @@ def transform(
         sources() if ranks else NO_POINTS, potential, weight, cells, members, _neighbours(grid.shape),
         values, partners,
     )  # fmt: skip
-    if kept is not None:
-        partners[...] = np.append(kept, -1)[partners]
 
 
 def _swept(
@@ -56,21 +46,6 @@ def _swept(
         work.add(work.PRICING, heights.size)
         heights, labels = envelope.envelope(heights.reshape(shape), labels.reshape(shape), start, end, weight)
     return heights, labels
-
-
-def _facing(
-    grid: Grid, cells: np.ndarray, potential: np.ndarray, to: Grid, weight: float
-) -> tuple[Grid, np.ndarray, np.ndarray]:
-    """The lines of `grid` that hold a best partner for each cell of `to`, their cells, and which those were.
-
-    Along the first axis the best partner's line is monotone, so the two ends of `to` bound it.
-    """
-    stride = grid.size // grid.shape[0]
-    found = envelope.facing(cells, potential, grid.axes[0], stride, to.axes[0][[0, -1]], weight)
-    lines = _swept(*found, grid.axes[1:], to.axes[1:], weight)[1]
-    first, stop = max(int(lines.min()) - 1, 0), int(lines.max()) + 2  # One more for the runners-up.
-    kept = np.flatnonzero((first * stride <= cells) & (cells < stop * stride)).astype(np.int32)
-    return Grid.of([grid.axes[0][first:stop], *grid.axes[1:]]), cells[kept] - first * stride, kept
 
 
 @functools.lru_cache(maxsize=64)

@@ -43,9 +43,9 @@ class Slab(Ref):
         self._parts, self._rule = parts, rule
         self.nbytes = 8 * rows * sum(len(part[1]) for part in parts)
 
-    def load(self) -> Arrays:
+    def load(self, empty: Callable[..., np.ndarray] = np.empty) -> Arrays:
         if self.arrays is not None or self.stored:
-            return super().load()
+            return super().load(empty)
         return {"values": self._rule.convert(np.concatenate([self._read(*part) for part in self._parts]))}
 
     def _read(self, matrix: Any, columns: np.ndarray, name: str) -> np.ndarray:

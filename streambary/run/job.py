@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.memory import Needs
 from streambary.engine.records import decisive_fields, decode, encode, record
 from streambary.engine.solver import Method, Solver
 from streambary.errors import StoreError
-from streambary.problem import paged
 from streambary.problem.atoms import CHUNK_ATOMS
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power

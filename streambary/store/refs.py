@@ -31,12 +31,12 @@ class Ref:
         self.nbytes: int = stored.nbytes if stored else sum(a.nbytes for a in (arrays or {}).values())
         self.used = next(_clock)
 
-    def load(self) -> Arrays:
-        """The arrays, which the caller must not change."""
+    def load(self, empty: Callable[..., np.ndarray] = np.empty) -> Arrays:
+        """The arrays, which the caller must not change. empty(shape, dtype) makes room for those it reads."""
         self.used, arrays = next(_clock), self.arrays
         if arrays is None:
             assert self.home and self.stored
-            return self.home.read(self.stored)
+            return self.home.read(self.stored, empty)
         return arrays
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Any:

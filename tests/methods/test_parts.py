@@ -11,7 +11,7 @@ from references import assert_proof, fixed_optimum, free_optimum, random_measure
 from streambary.engine.executor import Executor
 from streambary.formats import write_plans
 from streambary.methods.mam.blocks import Divided
-from streambary.problem import paged
+from streambary import paged
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
 from streambary.store.refs import refs_in

@@ -40,8 +40,6 @@ SHORT_FOLD = 0.03
 LARGE_ARGUMENT = 1_000_000
 # A step over fewer bytes than this takes a worker under 3 ms, about as long as an exchange of sums.
 SPREAD_BYTES = 12_000_000
-# What an open block takes, for each byte that its step reads.
-OPEN_BYTES = 2
 # Dask pauses a worker at this share of its memory limit.
 PAUSE_SHARE = 0.8
 # A task adds up the sums of so many others. Fewer would make more tasks, and more would crowd one worker.
@@ -91,10 +89,10 @@ class _Remote(Held):
         super().__init__(handle, cluster.home())
         self._cluster = weakref.ref(cluster)
 
-    def load(self) -> Arrays:
+    def load(self, empty: Callable[..., np.ndarray] = np.empty) -> Arrays:
         assert self.home
         self.save(self.home)
-        return super().load()
+        return super().load(empty)
 
     def save(self, home: BlockStore) -> Stored:
         if not self.stored and (cluster := self._cluster()):
@@ -216,8 +214,7 @@ class Cluster(Executor):
 
         def build(graph: _Graph) -> None:
             cuts = graph.cuts(len(items))
-            room = (self._allowed(member) - OPEN_BYTES * sum(loads[a:b]) for member, a, b in cuts)
-            if not self._workers_meet or min(room) < memory.LIBRARIES + memory.MARGIN:
+            if not self._workers_meet:
                 return
             # In a binomial tree, a worker reports to the one whose rank lacks its own lowest bit.
             parents = [rank & (rank - 1) for rank in range(1, len(cuts))]

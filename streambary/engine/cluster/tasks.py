@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import distributed
 import numpy as np
 
-from streambary import source, version
-from streambary.engine import memory, pairwise
+from streambary import paged, source, version
+from streambary.engine import memory, paging, pairwise
 from streambary.engine.cluster.keeper import Address, Key, Shelf
 from streambary.engine.cluster.parcels import Handle, Held, Parcel
-from streambary.engine.executor import Context, Executor, leaf
+from streambary.engine.executor import CHANGING_SHARE, Context, Executor, leaf
 from streambary.engine.folds import Folded, Share, in_threads
 from streambary.engine.lockstep import Pool, in_lockstep
 from streambary.engine.pairwise import Subtree
@@ -78,11 +78,17 @@ class OnWorker(Context):
         """In this worker's memory while that leaves room for its tasks."""
         order, shelf = self.order, self.shelf
         self.check()
-        room = memory.MARGIN + order.threads * order.needs.task + order.needs.state // ROOM_PARTS
-        if not order.holds or memory.resident() + room > order.allowed:
+        room = order.threads * order.needs.task + order.needs.state // ROOM_PARTS
+        if not order.holds or self.is_short(room):
             return Ref(None, shelf.home.write(arrays), shelf.home)
         size = sum(array.nbytes for array in arrays.values())
         return self.held(Handle(shelf.name, shelf.hold(order.graph, arrays), size, None))
+
+    def is_short(self, room: int) -> bool:
+        """Of so many more bytes."""
+        if memory.resident() + memory.MARGIN + room > self.order.allowed:
+            paged.release()
+        return memory.resident() + memory.MARGIN + room > self.order.allowed
 
     def check(self) -> None:
         self.shelf.check(self.order.graph)
@@ -96,8 +102,9 @@ class _Shelved(Held):
         super().__init__(handle, context.shelf.home)
         self._shelf, self._graph = context.shelf, context.order.graph
 
-    def load(self) -> Arrays:
-        return dict(self.ask(dict))
+    def load(self, empty: Callable[..., np.ndarray] = np.empty) -> Arrays:
+        is_here = self.keeper == self._shelf.name and self.key in self._shelf.blocks
+        return super().load(empty) if self.stored and not is_here else dict(self.ask(dict))
 
     def ask(self, question: Callable[..., Any], *arguments: Any) -> Any:
         shelf = self._shelf
@@ -165,7 +172,14 @@ def lockstep(order: Order, place: Place, common: Parcel, own: Parcel) -> Parcel:
     context = OnWorker(order)
     start, value, pool, steps = common.open(context.held)
     share, loads = own.open(context.held)
-    count, opened = min(order.threads, len(loads)), functools.partial(start, context)
+    count, opened = min(order.threads, len(loads)), None
+    stored = sum(ref.nbytes for ref in refs_in(share.items) if ref.stored)
+    if context.is_short(stored + int(CHANGING_SHARE * sum(loads))):
+        is_short = functools.partial(context.is_short, paging.OPEN_ROOM * count * max(loads))
+        opened = paging.opener(context, context.shelf.home, start, share.items, is_short)
+        if opened is None:
+            memory.require_disk(paging.OPEN_ROOM * sum(loads), 0, "a worker's temporary folder")
+    opened = opened or functools.partial(start, context)
     combine = functools.partial(_exchanged, context, place, share, pool)
     try:
         with _threads() as threads:

@@ -11,10 +11,10 @@ from typing import IO, Any, Protocol
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.formats.paths import PathLike, as_path
 from streambary.formats.write.atomic import check_target, replacing
-from streambary.problem import paged
 from streambary.problem.measure import Measure
 
 

@@ -24,7 +24,6 @@ from streambary.methods.pricing.search import CornerPricing, Pricing, TuplePrici
 from streambary.methods.pricing.tuples import means
 from streambary.methods.rounding import answers, unbalanced
 from streambary.problem.block import Block
-from streambary.problem.division import Division
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 
@@ -247,9 +246,7 @@ def generated(
             ):
                 continue
         while True:
-            prices = search.prices(
-                run, Division.whole([0, problem.count]), found[1], resolution, answer.points, None, seed
-            )
+            prices = search.prices(run, [0, problem.count], found[1], resolution, answer.points, None, seed)
             standing = standing.improved(lower=prices.lower)
             offer(standing.answer, standing.lower_bound)
             if (standing.gap(problem) or 1.0) <= tol:

@@ -6,7 +6,7 @@ import numpy as np
 
 from streambary.engine.executor import Context, Sums
 from streambary.kernels.arcs import Columns, pulls
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of, pieces
+from streambary.methods.mam.blocks import Sparse, columns_of, cut_out
 from streambary.problem.block import Block
 from streambary.problem.division import Span
 from streambary.problem.precision import STRAY
@@ -15,26 +15,23 @@ from streambary.problem.support import Support
 
 
 def displacements(
-    problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray, span: Span | None = None
+    problem: Problem, sparse: Sparse, rows: Support, kept: np.ndarray, span: Span | None = None
 ) -> np.ndarray:
     """For each measure, or each in `span`, the way from each row in `kept` to the mean of its atoms."""
     return _displacements(problem, sparse, rows, kept, span or sparse.span)[0]
 
 
 def _displacements(
-    problem: Problem, sparse: Sparse | Divided, rows: Support, kept: np.ndarray, span: Span
+    problem: Problem, sparse: Sparse, rows: Support, kept: np.ndarray, span: Span
 ) -> tuple[np.ndarray, np.ndarray]:
     """Also the mass of those atoms. An unbalanced plan has no way from a row that it has no arcs to."""
-    whole = Block(problem, span)
+    whole, arcs = cut_out(problem, sparse, sparse.arcs.load(), span)
     held, pull = np.zeros((whole.count, rows.size)), np.zeros((whole.count, *rows.points.shape))
-    f = np.empty(len(whole.masses))
-    for part, arcs in pieces(problem, sparse, whole.span):
-        add_pulls(part, columns_of(arcs), rows.points, held, pull)
-        f[part.within] = arcs["f"]
+    add_pulls(whole, columns_of(arcs), rows.points, held, pull)
     held, pull = held.take(kept, axis=1), pull.take(kept, axis=1)
     if not problem.unbalanced and len(bare := np.flatnonzero((held == 0).any(axis=0))):
         alone = Support(rows.points[kept[bare]])
-        ways = whole.atoms[whole.costs(alone).best_atoms(f)[1][:, :, 0]] - alone.points
+        ways = whole.atoms[whole.costs(alone).best_atoms(arcs["f"])[1][:, :, 0]] - alone.points
         pull[:, bare] = np.where(held[:, bare, None] == 0, ways, pull[:, bare])
     pull /= np.where(held > 0, held, 1)[:, :, None]
     return pull, held
@@ -51,19 +48,29 @@ def radii(block: Block, columns: Columns, radius: np.ndarray, size: int) -> tupl
     held, sums = np.zeros((1, size)), np.zeros((1, size, radius.shape[1]))
     plan = columns.plan * np.repeat(block.weights[block.owner], np.diff(columns.ptr))
     # The measures count as one, whose atoms lie at their radii from rows at the origin.
-    pulls(columns._replace(plan=plan), 0.0, np.zeros_like(block.owner), radius, np.zeros(sums.shape[1:]), held, sums)
+    pulls(
+        columns._replace(plan=plan),
+        0.0,
+        np.zeros_like(block.owner),
+        radius,
+        np.zeros(sums.shape[1:]),
+        held,
+        sums,
+    )
     return held[0], sums[0]
 
 
 def mean_displacements(
-    context: Context, sparse: Sparse | Divided, rows: Support, kept: np.ndarray
+    context: Context, sparse: Sparse, rows: Support, kept: np.ndarray
 ) -> tuple[None, Sums]:
     problem, (ways, held) = context.problem, _displacements(context.problem, sparse, rows, kept, sparse.span)
     v = sparse.v.load()["v"][:, kept] if problem.unbalanced else None
     return None, weighted(Block(problem, sparse.span), v, ways, held)
 
 
-def weighted(block: Block, v: np.ndarray | None, ways: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def weighted(
+    block: Block, v: np.ndarray | None, ways: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The sums of the `ways` by the measures' weights, and of those weights. Only unbalanced plans need v."""
     weights, marginals = np.broadcast_to(block.weights[:, None], held.shape), block.problem.marginals
     if block.problem.unbalanced:

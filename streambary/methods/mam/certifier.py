@@ -9,17 +9,15 @@ import numpy as np
 from streambary.engine.executor import Executor
 from streambary.engine.solver import Answer, Standing, offer
 from streambary.kernels.sums import dot
-from streambary.methods.mam import crossover, iterate, pattern, repair, sizing
+from streambary.methods.mam import crossover, pattern, repair, sizing
 from streambary.methods.mam.geometry import Geometry
+from streambary.methods.mam.layouts import layout_of
+from streambary.methods.mam.layouts.base import Quote
+from streambary.methods.mam.layouts.by_measures import gathered_potentials, priced_at
 from streambary.methods.mam.parameters import BRIEF_PATIENCE, LEAST_PENALTY, PATIENCE, Parameters
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.scales import Scales
-from streambary.methods.mam.state import State, TiledState, adapted, updated
-from streambary.methods.mam.tiles import pricing as tile_pricing, repair as tile_repair
-from streambary.methods.pricing.boxes import ACCURACY
-from streambary.methods.pricing.prices import DISCOUNT
-from streambary.methods.pricing.search import CELL, worth_entering
-from functools import partial
+from streambary.methods.mam.state import Pattern, State, adapted, updated
 from streambary.methods.mam.weights import typical_weight
 from streambary.methods.pricing import corners
 from streambary.methods.pricing.listed import proven
@@ -71,54 +69,42 @@ class Certifier:
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
         if standing.gap(self.problem) == 0:
             return standing
-        return self.price(run, standing, f, self.scales.resolution(standing))
+        return self.priced_at(run, standing, f)
 
     def first_penalty(self) -> float:
         return 0.0
 
-    def price(
-        self,
-        run: Executor,
-        standing: Standing,
-        f: np.ndarray,
-        resolution: float,
-        potential_sum: np.ndarray | None = None,
+    def priced(
+        self, run: Executor, standing: Standing, resolution: float, drift: np.ndarray | None = None
     ) -> Standing:
-        """The lower bound of the potentials f, and the rows that enter."""
-        state = standing.state
-        loaded = state.points[state.loaded]
-        prices = self.pricing.prices(
-            run, state.division, f, resolution, loaded, potential_sum, standing.iterations
-        )
-        return updated(standing, entering=prices.entering).improved(lower=prices.lower)
+        """With the lower bound of the state's potentials, and the rows that enter."""
+        quote = Quote(resolution, drift, standing.iterations)
+        state, lower = layout_of(standing.state, self.geometry).priced(run, standing.state, quote)
+        return replace(standing, state=state).improved(lower=lower)
 
-    def repair(self, run: Executor, state: State) -> Answer:
+    def priced_at(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
+        """The same for other potentials, and a pattern that is divided by measures."""
+        state, lower = priced_at(
+            run, standing.state, f, Quote(self.scales.resolution(standing), None, standing.iterations)
+        )
+        return replace(standing, state=state).improved(lower=lower)
+
+    def repair(self, run: Executor, state: Pattern) -> Answer:
         """Shortest paths give the cheapest plans for the masses, but take long between large sides.
 
         Where an atom has many rows, the geometry's own repair moves mass far from the edges of its cell.
         """
-        if isinstance(state, TiledState):
-            return tile_repair.repaired(run, state.tiles, repair.LOOSE_SHARE * state.parameters.rho)
-        rows, sizes = len(state.points), self.problem.sizes
-        is_lopsided = sizes.mean() <= sizing.PATH_ATOMS and pattern.is_lopsided(rows, sizes)
-        by_paths = is_lopsided or rows * self.problem.count <= FEW_CELLS
-        return repair.repaired(run, state, ByPaths if by_paths else self.geometry.rounding)
+        sizes = self.problem.sizes
+        is_lopsided = sizes.mean() <= sizing.PATH_ATOMS and pattern.is_lopsided(state.size, sizes)
+        if isinstance(state, State) and (is_lopsided or state.size * self.problem.count <= FEW_CELLS):
+            return repair.repaired(run, state, ByPaths)
+        return layout_of(state, self.geometry).repaired(run, state)
 
     def _bound(self, run: Executor, standing: Standing, residuals: Residuals) -> tuple[Standing, float]:
         """Also the estimate of the optimum."""
-        return self.priced(run, standing, self.scales.resolution(standing), residuals.potential_sum), residuals.estimate
-
-    def priced(self, run, standing, resolution, potential_sum=None):
-        state = standing.state
-        if not isinstance(state, TiledState):
-            return self.price(run, standing, iterate.gathered_potentials(run, state), resolution, potential_sum)
-        f = tile_pricing.potentials(run, state.tiles, DISCOUNT * resolution)
-        if self.problem.support:
-            tiles, lower = tile_pricing.listed_bound(run, state.tiling, state.tiles, f)
-        else:
-            choose = partial(worth_entering, count=self.problem.count, resolution=resolution)
-            tiles, lower, _ = tile_pricing.free_bound(run, state.tiling, state.tiles, f, (ACCURACY * resolution, (CELL * resolution) ** 0.5), choose)
-        return updated(standing, tiles=tiles).improved(lower=lower)
+        return self.priced(
+            run, standing, self.scales.resolution(standing), residuals.potential_sum
+        ), residuals.estimate
 
     def _predicted(self, standing: Standing, estimate: float) -> float:
         """The objective that a repair would give. The estimate may cross the bound by chance."""
@@ -151,13 +137,13 @@ class Certifier:
         return standing
 
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:
-        state: State = standing.state
-        if not crossover.due(run, state, standing.iterations):
+        state: Pattern = standing.state
+        if not isinstance(state, State) or not crossover.due(run, state, standing.iterations):
             return standing
         standing = adapted(standing, crossed=standing.iterations)
         if found := crossover.solved(run, state, standing.answer.objective):
             standing = standing.improved(found[0])
-            standing = self.price(run, standing, found[1], self.scales.resolution(standing))
+            standing = self.priced_at(run, standing, found[1])
             standing = updated(standing, entering=np.concatenate([state.entering, standing.state.entering]))
         return standing
 
@@ -196,7 +182,7 @@ class LimitedCertifier(Certifier):
         problem, gap = self.problem, standing.answer.objective - (standing.lower_bound or 0.0)
         offer(standing.answer)
         if problem.dimension <= corners.CORNER_DIMENSION:
-            f = iterate.gathered_potentials(run, standing.state)
+            f = gathered_potentials(run, standing.state)
             better = standing.improved(lower=corners.best_bound(run, f, gap / problem.total))
             if better.lower_bound != standing.lower_bound:
                 return replace(better, halt="stalled")

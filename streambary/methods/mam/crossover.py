@@ -25,8 +25,7 @@ CROSSOVER_ARCS, CROSSOVER_SPACING = 100_000, 1.5
 
 def due(run: Executor, state: State, iterations: int) -> bool:
     problem = run.problem
-    whole = len(state.blocks) == sum(state.division.parts)
-    fits = whole and state.arcs <= CROSSOVER_ARCS and run.has_room(linear.ARC_BYTES * state.arcs)
+    fits = state.arcs <= CROSSOVER_ARCS and run.has_room(linear.ARC_BYTES * state.arcs)
     plain = problem.gamma is None and problem.region is None
     return plain and fits and iterations >= CROSSOVER_SPACING * state.parameters.crossed
 

@@ -57,6 +57,7 @@ class Lattices:
 
     Box i has the rows within ranges[i], and the nodes corners[i]. For each node: the squared `width` of its
     boxes, the `crowd` of rows in them, and whether it is `hanging` on the side of a larger leaf.
+    Its entry in `keys` is the same in all lattices over one chart.
     """
 
     place: np.ndarray
@@ -92,25 +93,6 @@ class Lattices:
             weight[nodes] = np.where(self.hanging, np.inf, energy + weight[nodes] / self.crowd) / COARSE_SHARE
         return weight
 
-    def over(self, rows: np.ndarray) -> tuple[Lattices, np.ndarray]:
-        """The lattices over some of the rows, given by their numbers, and the numbers of their cells here."""
-        wanted = np.zeros(self.cells, bool)
-        wanted[self.place[rows]] = True
-        before = np.append(0, np.cumsum(wanted[: self.rows]))
-        ranges, (starts, leaves, within, parents) = before[self.ranges], self.transfers
-        boxes, filled = ranges[:, 0] < ranges[:, 1], np.diff(before[starts]) > 0
-        wanted[self.corners[boxes]] = True
-        place, nodes = (np.cumsum(wanted) - 1).astype(np.uint32), wanted[self.rows :]
-        own = Transfers(
-            np.unique(before[starts]),
-            place[leaves[filled[: len(leaves)]]],
-            _padded(within[:, : self.rows][:, wanted[: self.rows]]) if len(leaves) else within,
-            place[parents[wanted[self.cells - len(parents) :]]],
-        )
-        figures = self.width[nodes], self.crowd[nodes], self.hanging[nodes], self.keys[nodes]
-        found = Lattices(place[self.place], own, ranges[boxes], place[self.corners[boxes]], *figures)
-        return found, np.flatnonzero(wanted).astype(np.uint32)
-
 
 def box_rows(rows: int, atoms: float, dimension: int) -> int:
     """The most rows in a leaf, or 0 for no lattices. Free rows may be far denser than a measure's `atoms`."""
@@ -124,7 +106,7 @@ def lattices_over(chart: Chart, atoms: float) -> Lattices:
     if not (most := box_rows(size, atoms, d)):
         return rows_alone(size)
     cells, order, boxes = _divided(chart, most)
-    return _assembled(chart, cells, order, *boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
+    return _assembled(chart, cells, order, boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
 
 
 def leaf_depths(chart: Chart, most: int) -> np.ndarray:
@@ -142,7 +124,11 @@ def lattices_at(chart: Chart, depths: np.ndarray) -> Lattices:
     keys = (morton_keys(cells) >> lower_bits << lower_bits + DEPTH_BITS) + depths
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys := keys[order], prepend=-1))
-    origins, depths, ends = keys[starts] >> DEPTH_BITS, depths[order[starts]], np.append(starts[1:], len(keys))
+    origins, depths, ends = (
+        keys[starts] >> DEPTH_BITS,
+        depths[order[starts]],
+        np.append(starts[1:], len(keys)),
+    )
     boxes, leaves, count = [], np.empty(len(starts), np.int64), 0
     for depth in range(int(depths.max()) + 1):
         own = np.flatnonzero(depths >= depth)
@@ -151,7 +137,7 @@ def lattices_at(chart: Chart, depths: np.ndarray) -> Lattices:
         leaves[own] = np.where(depths[own] == depth, count + np.cumsum(is_first) - 1, -1)
         boxes.append([starts[firsts], ends[lasts], np.full(len(firsts), depth)])
         count += len(firsts)
-    return _assembled(chart, cells, order, *np.hstack(boxes), leaves)
+    return _assembled(chart, cells, order, np.hstack(boxes), leaves)
 
 
 def _cells(chart: Chart) -> np.ndarray:
@@ -166,9 +152,10 @@ def _divided(chart: Chart, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _assembled(
-    chart: Chart, cells: np.ndarray, order: np.ndarray, first: np.ndarray, stop: np.ndarray, depth: np.ndarray, leaves: np.ndarray
+    chart: Chart, cells: np.ndarray, order: np.ndarray, boxes: np.ndarray, leaves: np.ndarray
 ) -> Lattices:
     """Box i has the rows order[first[i]:stop[i]]. The `leaves` among them are in order."""
+    first, stop, depth = boxes
     size, d = chart.points.shape
     origin = cells[order[first]] >> (BITS - depth)[:, None]
     nodes = _Nodes(depth[:, None], origin[:, None] + _corner_steps(d), chart.wraps)
@@ -192,7 +179,9 @@ def rows_alone(size: int) -> Lattices:
     nothing, boxes = np.zeros(0), np.zeros((0, 4), np.uint32)
     own = Transfers(np.array([0, size]), boxes, np.zeros((2, 0), np.float32), np.zeros((0, 2), np.uint32))
     place = np.arange(size, dtype=np.uint32)
-    return Lattices(place, own, np.zeros((0, 2), np.int64), boxes, nothing, nothing, nothing > 0, nothing.astype(np.int64))
+    return Lattices(
+        place, own, np.zeros((0, 2), np.int64), boxes, nothing, nothing, nothing > 0, nothing.astype(np.int64)
+    )
 
 
 def _padded(within: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ kernels/pattern.py. Between rounds, column generation changes the pattern, and b
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +15,14 @@ from streambary.engine.executor import Context, Executor, InTask
 from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Goal, Solver, Standing, Theta
 from streambary.methods.lp import handover
-from streambary.methods.mam import iterate, legacy, rounds, sizing, start
+from streambary.methods.mam import legacy, rounds, sizing, start
 from streambary.methods.mam.certifier import certifier_for
+from streambary.methods.mam.hierarchy import Hierarchy
 from streambary.methods.mam.matching_price import remark_if_empty
 from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.multilevel.geometries import geometry_of
-from streambary.methods.mam.multilevel.hierarchy import Hierarchy
 from streambary.methods.mam.parameters import LONGEST_ROUND, Parameters
-from streambary.methods.mam.state import State, adapted
+from streambary.methods.mam.state import Pattern, adapted
 from streambary.methods.rounding import unbalanced
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
@@ -58,8 +59,7 @@ class WorkingSet(Solver):
             if standing.state.arcs > LARGE_ARCS:
                 return standing
         if standing.state.is_stepping:  # Step
-            run.expect(hierarchy.needs_of(standing.state, standing.state.size))
-            standing = rounds.take_steps(run, standing, goal.iterations)
+            standing = rounds.take_steps(run, standing, goal.iterations, hierarchy)
             if standing.state.round.done < standing.state.round.length:
                 return standing
             standing = rounds.end(run, standing, scales, hierarchy)
@@ -72,7 +72,7 @@ class WorkingSet(Solver):
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.hierarchy.geometry.has_levels:
-            return start.from_rough(run, standing, self.hierarchy.finest.bounds, self.certifier)
+            return start.from_rough(run, standing, self.hierarchy.bounds, self.certifier)
         (state,) = run.map(_first_levels, [standing], self.block_size)
         standing = replace(standing, state=state)
         return standing if self.hierarchy.too_coarse_to_lift(state) else self.hierarchy.lift(run, standing)
@@ -85,13 +85,13 @@ class WorkingSet(Solver):
 
     def upgraded(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """With a state of this release."""
-        standing = legacy.upgraded(run, standing)
+        standing = legacy.upgraded(run, standing, self.block_size)
         return self.start(run, standing, goal) if standing.state is None else standing
 
     def advance_anywhere(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """A coarse round is several short folds, which a cluster runs on one worker."""
         standing = self.upgraded(run, standing, goal)
-        state: State = standing.state
+        state: Pattern = standing.state
         if not state.depth or self.hierarchy.level_is_solved(state):
             return self.advance(run, standing, goal)
         seconds = ATOM_SECONDS * len(at_depth(state.depth, self.problem).masses)
@@ -108,10 +108,10 @@ class WorkingSet(Solver):
         return bool(standing.halt) or (slow and iterations >= HANDOVER_SPACING * state.parameters.handed_over)
 
     def finish(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        closed = legacy.upgraded(run, standing)
+        closed = legacy.upgraded(run, standing, self.block_size)
         if closed.state is None:
             return standing
-        state: State = closed.state
+        state: Pattern = closed.state
         if state.is_stepping:
             closed = rounds.end(run, closed, self.certifier.scales, self.hierarchy)
         if state.depth and (state.is_stepping or state.depth < state.lifted):
@@ -130,7 +130,7 @@ class WorkingSet(Solver):
         return replace(standing, halt=None) if legacy.is_spared(standing.state) else standing
 
     def needs(self) -> Needs:
-        return sizing.needs(self.problem, self.hierarchy.finest, sizing.expected_rows(self.problem))
+        return self.hierarchy.needs_at(0, sizing.expected_rows(self.problem))
 
     def needs_for(self, tol: float) -> Needs:
         return self.hierarchy.coarse_needs(tol) or self.needs()
@@ -150,30 +150,40 @@ class WorkingSet(Solver):
         return remark_if_empty(self.problem, answer)
 
     def potentials(self, standing: Standing) -> np.ndarray | None:
-        return iterate.potentials(self.problem, standing.state) if _has_iterate(standing) else None
+        return self._reader(standing).potentials(standing.state) if _has_iterate(standing) else None
 
     def theta_points(self, standing: Standing) -> np.ndarray:
         if self.problem.support:
             return self.problem.rows.points
-        return standing.state.points if _has_iterate(standing) else standing.answer.points
+        return (
+            self._reader(standing).points(standing.state)
+            if _has_iterate(standing)
+            else standing.answer.points
+        )
 
     def theta(self, standing: Standing, m: int, first: int, stop: int) -> Theta:
         """Without an iterate on the finest level, the answer's plan stands in."""
         if not _has_iterate(standing):
             return standing.answer.as_theta(self.problem, m, first, stop)
-        return iterate.theta(self.problem, standing.state, m, first, stop)
+        return self._reader(standing).theta(standing.state, m, first, stop)
+
+    def _reader(self, standing: Standing) -> Any:
+        state = standing.state
+        return (
+            legacy.Reader(self.problem) if isinstance(state, legacy.Earlier) else self.hierarchy.layout(state)
+        )
 
 
 def _has_iterate(standing: Standing) -> bool:
     return not (legacy.is_spared(standing.state) or standing.state.depth)
 
 
-def _first_levels(context: Context, standing: Standing, block_size: int | None) -> State:
+def _first_levels(context: Context, standing: Standing, block_size: int | None) -> Pattern:
     """Solve the levels that are small whatever the problem, and keep only the last one's blocks."""
     run = InTask(context, context.problem)
     solver, every = WorkingSet(run.problem, block_size), levels(run.problem)
     rho = RHO * (every[-1].spacing or run.problem.scale or 1.0)
-    state = replace(prolongation.coarsest(run, Parameters(rho)), lifted=len(every))
+    state: Pattern = replace(prolongation.coarsest(run, Parameters(rho)), lifted=len(every))
     while state.depth > 1 and len(every[state.depth - 1].problem.masses) <= sizing.START_ATOMS:
         state = solver.hierarchy.refine(run, state)
         while not solver.hierarchy.level_is_solved(state):

@@ -34,9 +34,7 @@ class Matched(WorkingSet):
     """Each sweep of the matching counts as one iteration."""
 
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
-        return self._swept(
-            run, replace(standing, state=matching.begun(self.problem, self.hierarchy.finest.bounds))
-        )
+        return self._swept(run, replace(standing, state=matching.begun(self.problem, self.hierarchy.bounds)))
 
     def step(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not isinstance(standing.state, Matching):

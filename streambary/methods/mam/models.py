@@ -51,7 +51,11 @@ class Balanced:
 
     def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
         """The rows that every pattern has, if pricing does not choose them: their places `among` some, or all."""
-        return np.arange(self.problem.rows.size if among is None else len(among)) if self.keeps_all_rows else None
+        return (
+            np.arange(self.problem.rows.size if among is None else len(among))
+            if self.keeps_all_rows
+            else None
+        )
 
     def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         return p

@@ -20,6 +20,7 @@ from streambary.methods.mam.lattice import Chart, Lattices
 from streambary.methods.mam.weights import typical_weight
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.block import Block
+from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.store.refs import Arrays, Ref
 
@@ -34,6 +35,7 @@ PRICED_ATOMS = 100_000
 class Packing:
     """What all blocks of a round share.
 
+    The pattern has `count` rows, of which a tile sees only some.
     `masses` is p as the round begins, and `spacing` the squared distance between atoms within the `chart`.
     `surplus` is the Σ_m ψ(v^m) to be taken out of the potentials, if they must cancel. If p is constrained,
     `bias` is that sum over ρ, in the order of the cells. With γ, the round pays dist_B²/2μ for μ = `penalty`.
@@ -66,7 +68,7 @@ def pack(context: Context, sparse: Sparse, packing: Packing) -> tuple[Packed, Su
     """Sum: the cells' shares."""
     block, lattices = sparse.block(context.problem), packing.lattices
     v, loose = centred(block, sparse.v.load()["v"], packing.surplus, packing.margin)
-    origin, arcs, sums, rowwise = laid_out(block, sparse.columns(), (v, loose), packing, lattices)
+    origin, arcs, sums, rowwise = laid_out(block, sparse.columns(), (v, loose), packing)
     unit, paid = typical_weight(block.problem), packing.penalty * block.sizes[:, None]
     sums.mass[:, lattices.place] -= packing.masses - paid * v if packing.penalty else packing.masses
     leak, offset = packing.rho * paid / unit, sums.mass / unit
@@ -96,10 +98,9 @@ def laid_out(
     columns: Columns,
     cells: tuple[np.ndarray, np.ndarray | None],
     packing: Packing,
-    lattices: Lattices,
-    seen: np.ndarray | slice = slice(None),
 ) -> Laid:
-    """`cells` are as from `centred`. The `lattices` are over the rows `seen`."""
+    """`cells` are as from `centred`."""
+    lattices = packing.lattices
     problem, model = block.problem, slacks.slacks_of(block, packing.rho, packing.margin)
     columns, (v, loose), unit = columns._replace(plan=columns.plan.copy()), cells, typical_weight(problem)
     priced = _priced(block, columns, np.ascontiguousarray(v), packing)
@@ -112,8 +113,7 @@ def laid_out(
     found, rowwise = slices.pack(columns, terms, atoms, rows, unit, sums), slacks.NO_ROWWISE
     found.groups[-1, 0] = block.count  # In a tile, the last measures may have no atoms.
     if loose is not None:
-        row = np.empty(lattices.rows, np.int64)
-        row[lattices.place[seen]] = np.arange(packing.rows.size)[seen]
+        row = np.argsort(lattices.place)
         rowwise = model.row_slacks(v[:, row], loose[:, row], sums)
     arcs = found._asdict() | prefixed(slacks.by_lane(columnar, found.column, unit))
     return Laid(columns._asdict() | {"f": priced.f}, arcs, sums, rowwise)
@@ -129,6 +129,11 @@ def _priced(block: Block, columns: Columns, v: np.ndarray, packing: Packing) -> 
         slices.reduce(columns._replace(ptr=ptr), price, v, block.owner[own], f[own])
         reduced[arcs] = np.minimum(price / packing.rho, slices.RANGE, out=price)
     return slacks.Priced(v, f, reduced, packing.count)
+
+
+def scaled_limits(problem: Problem, limits: np.ndarray) -> np.ndarray:
+    """How far p may move, in the units of a step."""
+    return (limits / typical_weight(problem)).clip(-slices.RANGE, slices.RANGE).astype(np.float32, order="C")
 
 
 def cell_arrays(

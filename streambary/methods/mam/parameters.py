@@ -28,6 +28,8 @@ PROGRESS, PATIENCE, BRIEF_PATIENCE = 0.01, 25, 6
 # After this many idle rounds in a row, the pattern takes one more arc each way, and its limits on margins and
 # disagreement grow by WIDENING. They suit even spacings and masses, and cycle on some others.
 WIDENING_ROUNDS, WIDENING, MOST_WIDENINGS = 3, 3.0, 5
+# A repair leaves mass out where that loses under this share of ρ a unit, which is about what moving it would.
+LOOSE_SHARE = 0.1
 # With γ, μ changes by this factor a round at most.
 PENALTY_FACTOR = 10
 # ‖v‖ falls as a power of μ. The secant's estimate of it stays above the first, and is the second if it fails.
@@ -71,6 +73,11 @@ class Parameters:
     @property
     def widening(self) -> float:
         return float(WIDENING**self.widenings)
+
+    @property
+    def loose_margin(self) -> float:
+        """An unbalanced repair may leave mass out where a potential is this near its ceiling."""
+        return LOOSE_SHARE * self.rho
 
     @property
     def plans_agree(self) -> bool:

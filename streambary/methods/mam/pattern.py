@@ -14,7 +14,7 @@ from streambary.kernels import flow
 from streambary.kernels.arcs import Columns
 from streambary.kernels.planes import Ranks
 from streambary.methods.mam import floods
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of
+from streambary.methods.mam.blocks import Sparse, columns_of
 from streambary.methods.mam.centroids import displacements
 from streambary.methods.mam.weights import cost_scales
 from streambary.methods.rounding.answers import Entries, atoms_of
@@ -101,13 +101,15 @@ def is_lopsided(rows: int, sizes: np.ndarray) -> bool:
     return bool(rows > LOPSIDED * sizes.mean())
 
 
-def carried(problem: Problem, sparse: Sparse | Divided, change: PatternUpdate) -> np.ndarray:
+def carried(problem: Problem, sparse: Sparse, change: PatternUpdate) -> np.ndarray:
     """v on the next round's rows, and −∞ on those that enter."""
-    block, old = Block(problem, sparse.span), sparse.v.load()["v"]
-    return carried_over(block, old, change, lambda rows: displacements(problem, sparse, change.old, rows))
+    block, old, before = Block(problem, sparse.span), sparse.v.load()["v"], change.old or change.rows
+    return carried_over(block, old, change, lambda rows: displacements(problem, sparse, before, rows))
 
 
-def carried_over(block: Block, old: np.ndarray, change: PatternUpdate, ways: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def carried_over(
+    block: Block, old: np.ndarray, change: PatternUpdate, ways: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """ways(rows) gives the displacements of some old rows."""
     problem, kept = block.problem, np.flatnonzero(change.moved >= 0)
     source = np.full(change.rows.size, -1)
@@ -131,7 +133,9 @@ def cheap_rows(
     return admitted(costs.block, ranks, old, change.moved, change.rows.size, change.margins.margin)
 
 
-def admitted(block: Block, ranks: Ranks, old: Arrays, moved: np.ndarray, size: int, margin: float) -> tuple[np.ndarray, np.ndarray]:
+def admitted(
+    block: Block, ranks: Ranks, old: Arrays, moved: np.ndarray, size: int, margin: float
+) -> tuple[np.ndarray, np.ndarray]:
     """f, the c-transform of v, and each atom's rows within its margin of the cheapest, or -1.
 
     `ranks` are among `size` rows. An atom whose cheapest row does not admit it keeps its `old` f.
@@ -149,10 +153,14 @@ def cheap_atoms(
     costs: Costs, f: np.ndarray, v: np.ndarray, change: PatternUpdate
 ) -> tuple[np.ndarray, np.ndarray]:
     widths = change.margins.margin * cost_scales(costs.block)
-    return cheap_arcs(costs.block, Ranks(*costs.near_atoms(f, change.margins.rivals, widths.max())), widths, v)
+    return cheap_arcs(
+        costs.block, Ranks(*costs.near_atoms(f, change.margins.rivals, widths.max())), widths, v
+    )
 
 
-def cheap_arcs(block: Block, ranks: Ranks, widths: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cheap_arcs(
+    block: Block, ranks: Ranks, widths: np.ndarray, v: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's cheapest arcs, as rows and atoms. In place, v is set on rows that enter or get none."""
     (values, near), problem, weights = ranks, block.problem, block.weights
     ceilings = problem.marginals.ceiling * weights

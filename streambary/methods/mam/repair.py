@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,20 +10,15 @@ from streambary.engine.executor import Context, Executor, Sums
 from streambary.engine.solver import Answer
 from streambary.kernels import flow
 from streambary.kernels.arcs import Columns, merge
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, regrouped, with_parts
+from streambary.methods.mam.blocks import Sparse, columns_of
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.state import State
-from streambary.methods.rounding import answers, shares, unbalanced
-from streambary.methods.rounding.answers import Entries, plan_task
+from streambary.methods.rounding import answers, unbalanced
+from streambary.methods.rounding.answers import Entries
 from streambary.methods.rounding.target import Rounding
 from streambary.problem.precision import STRAY
 from streambary.problem.problem import Problem
-from streambary.store.refs import Ref
-
-# A repair leaves mass out where that loses under this share of ρ a unit, which is about what moving it would.
-LOOSE_SHARE = 0.1
-
-Use = Callable[[Context, Sparse, np.ndarray, Entries, Rounding], tuple[Any, Sums]]
+from streambary.store.refs import Arrays, Ref
 
 
 def repaired(run: Executor, state: State, kind: type[Rounding]) -> Answer:
@@ -33,18 +26,17 @@ def repaired(run: Executor, state: State, kind: type[Rounding]) -> Answer:
     target = target_for(problem, state, kind, model.chooses_rows and kind.thins, model.mass_noise)
     if not len(target.p):
         return unbalanced.nothing(problem)
-    plans, sums = feasible(run, state.blocks, target, _kept)
-    parts = [len(block.parts) for block in state.blocks] if len(plans) > len(state.blocks) else None
+    plans, sums = run.fold(_kept, state.blocks, target)
     if problem.unbalanced:
-        return unbalanced.assemble(run, target.rows, target.p, state.bounds, plans, sums, parts)
-    return answers.assemble(problem, target.rows, target.p, state.bounds, plans, sums, parts)
+        return unbalanced.assemble(run, target.rows, target.p, state.bounds, plans, sums)
+    return answers.assemble(problem, target.rows, target.p, state.bounds, plans, sums)
 
 
 def made_feasible(run: Executor, state: State, kind: type[Rounding]) -> State:
     """With repaired plans for the pattern's own. Without such arcs, potentials grow without bound."""
     if not len((target := target_for(run.problem, state, kind)).p):
         return state
-    return replace(state, blocks=with_parts(state.blocks, feasible(run, state.blocks, target, _merged)[0]))
+    return replace(state, blocks=run.map(_merged, state.blocks, target))
 
 
 def target_for(
@@ -54,60 +46,32 @@ def target_for(
     p = model_of(problem).feasible(state.masses, state.rows)
     if problem.unbalanced:
         used = np.flatnonzero(p > 0)
-        return unbalanced.Unbalanced(state.support, used, p[used], kind, LOOSE_SHARE * state.parameters.rho)
-    prepared = not all(isinstance(block, Divided) for block in state.blocks)
-    return kind(state.support, *answers.carried(p, thin, noise), prepared=prepared)
+        return unbalanced.Unbalanced(state.support, used, p[used], kind, state.parameters.loose_margin)
+    return kind(state.support, *answers.carried(p, thin, noise))
 
 
-def feasible(run: Executor, blocks: list[Any], target: Rounding, use: Use) -> tuple[list[Any], Sums]:
-    """Fold use(context, part, v, plans, target) over all parts, with feasible plans on `target.rows`."""
-    divided, portions = [block for block in blocks if isinstance(block, Divided)], {}
-    if divided:
-        claims = regrouped(divided, run.map(_claim, flattened(divided), target))
-        measures = [
-            (b.span, [part.portion for part in b.parts], own) for b, own in zip(divided, claims, strict=True)
-        ]
-        del claims
-        found = run.map(shares.shared, measures, target.rows, target.p)
-        portions = {block.span[0]: own for block, own in zip(divided, found, strict=True)}
-    items = [
-        (part, block.v, share)
-        for block in blocks
-        for part, share in zip(block.parts, portions.get(block.span[0], [None]), strict=True)
-    ]
-    return run.fold(_feasible, items, target, use)
+def _feasible(context: Context, sparse: Sparse, arcs: Arrays, target: Rounding) -> Entries:
+    return target.plans(context, sparse.block(context.problem), columns_of(arcs), arcs["v"], arcs["f"])
 
 
-def _claim(context: Context, part: Sparse, target: Rounding) -> Ref:
-    arcs = part.arcs.load()
-    row = answers.places(target.used, target.every.size)[arcs["row"]]
-    return shares.claim(context, part.block(context.problem), target.rows, row, arcs["plan"], arcs["f"])
+def _kept(context: Context, sparse: Sparse, target: Rounding) -> tuple[Ref, Sums]:
+    plans, costs = (
+        _feasible(context, sparse, sparse.arcs.load(), target),
+        sparse.block(context.problem).costs(target.rows),
+    )
+    return (unbalanced if context.problem.unbalanced else answers).plan_task(context, costs, plans, target.p)
 
 
-def _feasible(
-    context: Context, item: tuple[Sparse, Ref, Ref | None], target: Rounding, use: Use
-) -> tuple[Any, Sums]:
-    part, arcs, share = item[0], item[0].arcs.load(), item[2].load() if item[2] else None
-    v, own = (item[1].load() if share else arcs)["v"], target.share(**share) if share else target
-    row, atom, mass = own.plans(context, part.block(context.problem), columns_of(arcs), v, arcs["f"])
-    del arcs, own
-    return use(context, part, v, (share["row"][row] if share else row, atom, mass), target)
+def _merged(context: Context, sparse: Sparse, target: Rounding) -> Sparse:
+    old = sparse.arcs.load()
+    row, atom, mass = _feasible(context, sparse, old, target)
+    merged = with_plans(old, (target.used[row], atom, mass), target.every.size)
+    return replace(sparse, arcs=context.put(**old | merged._asdict()))
 
 
-def _kept(
-    context: Context, part: Sparse, v: np.ndarray, plans: Entries, target: Rounding
-) -> tuple[Ref, Sums]:
-    costs = part.block(context.problem).costs(target.rows)
-    if context.problem.unbalanced:
-        return unbalanced.plan_task(context, costs, plans, target.p)
-    return plan_task(context, costs, plans, None if part.portion else target.p)
-
-
-def _merged(
-    context: Context, part: Sparse, v: np.ndarray, plans: Entries, target: Rounding
-) -> tuple[Sparse, Sums]:
-    (row, atom, mass), old, size = plans, part.arcs.load(), target.every.size
-    ptr, order = flow.group(atom, len(old["f"]))
-    new = Columns(ptr, target.used[row[order]].astype(np.uint32), mass[order])
-    merged = merge(new, np.arange(size), old["ptr"], old["row"], np.empty((len(old["f"]), 0), np.int32), size)
-    return replace(part, arcs=context.put(**old | merged._asdict())), ()
+def with_plans(old: Arrays, plans: Entries, size: int) -> Columns:
+    """The `old` arcs and those of some plans, over so many rows, with the masses of those plans."""
+    (row, atom, mass), atoms = plans, len(old["f"])
+    ptr, order = flow.group(atom, atoms)
+    new = Columns(ptr, row[order].astype(np.uint32), mass[order])
+    return merge(new, np.arange(size), old["ptr"], old["row"], np.empty((atoms, 0), np.int32), size)

@@ -45,8 +45,13 @@ class Residuals:
     @classmethod
     def joined(cls, tiles: Sequence[Residuals]) -> Residuals:
         """From those of some rows each."""
-        sums = {name: sum(getattr(own, name) for own in tiles) for name in ("estimate", "residual", *Figures._fields[:3])}
-        norms = {name: math.hypot(*(getattr(own, name) for own in tiles)) for name in ("distance", "dual_norm")}
+        sums = {
+            name: sum(getattr(own, name) for own in tiles)
+            for name in ("estimate", "residual", *Figures._fields[:3])
+        }
+        norms = {
+            name: math.hypot(*(getattr(own, name) for own in tiles)) for name in ("distance", "dual_norm")
+        }
         return cls(**sums, **norms, potential_sum=None)
 
 

@@ -40,7 +40,12 @@ def moves(pull: np.ndarray, weight: np.ndarray, resolution: float) -> np.ndarray
 
 
 def following(
-    problem: Problem, listed: Support | None, kept: Support, move: np.ndarray | None, entering: np.ndarray | None, resolution: float
+    problem: Problem,
+    listed: Support | None,
+    kept: Support,
+    move: np.ndarray | None,
+    entering: np.ndarray | None,
+    resolution: float,
 ) -> tuple[Support, np.ndarray]:
     """The rows that are `kept` and those that enter, each once, and their places in that.
 

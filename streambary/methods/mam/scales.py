@@ -7,7 +7,7 @@ import numpy as np
 from streambary.engine.solver import Standing
 from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.pattern import Margins
-from streambary.methods.mam.state import State
+from streambary.methods.mam.state import Pattern
 from streambary.problem.problem import Problem
 
 # The resolution follows the gap down to this share of the objective. Finer is lost in rounding.
@@ -45,6 +45,6 @@ class Scales:
             margin = min(margin, MARGIN_GAPS * resolution)
         return Margins(resolution, margin, parameters.widenings)
 
-    def noise(self, state: State) -> float:
+    def noise(self, state: Pattern) -> float:
         """Above this, a row's mass counts as noise."""
         return DISAGREEMENT * state.parameters.widening if self.problem.support is None else np.inf

@@ -6,7 +6,7 @@ from streambary.engine.memory import Needs
 from streambary.methods.mam.models import model_of
 from streambary.methods.rounding import paths
 from streambary.methods.start.rough import rough_bytes
-from streambary.problem.division import Division, cut_blocks
+from streambary.problem.division import cut_blocks, part_count
 from streambary.problem.levels import has_levels, levels
 from streambary.problem.problem import Problem
 from streambary.problem.sites import has_sites
@@ -15,11 +15,13 @@ from streambary.problem.sites import has_sites
 BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
 # A small problem has this many blocks, so that a few threads have equal shares.
 FEW_BLOCKS = 4
-# A measure with more atoms than this is divided. A part's task then takes about 60 MB.
-PART_ATOMS = 300_000
-# From this many atoms in a measure, a coarse answer is lifted in tiles of TILE_ATOMS in all, which stay in
-# cache and take under 100 MB.
-TILED_ATOMS, TILE_ATOMS = 150_000, 300_000
+# With a measure of more atoms than this, a pattern is divided into tiles.
+TILED_ATOMS = 150_000
+# A tile has about this many atoms, whose steps stay in cache. It has this many of each measure at least, since
+# smaller ones are mostly halo.
+TILE_ATOMS, TILE_ROWS = 2**18, 2**13
+# A coarse level has up to this many tiles, so that a few workers have equal shares, but none smaller than this.
+FEW_TILES, LEAST_TILE_ATOMS = 8, 2**16
 # The start solves the levels with up to this many atoms in one task.
 START_ATOMS = 20_000
 # Shortest paths repair the plans of measures with up to this many atoms quickly.
@@ -30,8 +32,8 @@ FIRST_GAP = 0.4
 FREE_ROWS = 60
 # Enough to guess an optimum within a few per cent.
 QUANTILES = 200
-# What a task on a whole divided measure takes, for each of its atoms and rows.
-VECTOR_BYTES = 40
+# What the driver takes for each row, to find the nearest masses that a constraint allows.
+CONSTRAINED_BYTES = 80
 # Under a metric, for each row: the factors of the sites' Laplacian, and a repair's entries.
 DRAINED_BYTES = 1000
 # Slacks, gains and a repair that keeps two plans make an unbalanced block this many times as large.
@@ -76,42 +78,58 @@ def last_depth(problem: Problem, tol: float) -> int:
     return max(met, default=0)
 
 
-def division(problem: Problem, rows: int, block_size: int | None) -> Division:
-    """Only a problem with levels gets large enough to need parts."""
+def block_bounds(problem: Problem, rows: int, block_size: int | None) -> list[int]:
+    """Of blocks of whole measures, for a pattern with these rows."""
     listed = problem.support.size if problem.support else 0
     work = np.maximum(1.5 * rows + 3 * problem.sizes, listed / 2)
     target = np.clip(1.01 * work.sum() / FEW_BLOCKS, LEAST_BLOCK_ARCS, BLOCK_ARCS)
-    bounds = cut_blocks(work, float(target), problem.sizes, block_size)
-    most = min(PART_ATOMS, block_size or np.inf) if has_levels(problem) and not has_sites(problem) else np.inf
-    return Division.of(bounds, problem.sizes, most)
+    return cut_blocks(work, float(target), problem.sizes, block_size)
 
 
-TILE, LEAST_TILE, FEW_TILES = 2**18, 2**16, 8
+def suits_tiles(problem: Problem, block_size: int | None) -> bool:
+    """Whether a tile would be smaller than the largest measure, or that is over `block_size`."""
+    largest, asked = int(problem.sizes.max()), block_size or np.inf
+    return largest > max(TILED_ATOMS, TILE_ROWS * problem.count) or part_count(largest, asked) > 1
 
 
-def tile_count(problem, depth, block_size):
-    if not has_levels(problem) or has_sites(problem) or problem.sizes.max() <= min(PART_ATOMS, block_size or np.inf):
-        return 1
-    atoms, count = len(levels(problem)[depth].problem.masses), 1
-    while atoms > count * min(TILE, block_size or TILE) or (count < FEW_TILES and atoms >= 2 * count * LEAST_TILE):
+def tile_count(level: Problem, block_size: int | None) -> int:
+    """A power of two. Each measure counts as the largest, since it has a cell on each row."""
+    largest, count = int(level.sizes.max()), 1
+    rows = max(TILE_ATOMS / level.count, TILE_ROWS)
+    while largest > count * rows or (
+        count < FEW_TILES and largest >= 2 * count * max(LEAST_TILE_ATOMS / level.count, TILE_ROWS)
+    ):
         count *= 2
-    return count
+    return max(count, part_count(largest, (block_size or np.inf) / level.count))
 
 
-def tile_needs(problem, count, rows):
-    atoms = len(problem.masses)
-    return Needs(0, 200 * (atoms + problem.count * rows) // count, 70 * problem.count * rows + 170 * atoms)
+def tile_needs(level: Problem, count: int, rows: int, stepping: bool = True) -> Needs:
+    """As `needs`, for so many tiles."""
+    atoms, cells = len(level.masses), level.count * rows
+    room = UNBALANCED_ROOM if level.unbalanced else 1
+    task = (160 if stepping else 140) * (atoms + cells) // count
+    driver = CONSTRAINED_BYTES * rows if level.region else 0
+    return Needs(driver, int(room * task), int(room * _state_bytes(atoms, cells, stepping)))
 
 
-def needs(problem: Problem, division: Division, rows: int, stepping: bool = True) -> Needs:
+def lift_needs(problem: Problem, count: int) -> Needs:
+    """For lifting a coarse answer in so many tiles: its plans, and both sides' potentials."""
+    atoms, cells = len(problem.masses), problem.count * first_rows(problem)
+    return Needs(0, 110 * (atoms + cells) // count, 36 * atoms)
+
+
+def _state_bytes(atoms: int, cells: int, stepping: bool) -> int:
+    """A round has about an arc for each cell, and three to five more for each atom."""
+    return 70 * cells + 170 * atoms if stepping else 35 * (cells + atoms)
+
+
+def needs(problem: Problem, bounds: list[int], rows: int, stepping: bool = True) -> Needs:
     """For a pattern with these rows. Without `stepping` it is only certified. The factors are measured."""
-    (bounds, parts), d, atoms = division, problem.dimension, len(problem.masses)
+    d, atoms = problem.dimension, len(problem.masses)
     listed = problem.support.size if problem.support else 0
     whole = np.diff(bounds) * rows + np.diff(problem.starts[bounds])
-    members, priced = int((whole // parts).max()), int(((8 * np.diff(bounds) + 60) * listed // parts).max())
+    members, priced = int(whole.max()), int((8 * np.diff(bounds).max() + 60) * listed)
     task = max((110 if stepping else 90) * members, priced)
-    if max(parts) > 1:  # A part reads its measure's vectors, and some tasks hold several of those.
-        task = max(task + 8 * int(whole.max()) + 16 * listed, VECTOR_BYTES * int(whole.max()))
     if not listed:
         task = max(task, (60 if has_levels(problem) else 200) * atoms)
     if not has_levels(problem) or problem.sizes.mean() <= PATH_ATOMS:
@@ -121,21 +139,5 @@ def needs(problem: Problem, division: Division, rows: int, stepping: bool = True
     if not has_levels(problem):
         task = max(task, rough_bytes(problem))
     driver = (40 + 8 * d) * atoms + (100 + 40 * d) * rows + (24 + 8 * d) * listed
-    if max(parts) > 1:  # Vectors over so many atoms are paged.
-        driver = 4 * atoms + (90 + 30 * d) * rows + 8 * d * listed
-    cells = problem.count * rows
-    # A round has about an arc for each cell, and three to five more for each atom.
-    state = 70 * cells + 170 * atoms if stepping else 35 * (cells + atoms)
     room = UNBALANCED_ROOM if problem.unbalanced else 1
-    return Needs(driver, int(room * task), int(room * state))
-
-
-def tiled_needs(problem: Problem) -> Needs:
-    """For lifting a coarse answer: the levels and the answer's points, and a measure's c-transform."""
-    d, atoms, largest = problem.dimension, len(problem.masses), int(problem.sizes.max())
-    rows = min(first_rows(problem), largest)
-    if problem.grid and problem.support and problem.support.grid:
-        task = 60 * max(problem.support.size, problem.grid.size)
-    else:
-        task = 100 * largest + (60 * problem.support.size if problem.support else 60 * atoms)
-    return Needs(10 * atoms + (32 + 8 * d) * rows, max(task, 300 * TILE_ATOMS), 36 * atoms)
+    return Needs(driver, int(room * task), int(room * _state_bytes(atoms, problem.count * rows, stepping)))

@@ -12,24 +12,37 @@ from streambary.engine.solver import Standing
 from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.step import Round
-from streambary.methods.mam.tiles.tile import Tile
-from streambary.methods.mam.tiles.tiling import Tiling
-from streambary.problem.division import Division
+from streambary.methods.mam.tile import Tile
 from streambary.problem.support import Support
+from streambary.problem.tiling import Tiling
+
+record("tiling")(Tiling)
 
 # A round is stepping, then restarted, and then certified. On a coarse level it skips the second.
 Phase = Literal["stepping", "restarted", "certified"]
 
 
+class _Phased:
+    phase: Phase
+
+    @property
+    def is_stepping(self) -> bool:
+        return self.phase == "stepping"
+
+    @property
+    def is_certified(self) -> bool:
+        return self.phase == "certified"
+
+
 @record("mam-state")
 @dataclass(frozen=True)
-class State:
-    """The pattern at level `depth`, where 0 is the problem itself.
+class State(_Phased):
+    """The pattern at level `depth`, where 0 is the problem itself, in blocks of whole measures.
 
     While it is stepping, its blocks are `Packed` and there is a `round`. Otherwise they are `Sparse`, with
     `residuals` once it is restarted, and once it is certified with the rows that are `entering`.
-    A large measure is `Divided`. `rows` numbers the points within the level's listed support, and `masses` is
-    p on them. The bounds were last lifted from the level `lifted`, or it is one past the coarsest.
+    `rows` numbers the points within the level's listed support, and `masses` is p on them.
+    The bounds were last lifted from the level `lifted`, or it is one past the coarsest.
     """
 
     bounds: list[int]
@@ -47,27 +60,12 @@ class State:
     arcs: int = 0
 
     @property
-    def is_stepping(self) -> bool:
-        return self.phase == "stepping"
-
-    @property
-    def is_certified(self) -> bool:
-        return self.phase == "certified"
-
-    @property
-    def loaded(self) -> np.ndarray:
-        """Which rows have mass. If the barycenter is empty, the first stands in."""
-        found = self.masses > 0
-        found[0] |= not found.any()
-        return found
-
-    @property
     def size(self) -> int:
         return len(self.points)
 
     @property
-    def division(self) -> Division:
-        return Division(self.bounds, [len(block.parts) for block in self.blocks])
+    def is_priced(self) -> bool:
+        return self.entering is not None
 
     @property
     def support(self) -> Support:
@@ -76,7 +74,9 @@ class State:
 
 @record("tiled-state")
 @dataclass(frozen=True)
-class TiledState:
+class TiledState(_Phased):
+    """The same in tiles, which have the rows and what enters. A round's `average` holds the seams' sums."""
+
     tiling: Tiling
     tiles: list[Tile]
     parameters: Parameters
@@ -87,11 +87,16 @@ class TiledState:
     residuals: Residuals | None = None
     arcs: int = 0
 
-    is_stepping, is_certified = State.is_stepping, State.is_certified
-
     @property
     def size(self) -> int:
         return sum(tile.size for tile in self.tiles)
+
+    @property
+    def is_priced(self) -> bool:
+        return any(tile.entering for tile in self.tiles)
+
+
+Pattern = State | TiledState
 
 
 def updated(standing: Standing, **fields: Any) -> Standing:

@@ -9,9 +9,7 @@ import numpy as np
 
 from streambary.engine.executor import Context
 from streambary.engine.records import record
-from streambary.engine.scattered import Scattered, as_vector
 from streambary.kernels import pattern
-from streambary.kernels.arcs import take
 from streambary.kernels.lanes import LANES
 from streambary.kernels.pattern import Cells, Iterate, Scratch, Slices
 from streambary.kernels.slacks import Columnar, Rowwise
@@ -26,8 +24,8 @@ from streambary.store.refs import Arrays, Ref
 class Round:
     """Of a round of `length` steps, `done` are taken.
 
-    The blocks pool a vector: Σ_m share·sums over the cells, the fixed-point error, and the sums on the seams
-    of divided measures. Times `inverse` that is `average`, which begins with the move of p.
+    The blocks pool a vector: Σ_m share·sums over the cells, and the fixed-point error.
+    Times `inverse` that is `average`, which begins with the move of p.
     `limits` holds the least and the most of that move, or is empty.
     """
 
@@ -39,15 +37,16 @@ class Round:
 
 
 def average(
-    inverse: np.ndarray, limits: np.ndarray, project: Projection | None, pooled: np.ndarray | Scattered
+    inverse: np.ndarray, limits: np.ndarray, project: Projection | None, pooled: np.ndarray
 ) -> np.ndarray:
     value = np.empty_like(inverse)
-    pattern.averaged(as_vector(pooled), inverse, limits, value)
+    pattern.averaged(pooled, inverse, limits, value)
     if project:
         value[:-1] = project(value[:-1])
     return value
 
 
+@record("operands")
 @dataclass(frozen=True)
 class Operands:
     """What steps read of a `Packed` block. Its origin is nearly as large again, and may stay on disk."""
@@ -55,46 +54,39 @@ class Operands:
     arcs: Ref
     cells: Ref
     iterate: Ref
-    links: Ref | None
-    slot: int
 
     @classmethod
     def of(cls, packed: Packed) -> Operands:
-        return cls(packed.arcs, packed.cells, packed.iterate, packed.links, packed.slot)
+        return cls(packed.arcs, packed.cells, packed.iterate)
+
+    @property
+    def load(self) -> int:
+        """The bytes that a step reads."""
+        return self.arcs.nbytes + self.cells.nbytes
 
 
 class Stepping:
-    """A block whose iterate may change in place."""
+    """A block whose iterate may change in place. `stored` has all the arrays of its cells and its iterate."""
 
     def __init__(self, context: Context, packed: Operands) -> None:
-        self.context, self.packed, cells, arcs = context, packed, packed.cells.load(), packed.arcs.load()
+        arcs, cells, now = context.load(packed.arcs), context.load(packed.cells), context.copy(packed.iterate)
+        self.context, self.packed, self.stored = context, packed, cells | now
         self.slices = Slices(*_fields(Slices, arcs))
         self.columnar, self.rowwise = unprefixed(Columnar, arcs), unprefixed(Rowwise, cells)
         self.transfers = Transfers(*_fields(Transfers, cells))
         self.cells, self.place = Cells(*_fields(Cells, cells)), cells["place"]
-        self.now = Iterate(*(array.copy() for array in _fields(Iterate, packed.iterate.load())))
+        self.now = Iterate(*_fields(Iterate, now))
         size, measures = self.cells.share.shape[1], np.diff(self.slices.groups[:, 0]).max()
         room = size + LANES, measures * size + LANES, np.diff(self.slices.starts).max()
-        scratch = Scratch(*(np.zeros(length, np.float32) for length in room))
+        scratch = Scratch(*(context.zeros(length, np.float32) for length in room))
         arrays = self.slices, self.transfers, self.cells, self.now, scratch, self.columnar, self.rowwise
         self.arrays = tuple(map(tuple, arrays))
-        self.links = packed.links.load() if packed.links else None
-        self.slots = self.links["slot"] + packed.slot if self.links else None
 
-    def step(self, value: np.ndarray, k: int) -> np.ndarray | Scattered:
-        pooled = self.run(value, 1)
-        if self.links is None or self.slots is None:
-            return pooled
-        seams = self.slots, self.now.sums[self.links["seam"]]
-        return Scattered(len(value), [(self.links["seen"], pooled), seams])
+    def step(self, value: np.ndarray, k: int) -> Any:
+        return self.run(value, 1)
 
     def run(self, value: np.ndarray, count: int) -> np.ndarray:
-        """One step, or with 0 the plain one. A part takes the whole measure's sums on its seams."""
-        if self.links is None:
-            value = value[: self.cells.share.shape[1] + 1]
-        else:
-            self.now.sums[self.links["seam"]] = value[self.slots]
-            value = take(value, self.links["seen"])
+        """One step, or with 0 the plain one."""
         return pattern.steps(self.arrays, value, value, NO_LIMITS, count)
 
     def close(self) -> Operands:

@@ -12,9 +12,9 @@ from streambary.engine.records import record, stored_as
 from streambary.engine.solver import Goal, Standing, Theta
 from streambary.methods.lp import handover, linear
 from streambary.methods.lp.linear import Arcs
-from streambary.methods.mam import iterate, sizing
+from streambary.methods.mam import sizing
 from streambary.methods.mam.loop import WorkingSet
-from streambary.methods.mam.state import State
+from streambary.methods.mam.state import Pattern
 from streambary.methods.pricing import search
 from streambary.methods.pricing.boxes import price_space
 from streambary.methods.pricing.listed import total_price
@@ -47,7 +47,7 @@ class VertexState:
     `inner` is MAM's own state, which takes a round after each LP while `waiting` is set.
     """
 
-    inner: State
+    inner: Pattern
     points: np.ndarray
     rows: np.ndarray | None
     row: np.ndarray
@@ -56,10 +56,6 @@ class VertexState:
     best_gap: float = stored_as("mark", np.inf)
     idle: int = stored_as("quiet", 0)
     waiting: bool = False
-
-    @property
-    def bounds(self) -> list[int]:
-        return self.inner.bounds
 
 
 class VertexSolver(WorkingSet):
@@ -112,12 +108,15 @@ class VertexSolver(WorkingSet):
         after = self.advance_anywhere(run, _inner(standing), replace(goal, tol=0.0))
         vertex = replace(standing.state, inner=after.state, waiting=not after.state.is_certified)
         if after.lower_bound != standing.lower_bound:
-            vertex = replace(vertex, f=iterate.potentials(self.problem, after.state))
+            vertex = replace(vertex, f=self._potentials(after.state))
         return replace(after, answer=standing.answer, state=vertex, halt=None)
+
+    def _potentials(self, state: Pattern) -> np.ndarray:
+        return self.hierarchy.layout(state).potentials(state)
 
     def _handed_over(self, run: Executor, standing: Standing) -> VertexState:
         """The best answer's own arcs make the LP feasible."""
-        problem, answer, f = self.problem, standing.answer, iterate.potentials(self.problem, standing.state)
+        problem, answer, f = self.problem, standing.answer, self._potentials(standing.state)
         plans = [answer.plan(problem, m) for m in range(problem.count)]
         row = np.concatenate([plan[0] for plan in plans])
         atom = np.concatenate([plan[1] + first for plan, first in zip(plans, problem.starts, strict=False)])
@@ -139,7 +138,7 @@ class VertexSolver(WorkingSet):
         found = linear.solve(problem, rows.size, arcs, standing.answer.objective)
         if found is None:
             return replace(standing, state=vertex, halt="stalled")
-        answer = linear.answer(run, vertex.bounds, rows, arcs, found)
+        answer = linear.answer(run, self.hierarchy.bounds, rows, arcs, found)
         # Rows that go while the objective stands still are the ones that fix the potentials, and come back.
         if answer.objective < (1 - ACCURACY * TOL) * standing.answer.objective:
             vertex = self._thinned(run, vertex, found)
@@ -159,7 +158,7 @@ class VertexSolver(WorkingSet):
         )
         return replace(
             standing,
-            state=replace(vertex, waiting=vertex.inner.entering is not None),
+            state=replace(vertex, waiting=vertex.inner.is_priced),
             halt="stalled" if vertex.idle >= PATIENCE else None,
         )
 
@@ -167,9 +166,9 @@ class VertexSolver(WorkingSet):
         accuracy = ACCURACY * TOL * (min(standing.answer.objective, self.problem.scale) or 1.0)
         f = discounted(self.problem, f, accuracy)
         if self.problem.support:
-            return search.price_list(run, vertex.inner.division, f, None)
+            return search.price_list(run, self.hierarchy.bounds, f, None)
         if not self.certifier.pricing.is_exact:
-            return price_locally(run, vertex.bounds, f, vertex.points, standing.iterations)
+            return price_locally(run, self.hierarchy.bounds, f, vertex.points, standing.iterations)
         return price_space(run, f, accuracy, accuracy**0.5)
 
     def _thinned(self, run: Executor, vertex: VertexState, found: linear.Vertex) -> VertexState:
@@ -177,7 +176,7 @@ class VertexSolver(WorkingSet):
         most = ROWS * len(self.problem.masses)
         if len(found.p) <= most:
             return vertex
-        price = total_price(run, vertex.bounds, vertex.f, Support(vertex.points, vertex.rows))
+        price = total_price(run, self.hierarchy.bounds, vertex.f, Support(vertex.points, vertex.rows))
         keep = np.zeros(len(price), bool)
         keep[np.argsort(np.where(found.p > 0, -np.inf, price), kind="stable")[:most]] = True
         rows, arcs = None if vertex.rows is None else vertex.rows[keep], keep[vertex.row]
@@ -192,7 +191,7 @@ class VertexSolver(WorkingSet):
             return vertex
         problem, size = self.problem, len(vertex.points)
         new = problem.rows.subset(entering) if self.problem.support else Support(entering)
-        best = np.concatenate(run.map(_best_atoms, split(problem, vertex.bounds, f), new))
+        best = np.concatenate(run.map(_best_atoms, split(problem, self.hierarchy.bounds, f), new))
         points = np.concatenate([vertex.points, new.points])
         rows = None if vertex.rows is None else np.concatenate([vertex.rows, entering])
         keys = point_keys(problem, points, problem.scale or 1.0) if rows is None else rows

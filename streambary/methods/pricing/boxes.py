@@ -33,7 +33,10 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
 
 
 def box_of_means(problem: Problem, atoms: np.ndarray) -> np.ndarray:
-    extremes = ([extreme.reduceat(axis, problem.starts[:-1]) for axis in atoms.T] for extreme in (np.minimum, np.maximum))
+    extremes = (
+        [extreme.reduceat(axis, problem.starts[:-1]) for axis in atoms.T]
+        for extreme in (np.minimum, np.maximum)
+    )
     return box_between(problem, *hull_of_means(problem, *map(np.array, extremes)))
 
 
@@ -42,7 +45,11 @@ def hull_of_means(problem: Problem, low: np.ndarray, high: np.ndarray) -> tuple[
 
     `low` and `high` are those of the measures, axes by measures.
     """
-    return (low.min(axis=1), high.max(axis=1)) if problem.unbalanced else (low @ problem.weights, high @ problem.weights)
+    return (
+        (low.min(axis=1), high.max(axis=1))
+        if problem.unbalanced
+        else (low @ problem.weights, high @ problem.weights)
+    )
 
 
 def box_between(problem: Problem, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -68,11 +75,19 @@ def _search(
 ) -> tuple[np.ndarray, np.ndarray]:
     problem = context.problem
     atoms = centred(problem, problem.atoms_in(slice(None)))
-    return searched(problem, atoms, f, problem.starts, box_of_means(problem, atoms[:, :3]), (accuracy, cell), hand)
+    return searched(
+        problem, atoms, f, problem.starts, box_of_means(problem, atoms[:, :3]), (accuracy, cell), hand
+    )
 
 
 def searched(
-    problem: Problem, atoms: np.ndarray, f: np.ndarray, starts: np.ndarray, box: np.ndarray, fineness: tuple[float, float], hand: tuple[int, int] = (0, 1)
+    problem: Problem,
+    atoms: np.ndarray,
+    f: np.ndarray,
+    starts: np.ndarray,
+    box: np.ndarray,
+    fineness: tuple[float, float],
+    hand: tuple[int, int] = (0, 1),
 ) -> tuple[np.ndarray, np.ndarray]:
     """The penalties of some `centred` atoms within a box, and the points found there, each with its Φ."""
     atoms[:, 3] = precision.raised(problem, f)
@@ -80,6 +95,8 @@ def searched(
     if problem.unbalanced:
         atoms = np.concatenate([atoms, np.column_stack([np.zeros((problem.count, 3)), -caps_of(problem)])])
     penalty, found = np.zeros(len(atoms)), np.zeros((SLOTS_AN_ATOM * len(f) // hand[1] + LEAST_SLOTS, 4))
-    visited = boxes.search(atoms, starts, problem.weights, box.ravel(), limits, fineness[1], penalty, found, hand)
+    visited = boxes.search(
+        atoms, starts, problem.weights, box.ravel(), limits, fineness[1], penalty, found, hand
+    )
     work.add(work.PRICING, visited)
     return penalty[: len(f)], found[found[:, 3] < 0]

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from streambary.engine.executor import Context, Executor, Sums
-from streambary.engine.scattered import Scattered, as_vector
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
 from streambary.problem.costs import FORBIDDEN
-from streambary.problem.division import Division, Portion, Span, row_chunk, spans, split
+from streambary.problem.division import Span, split
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
@@ -23,40 +22,19 @@ from streambary.store.refs import Ref
 
 def total_price(run: Executor, bounds: list[int], f: np.ndarray, rows: Support | None = None) -> np.ndarray:
     """Φ on `rows`, or on the whole support."""
-    return _row_prices(run, Division.whole(bounds), by_block(run, bounds, f), rows)[1]
+    return np.asarray(run.fold(_phi, _by_block(run, bounds, f), rows)[1][0])
 
 
-def by_block(run: Executor, bounds: list[int], f: np.ndarray) -> list[Ref]:
-    return [run.put(f=own) for _, own in split(run.problem, bounds, f)]
+def _by_block(run: Executor, bounds: list[int], f: np.ndarray) -> list[tuple[Span, Ref]]:
+    return [(span, run.put(f=own)) for span, own in split(run.problem, bounds, f)]
 
 
-def _row_prices(
-    run: Executor, division: Division, f: list[Ref], rows: Support | None
-) -> tuple[list[tuple[Span, Portion | None, list[Ref]]], np.ndarray]:
-    """Φ, and what each part needs for its v: a whole block's f or φ, or a divided measure's φ in chunks."""
-    blocks = list(zip(spans(division.bounds), division.portions(), f, strict=True))
-    items = [(span, portion, own) for span, portions, own in blocks for portion in portions]
-    kept, (total,) = run.fold(_phi, items, rows)
-    found, parts = iter(kept), []
-    for span, portions, own in blocks:
-        chunks = [next(found) or own for _ in portions]
-        parts += [(span, portion, chunks) for portion in portions]
-    return parts, as_vector(total)
-
-
-def _phi(
-    context: Context, item: tuple[Span, Portion | None, Ref], rows: Support | None
-) -> tuple[Ref | None, Sums]:
-    rows = rows or context.problem.rows
-    own, chunk = row_chunk(rows, item[1])
-    prices = np.zeros((1, 0))
-    if chunk.size:
-        prices = Block(context.problem, item[0]).costs(chunk).best_atoms(item[2].load()["f"])[0][:, :, 0]
-    price = summed_prices(context.problem, prices, context.problem.weights[slice(*item[0])])
-    if item[1]:
-        return context.put(price=prices[0]), (Scattered(rows.size, [(own, price)]),)
-    # Under the squared cost, searching again is cheaper than the room for φ.
-    return None if context.problem.squared else context.put(prices=prices), (price,)
+def _phi(context: Context, item: tuple[Span, Ref], rows: Support | None) -> tuple[tuple[Span, Ref], Sums]:
+    """Keeps φ, or under the squared cost f, since searching again is then cheaper than the room for φ."""
+    problem, block = context.problem, Block(context.problem, item[0])
+    prices = block.costs(rows or problem.rows).best_atoms(item[1].load()["f"])[0][:, :, 0]
+    kept = item if problem.squared else (item[0], context.put(prices=prices))
+    return kept, (summed_prices(problem, prices, block.weights),)
 
 
 def summed_prices(problem: Problem, prices: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -132,31 +110,25 @@ def proven_value(
 
 
 def listed_bound(
-    run: Executor, division: Division, f: list[Ref], drift: np.ndarray | None = None
+    run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None = None
 ) -> tuple[float | None, np.ndarray, np.ndarray]:
     """The bound, Φ, and the rows that are some atom's cheapest. `drift` is the multiplier of a constraint."""
-    parts, total = _row_prices(run, division, f, None)
+    kept, (total,) = run.fold(_phi, _by_block(run, bounds, f), None)
     if isinstance(run.problem.region, Pinned):  # Any sum of the v^m will do, and φ_m are the largest.
         drift = total
-    value, wanted = run.fold(_transform, parts, total, 0.0 if drift is None else drift)[1]
+    value, wanted = run.fold(_transform, kept, total, 0.0 if drift is None else drift)[1]
     return proven_value(run.problem, value, np.zeros(len(total)) if drift is None else drift), total, wanted
 
 
 def whole_bound(run: Executor, bounds: list[int], f: np.ndarray) -> float | None:
-    """`listed_bound` for blocks of whole measures."""
-    return listed_bound(run, Division.whole(bounds), by_block(run, bounds, f))[0]
+    """That bound alone."""
+    return listed_bound(run, bounds, f)[0]
 
 
-def _transform(
-    context: Context, item: tuple[Span, Portion | None, list[Ref]], total: np.ndarray, drift: Any
-) -> tuple[None, Sums]:
-    block = Block(context.problem, item[0], item[1])
+def _transform(context: Context, item: tuple[Span, Ref], total: np.ndarray, drift: Any) -> tuple[None, Sums]:
+    block, kept = Block(context.problem, item[0]), item[1].load()
     costs = block.costs(context.problem.rows)
-    if block.portion:
-        prices = np.concatenate([chunk.load()["price"] for chunk in item[2]])[None]
-    else:
-        kept = item[2][0].load()
-        prices = kept["prices"] if "prices" in kept else costs.best_atoms(kept["f"])[0][:, :, 0]
+    prices = kept["prices"] if "prices" in kept else costs.best_atoms(kept["f"])[0][:, :, 0]
     problem, wanted = context.problem, np.zeros(len(total), bool)
     v = balanced(problem, prices, block.weights, total, drift)
     if problem.region and problem.region.limits:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.problem import paged, precision
+from streambary import paged
+from streambary.problem import precision
 from streambary.problem.problem import Problem
 
 # The share of the gap that a bound may lose to light atoms.
@@ -45,11 +46,16 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     None stays above its ceiling.
     """
-    each = (discounted_in(problem, m, problem.masses[problem.span(m)], f[problem.span(m)], allowance) for m in range(problem.count))
+    each = (
+        discounted_in(problem, m, problem.masses[problem.span(m)], f[problem.span(m)], allowance)
+        for m in range(problem.count)
+    )
     return paged.joined(each, f.shape, float)
 
 
-def discounted_in(problem: Problem, m: int, masses: np.ndarray, f: np.ndarray, allowance: float) -> np.ndarray:
+def discounted_in(
+    problem: Problem, m: int, masses: np.ndarray, f: np.ndarray, allowance: float
+) -> np.ndarray:
     """For some atoms of measure m, which have these masses."""
     marginals, weight = problem.marginals, precision.lowered(problem, problem.weights[m])
     worth = marginals.worth(marginals.capped(f, weight), weight)

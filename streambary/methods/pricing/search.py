@@ -9,11 +9,10 @@ import numpy as np
 from streambary.engine.executor import Context, Executor
 from streambary.methods.pricing import corners, partial, tuples
 from streambary.methods.pricing.boxes import ACCURACY, price_space
-from streambary.methods.pricing.listed import by_block, listed_bound
+from streambary.methods.pricing.listed import listed_bound
 from streambary.methods.pricing.local import price_locally
 from streambary.methods.pricing.prices import DISCOUNT, FEW_ENTERING, Prices, discounted
 from streambary.problem import precision
-from streambary.problem.division import Division
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 
@@ -37,7 +36,7 @@ class Pricing:
     def prices(
         self,
         run: Executor,
-        division: Division,
+        bounds: list[int],
         f: np.ndarray,
         resolution: float,
         loaded: np.ndarray,
@@ -46,24 +45,24 @@ class Pricing:
     ) -> Prices:
         """As finely as a gap of `resolution` needs. `loaded` are the points with mass."""
         f = discounted(run.problem, f, DISCOUNT * resolution)
-        return self._search(run, _Query(division, f, resolution, loaded, drift, seed))
+        return self._search(run, _Query(bounds, f, resolution, loaded, drift, seed))
 
     def bound(
         self,
         run: Executor,
-        division: Division,
+        bounds: list[int],
         f: np.ndarray,
         resolution: float,
         drift: np.ndarray | None = None,
     ) -> float | None:
-        return self.prices(run, division, f, resolution, np.empty((0, run.problem.dimension)), drift).lower
+        return self.prices(run, bounds, f, resolution, np.empty((0, run.problem.dimension)), drift).lower
 
     def _search(self, run: Executor, query: _Query) -> Prices:
         raise NotImplementedError
 
 
 class _Query(NamedTuple):
-    division: Division
+    bounds: list[int]
     f: np.ndarray
     resolution: float
     loaded: np.ndarray
@@ -75,7 +74,7 @@ class ListPricing(Pricing):
     """Every row of a listed support."""
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        return price_list(run, query.division, query.f, query.drift).thinned(len(query.f) + 2)
+        return price_list(run, query.bounds, query.f, query.drift).thinned(len(query.f) + 2)
 
 
 class BoxPricing(Pricing):
@@ -103,9 +102,7 @@ class LocalPricing(Pricing):
     def _search(self, run: Executor, query: _Query) -> Prices:
         if not len(query.loaded):  # Only a bound is asked for, and there is none.
             return Prices(None, query.loaded, np.zeros(0))
-        return price_locally(run, query.division.bounds, query.f, query.loaded, query.seed).thinned(
-            len(query.f) + 2
-        )
+        return price_locally(run, query.bounds, query.f, query.loaded, query.seed).thinned(len(query.f) + 2)
 
 
 class TuplePricing(LocalPricing):
@@ -154,7 +151,7 @@ def _price_tuples(context: Context, f: np.ndarray) -> Prices:
     return Prices(lower, tuples.means(problem, found.tuples), found.reduced)
 
 
-def price_list(run: Executor, division: Division, f: np.ndarray, drift: np.ndarray | None) -> Prices:
-    lower, total, wanted = listed_bound(run, division, by_block(run, division.bounds, f), drift)
+def price_list(run: Executor, bounds: list[int], f: np.ndarray, drift: np.ndarray | None) -> Prices:
+    lower, total, wanted = listed_bound(run, bounds, f, drift)
     entering = np.flatnonzero((total < 0) | wanted)
     return Prices(lower, entering, total[entering])

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine import routes
 from streambary.engine.executor import Executor
 from streambary.engine.memory import Needs
@@ -20,7 +21,7 @@ from streambary.methods.pricing.pairwise import pair_potentials
 from streambary.methods.reductions.base import Reduced
 from streambary.methods.rounding.answers import Entries
 from streambary.methods.transport.pinned import is_large, pinned
-from streambary.problem import paged, precision
+from streambary.problem import precision
 from streambary.problem.atoms import CHUNK_ATOMS
 from streambary.problem.problem import Problem
 

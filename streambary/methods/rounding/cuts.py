@@ -30,30 +30,17 @@ class Cuts:
         order, second, axes, cuts = midpoint_tree(np.array(points.T, order="C"))
         return cls(order, points[order], (second, axes, cuts, recut.subtree_sums(second, p[order])))
 
-    def tiles(self, most: float) -> list[int]:
-        """Where the largest subtrees with at most this many leaves start, and where the last one ends."""
-        second, edges, stack = self.tree[0], [0], [(0, len(self.order))]
-        while stack:
-            node, size = stack.pop()
-            if size <= max(most, 1):
-                edges.append(edges[-1] + size)
-            else:
-                lower = int(second[node] - node) // 2
-                stack += [(second[node], size - lower), (node + 1, lower)]
-        return edges
-
 
 class ByCuts(Rounding):
     """For a `Power` in up to three dimensions."""
 
-    def __init__(self, every: Support, used: np.ndarray, p: np.ndarray, prepared: bool = True) -> None:
+    def __init__(self, every: Support, used: np.ndarray, p: np.ndarray) -> None:
         super().__init__(every, used, p)
-        self.cuts = Cuts.of(self.rows.points, p) if prepared else None
+        self.cuts = Cuts.of(self.rows.points, p)
 
     def plans(
         self, context: Context, block: Block, columns: Columns, v: np.ndarray, f: np.ndarray
     ) -> Entries:
-        assert self.cuts
         cuts, leaves = self.cuts, self.used[self.cuts.order]
         place, parts = places(leaves, self.every.size), []
         form = block.problem.cost.form

@@ -15,23 +15,16 @@ from streambary.problem.support import Support
 
 
 class Rounding:
-    """Plans over the rows `every` are to have the masses p on `rows`, the places `used` among those.
-
-    Without `prepared` it serves only to be shared among the parts of a measure.
-    """
+    """Plans over the rows `every` are to have the masses p on `rows`, the places `used` among those."""
 
     # Whether its work grows so steeply with the rows that light ones should go first.
     thins: ClassVar[bool] = False
 
-    def __init__(self, every: Support, used: np.ndarray, p: np.ndarray, prepared: bool = True) -> None:
+    def __init__(self, every: Support, used: np.ndarray, p: np.ndarray) -> None:
         self.every, self.used, self.p = every, used, p
         self.rows = every
         if len(used) < every.size:
             self.rows = Support(every.points[used], None if every.numbers is None else every.numbers[used])
-
-    def share(self, row: np.ndarray, mass: np.ndarray) -> Rounding:
-        """For a part of a measure, which has these masses on some of `rows`."""
-        return type(self)(self.every, self.used[row], mass / mass.sum())
 
     def plans(
         self, context: Context, block: Block, columns: Columns, v: np.ndarray, f: np.ndarray

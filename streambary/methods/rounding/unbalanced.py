@@ -35,9 +35,6 @@ class Unbalanced(Rounding):
         super().__init__(every, used, p)
         self.kind, self.margin = kind, margin
 
-    def share(self, row: np.ndarray, mass: np.ndarray) -> Rounding:
-        return Unbalanced(self.every, self.used[row], mass, self.kind, self.margin)
-
     def plans(
         self, context: Context, block: Block, columns: Columns, v: np.ndarray, f: np.ndarray
     ) -> Entries:
@@ -127,23 +124,18 @@ def keep(context: Context, costs: Costs, plans: Entries, paid: np.ndarray) -> tu
 
 
 def assemble(
-    run: Executor,
-    rows: Support,
-    p: np.ndarray,
-    bounds: Sequence[int],
-    plans: list[Ref],
-    sums: Sums,
-    parts: list[int] | None = None,
+    run: Executor, rows: Support, p: np.ndarray, bounds: Sequence[int], plans: list[Ref], sums: Sums
 ) -> Answer:
     """The answer of a fold over `plan_task`."""
     problem, (points, p, cost) = run.problem, settled(run.problem, rows, p, sums)
-    edges = np.cumsum([0, *(parts or [1] * len(plans))])
-    items = [(span, plans[a:b]) for span, a, b in zip(spans(bounds), edges, edges[1:], strict=False)]
+    items = list(zip(spans(bounds), plans, strict=True))
     objective = precision.rounded_up(problem, cost + run.fold(_left_out, items, p)[1][0])
-    return Answer(points, p, objective, rows.numbers, list(bounds), plans, parts=parts)
+    return Answer(points, p, objective, rows.numbers, list(bounds), plans)
 
 
-def settled(problem: Problem, rows: Support, p: np.ndarray, sums: Sums) -> tuple[np.ndarray, np.ndarray, float]:
+def settled(
+    problem: Problem, rows: Support, p: np.ndarray, sums: Sums
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The best points and masses for some plans, and the cost of their arcs. Under KL, p is their mean sum."""
     points, (cost, served) = rows.points, sums[:2]
     if isinstance(problem.marginals, Relaxed):
@@ -154,10 +146,9 @@ def settled(problem: Problem, rows: Support, p: np.ndarray, sums: Sums) -> tuple
     return points, p, cost
 
 
-def _left_out(context: Context, item: tuple[Span, list[Ref]], p: np.ndarray) -> tuple[None, Sums]:
-    loaded = [plan.load() for plan in item[1]]
-    row, atom, mass = (np.concatenate([own[name] for own in loaded]) for name in ("row", "atom", "mass"))
-    return None, (left_out(Block(context.problem, item[0]), (row, atom, mass), p),)
+def _left_out(context: Context, item: tuple[Span, Ref], p: np.ndarray) -> tuple[None, Sums]:
+    plan = item[1].load()
+    return None, (left_out(Block(context.problem, item[0]), (plan["row"], plan["atom"], plan["mass"]), p),)
 
 
 def left_out(block: Block, plans: Entries, p: np.ndarray) -> float:

@@ -94,7 +94,7 @@ def advance(
 ) -> tuple[State, int, bool]:
     """An iteration on each draw of blocks. Returns how many were taken, and whether they blew up."""
     problem, blocks, made = run.problem, list(state.blocks), set()
-    total, p, portions = (1 / problem.sizes).sum(), state.centre(problem), division.portions(compact=False)
+    total, p, portions = (1 / problem.sizes).sum(), state.centre(problem), division.portions()
     for count, drawn in enumerate(draws, 1):
         old = [blocks[i] for i in drawn]
         if any(division.parts[i] > 1 for i in drawn):

@@ -41,7 +41,7 @@ def duals(
     kept, (drift, square, paid, marks) = run.fold(
         _duals, list(zip(blocks, division.parts, strict=True)), p, rule
     )
-    portions = division.portions(compact=False)
+    portions = division.portions()
     if items := [
         (b, part, v) for b, v, parts in zip(blocks, kept, portions, strict=True) for part in parts if part
     ]:
@@ -99,7 +99,7 @@ def rounded(
     p: np.ndarray,
 ) -> Answer:
     """Feasible plans for the masses p on the rows `used`."""
-    problem, portions = run.problem, division.portions(compact=False)
+    problem, portions = run.problem, division.portions()
     rows, place = problem.rows.subset(used), answers.places(used, problem.rows.size)
     items = [
         [(block, part, own[Block(problem, block.span, part).within]) for part in parts]

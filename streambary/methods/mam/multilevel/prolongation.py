@@ -11,18 +11,17 @@ import numpy as np
 from streambary.engine.executor import Context, Executor, Sums
 from streambary.kernels import arcs, refine
 from streambary.kernels.arcs import Columns
-from streambary.methods.mam.blocks import Divided, Sparse, columns_of, flattened, pieces
+from streambary.methods.mam.blocks import Sparse, columns_of
 from streambary.methods.mam.centroids import displacements, radii
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.parameters import Parameters
-from streambary.methods.mam.rows import listed_once
-from streambary.methods.mam.state import State
+from streambary.methods.mam.rows import listed_once, loaded
+from streambary.methods.mam.state import Pattern, State
 from streambary.problem.block import Block
-from streambary.problem.division import Division, Portion, Span, spans
+from streambary.problem.division import Span, spans
 from streambary.problem.levels import Level, at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
-from streambary.store.refs import Ref
 
 # An atom's children inherit the arcs with this share of its heaviest one's mass. Lighter ones only crowd
 # the pattern. An answer that is merely lifted takes fewer still, to be small.
@@ -45,7 +44,6 @@ class Splitting:
     kept: np.ndarray
     parent: np.ndarray
     neighbours: np.ndarray
-    least: float
 
 
 def coarsest(run: Executor, parameters: Parameters) -> State:
@@ -62,7 +60,7 @@ def coarsest(run: Executor, parameters: Parameters) -> State:
     return State([0, len(f)], [whole], rows.points, rows.numbers, np.full(1, p), parameters, depth)
 
 
-def finer(state: State, coarse: Level, fine: Level) -> Parameters:
+def finer(state: Pattern, coarse: Level, fine: Level) -> Parameters:
     """ρ follows the costs between neighbours, or the price if that is less."""
     before, after = (min(level.spacing, level.problem.marginals.price) for level in (coarse, fine))
     return state.parameters.finer(after / before if after and before else 1.0)
@@ -87,31 +85,31 @@ def shared_out(p: np.ndarray, parent: np.ndarray, served: np.ndarray) -> np.ndar
     return np.asarray(p[parent] * (served / np.bincount(parent, served)[parent]))
 
 
-def prolonged(
-    run: Executor, state: State, division: Division, least: float, transformed: bool = True
-) -> State:
-    """The state one level finer, in this division. Arcs under `least` times the heaviest go.
-
-    Without `transformed`, the blocks lack f, which a repair by cuts does not need.
-    """
+def prolonged(run: Executor, state: State, bounds: list[int], least: float) -> State:
+    """The state one level finer, in these blocks. Arcs under `least` times the heaviest go."""
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
-    kept = np.flatnonzero(state.loaded | model_of(run.problem).keeps_all_rows)
-    sums = None if coarse.radius is None else run.fold(_radii, state.blocks, state.depth, len(state.points))[1]
-    splitting = splitting_of(run.problem, state.depth, state.points, kept, sums, fine.problem.support, least)
+    kept = np.flatnonzero(loaded(state.masses) | model_of(run.problem).keeps_all_rows)
+    sums = (
+        None if coarse.radius is None else run.fold(_radii, state.blocks, state.depth, len(state.points))[1]
+    )
+    splitting = splitting_of(run.problem, state.depth, state.points, kept, sums, fine.problem.support)
     rows, parent = splitting.rows, splitting.parent
-    blocks, masses = _split_blocks(run, state.blocks, division, splitting, transformed)
+    blocks, (masses,) = run.fold(_split, with_sources(state, bounds), splitting, least)
     if fine.problem.unbalanced:
         masses = shared_out(state.masses[kept], parent, masses)
     if fine.problem.region:
         masses = model_of(fine.problem).feasible(masses, rows.numbers)
     parameters = finer(state, coarse, fine)
-    return State(
-        division.bounds, blocks, rows.points, rows.numbers, masses, parameters, state.depth - 1, state.lifted
-    )
+    return State(bounds, blocks, rows.points, rows.numbers, masses, parameters, state.depth - 1, state.lifted)
 
 
 def splitting_of(
-    problem: Problem, depth: int, coarse_points: np.ndarray, kept: np.ndarray, sums: Sums | None, listed: Support | None, least: float
+    problem: Problem,
+    depth: int,
+    coarse_points: np.ndarray,
+    kept: np.ndarray,
+    sums: Sums | None,
+    listed: Support | None,
 ) -> Splitting:
     """Into some of the rows `listed`, or free ones. A cloud's rows need their `centroids.radii`."""
     fine, coarse = (level.problem for level in levels(problem)[depth - 1 : depth + 1])
@@ -129,7 +127,7 @@ def splitting_of(
     if (parent < 0).any():
         parent[parent < 0] = Support(points).nearest(rows.points[parent < 0])
     neighbours = Support(points).neighbours(NEIGHBOURS[d])
-    return Splitting(depth, rows, children, coarse_points, kept, parent, neighbours, least)
+    return Splitting(depth, rows, children, coarse_points, kept, parent, neighbours)
 
 
 def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarray:
@@ -142,11 +140,11 @@ def _half_cells(coarse: Problem, fine: Problem, points: np.ndarray) -> np.ndarra
     return reach
 
 
-def _radii(context: Context, sparse: Sparse | Divided, depth: int, size: int) -> tuple[None, Sums]:
+def _radii(context: Context, sparse: Sparse, depth: int, size: int) -> tuple[None, Sums]:
     level = levels(context.problem)[depth]
     assert level.radius is not None
-    found = [radii(block, columns_of(own), level.radius[block.columns], size) for block, own in pieces(level.problem, sparse)]
-    return None, tuple(map(sum, zip(*found, strict=True)))
+    block = sparse.block(level.problem)
+    return None, radii(block, sparse.columns(), level.radius[block.columns], size)
 
 
 def _distinct(problem: Problem, listed: Support | None, points: np.ndarray) -> tuple[Support, np.ndarray]:
@@ -160,24 +158,12 @@ def _distinct(problem: Problem, listed: Support | None, points: np.ndarray) -> t
     return listed_once(listed, listed.nearest(points))
 
 
-def _split_blocks(
-    run: Executor, old: list[Any], division: Division, splitting: Splitting, transformed: bool
-) -> tuple[list[Any], np.ndarray]:
-    """The finer blocks, and Σ α p^(m)."""
-    blocks = [
-        (span, [b for b in old if b.span[0] < span[1] and span[0] < b.span[1]])
-        for span in spans(division.bounds)
-    ]
-    divided = [i for i, parts in enumerate(division.parts) if parts > 1]
-    found = run.map(_kept_potentials, [blocks[i] for i in divided], splitting) if divided else []
-    v, portions = dict(zip(divided, found, strict=True)), division.portions()
-    items = [(*block, portion, v.get(i)) for i, block in enumerate(blocks) for portion in portions[i]]
-    kept, (masses,) = run.fold(_split, items, splitting, transformed)
-    parts = iter(kept)
+def with_sources(state: State, bounds: list[int]) -> list[tuple[Span, list[Sparse]]]:
+    """Each finer block, with the coarse ones that have its measures."""
     return [
-        Divided(span, [next(parts) for _ in portions[i]], v[i]) if i in v else next(parts)
-        for i, (span, _) in enumerate(blocks)
-    ], masses
+        (span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]])
+        for span in spans(bounds)
+    ]
 
 
 def _potentials(whole: Problem, span: Span, sources: list[Any], splitting: Splitting) -> np.ndarray:
@@ -203,7 +189,12 @@ def blended(whole: Problem, splitting: Splitting, m: int, values: np.ndarray, wa
 
 
 def split_columns(
-    old: Columns, parent: np.ndarray, offsets: np.ndarray, masses: np.ndarray, children: np.ndarray, least: float
+    old: Columns,
+    parent: np.ndarray,
+    offsets: np.ndarray,
+    masses: np.ndarray,
+    children: np.ndarray,
+    least: float,
 ) -> Columns:
     """Those of atoms with these `masses`, which lie so far from their parents."""
     plan = np.empty(int((np.diff(old.ptr)[parent] << np.count_nonzero(offsets == 0, axis=1)).sum()))
@@ -211,47 +202,40 @@ def split_columns(
     return Columns(ptr, row, plan[: len(row)].copy())
 
 
-def _kept_potentials(context: Context, item: tuple[Span, list[Any]], splitting: Splitting) -> Ref:
-    return context.put(v=_potentials(context.problem, *item, splitting))
-
-
 def _split(
-    context: Context,
-    item: tuple[Span, list[Any], Portion | None, Ref | None],
-    splitting: Splitting,
-    transformed: bool,
+    context: Context, item: tuple[Span, list[Sparse]], splitting: Splitting, least: float
 ) -> tuple[Sparse, Sums]:
     """Sum: Σ α p^(m)."""
-    span, sources, portion, given = item
+    span, sources = item
     coarse, fine = at_depth(splitting.depth, context.problem), levels(context.problem)[splitting.depth - 1]
-    block = Block(fine.problem, span, portion)
+    block = Block(fine.problem, span)
     parent = fine.parent[block.columns]
     parents = slice(int(parent.min()), int(parent.max()) + 1)
-    (ptr, row, plan), parent = _columns(coarse, flattened(sources), parents), parent - np.int32(parents.start)
+    (ptr, row, plan), parent = _columns(coarse, sources, parents), parent - np.int32(parents.start)
     offsets = coarse.atoms_in(parents)[parent]
     np.subtract(block.atoms, offsets, out=offsets)
     masses = inherited(coarse, fine, block.columns, arcs.column_sums(ptr, plan)[parent])
-    new = split_columns(Columns(ptr, row, plan), parent, offsets, masses, splitting.children, splitting.least)._asdict()
+    new = split_columns(Columns(ptr, row, plan), parent, offsets, masses, splitting.children, least)._asdict()
     del offsets, parent
-    v = given.load()["v"] if given else _potentials(context.problem, span, sources, splitting)
-    f = block.costs(splitting.rows).best_rows(v)[0][:, 0].copy() if transformed else np.zeros(0)
-    f = fine.problem.marginals.capped(f, block.weights[block.owner[: len(f)]])
+    v = _potentials(context.problem, span, sources, splitting)
+    f = fine.problem.marginals.capped(
+        block.costs(splitting.rows).best_rows(v)[0][:, 0].copy(), block.weights[block.owner]
+    )
     sums = np.zeros(v.shape)
     arcs.row_sums(columns_of(new), block.owner, sums)
-    sparse = Sparse(span, context.put(**new, f=f, **({} if given else {"v": v})), portion)
-    return sparse, ((block.weights[:, None] * sums).sum(axis=0),)
+    return Sparse(span, context.put(**new, f=f, v=v)), ((block.weights[:, None] * sums).sum(axis=0),)
 
 
 def _columns(
-    problem: Problem, parts: list[Sparse], atoms: slice
+    problem: Problem, blocks: list[Sparse], atoms: slice
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ptr, row and plan for a range of a coarse level's atoms, from the parts that hold them."""
+    """ptr, row and plan for a range of a coarse level's atoms, from the blocks that hold them."""
     found = []
-    for part in parts:
-        own = part.block(problem).columns
+    for block in blocks:
+        own = block.block(problem).columns
         first, stop = max(own.start, atoms.start) - own.start, min(own.stop, atoms.stop) - own.start
         if first < stop:
-            pattern = part.arcs.load()
+            pattern = block.arcs.load()
             ptr = pattern["ptr"][first : stop + 1]
             found.append((np.diff(ptr), pattern["row"][ptr[0] : ptr[-1]], pattern["plan"][ptr[0] : ptr[-1]]))
     lengths, row, plan = map(np.concatenate, zip(*found, strict=True))

@@ -11,11 +11,12 @@ from streambary.kernels import flow
 from streambary.kernels.arcs import column_sums
 from streambary.methods.mam.blocks import Sparse, measures
 from streambary.methods.mam.models import model_of
-from streambary.methods.mam.multilevel.prolongation import finer, inherited, repriced
+from streambary.methods.mam.multilevel.prolongation import finer, inherited, repriced, with_sources
+from streambary.methods.mam.rows import loaded
 from streambary.methods.mam.state import State
 from streambary.methods.rounding.answers import joined
 from streambary.problem.block import Block
-from streambary.problem.division import Division, Span, spans
+from streambary.problem.division import Span
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.regions import shares_of
 from streambary.problem.sites import sites_of
@@ -26,11 +27,11 @@ from streambary.problem.support import Support
 LEAST_SHARED_ARC, MOST_SHARED_ARCS = 0.4, 12
 
 
-def prolonged(run: Executor, state: State, division: Division, least: float) -> State:
+def prolonged(run: Executor, state: State, bounds: list[int], least: float) -> State:
     """The state one level finer. Each arc's mass is shared among the children of both its ends."""
     coarse, fine = levels(run.problem)[state.depth], levels(run.problem)[state.depth - 1]
     above, sites, model = sites_of(coarse.problem), sites_of(fine.problem), model_of(fine.problem)
-    place, kept = np.full(above.size, -1), np.flatnonzero(state.loaded | model.keeps_all_rows)
+    place, kept = np.full(above.size, -1), np.flatnonzero(loaded(state.masses) | model.keeps_all_rows)
     place[above.of_rows(state.support)[kept]] = kept
     parent, region = place[sites.rows >> sites.depth - above.depth], fine.problem.region
     # Children share as the measures do there, so that empty space gets little.
@@ -39,17 +40,13 @@ def prolonged(run: Executor, state: State, division: Division, least: float) -> 
     numbers = np.flatnonzero((parent >= 0) & (shares > 0))
     rows, parent = fine.problem.rows.subset(numbers), parent[numbers]
     shares = shares[numbers] / np.bincount(parent, shares[numbers])[parent]
-    items = [
-        (span, [b for b in state.blocks if b.span[0] < span[1] and span[0] < b.span[1]])
-        for span in spans(division.bounds)
-    ]
     children = *flow.group(parent.astype(np.int32), len(state.points)), shares
-    blocks, (masses,) = run.fold(_split, items, state.depth, rows, children, max(least, LEAST_SHARED_ARC))
+    blocks, (masses,) = run.fold(
+        _split, with_sources(state, bounds), state.depth, rows, children, max(least, LEAST_SHARED_ARC)
+    )
     masses = model.feasible(state.masses[parent] * shares if fine.problem.unbalanced else masses, numbers)
     parameters = finer(state, coarse, fine)
-    return State(
-        division.bounds, blocks, rows.points, numbers, masses, parameters, state.depth - 1, state.lifted
-    )
+    return State(bounds, blocks, rows.points, numbers, masses, parameters, state.depth - 1, state.lifted)
 
 
 def _split(
@@ -66,7 +63,7 @@ def _split(
     starts, members, shares = children
     order, v, parts = np.argsort(sites.of_rows(rows)), np.empty((block.count, rows.size)), []
     queries = sites.coordinates[sites.of_rows(rows)[order]]
-    every = (next(own) for source in sources for own in measures(coarse, source))
+    every = (own for source in sources for own in measures(coarse, source))
     for one, old in (pair for pair in every if span[0] <= pair[0].span[0] < span[1]):
         m, columns = one.span[0], fine.problem.span(one.span[0])
         v[m - span[0], order] = above.cheapest(

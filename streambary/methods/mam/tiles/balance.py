@@ -8,7 +8,9 @@ import numpy as np
 LEAK = 1e-9
 
 
-def handovers(held: np.ndarray, wanted: np.ndarray, seams: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
+def handovers(
+    held: np.ndarray, wanted: np.ndarray, seams: np.ndarray, centres: np.ndarray
+) -> list[np.ndarray]:
     """For each measure, a matrix of what each tile gives each other. None gives more than it has.
 
     The mass flows as a current does, through conductances that are the masses on the `seams`. A spanning tree
@@ -23,7 +25,9 @@ def handovers(held: np.ndarray, wanted: np.ndarray, seams: np.ndarray, centres: 
     potentials = scale * np.linalg.solve(laplacian, (scale * excess).T).T
     apart = np.linalg.norm(centres[:, None] - centres, axis=2)
     lengths = np.where(conductance > 0, 3 - conductance, 4 + apart / (apart.max() or 1.0))
-    order, parent = breadth_first_order(minimum_spanning_tree(np.triu(lengths, 1)), wanted.sum(axis=0).argmax(), False)
+    order, parent = breadth_first_order(
+        minimum_spanning_tree(np.triu(lengths, 1)), wanted.sum(axis=0).argmax(), False
+    )
     found = []
     for own, left, potential in zip(held, excess, potentials, strict=True):
         flows = conductance * (potential[:, None] - potential)

@@ -10,9 +10,9 @@ from streambary.engine.executor import Context, Executor
 from streambary.kernels.planes import Ranks
 from streambary.methods.mam import centroids
 from streambary.methods.mam.blocks import columns_of
+from streambary.methods.mam.tile import Tile
 from streambary.methods.mam.tiles import ghosts
 from streambary.methods.mam.tiles.search import Side
-from streambary.methods.mam.tiles.tile import Tile
 from streambary.problem.levels import levels
 from streambary.problem.places import Places, are_separable, rank
 from streambary.problem.problem import Problem
@@ -52,10 +52,17 @@ def centres(problem: Problem, tile: Tile, shares: list[Ref], kept: np.ndarray) -
     ways /= np.where(held > 0, held, 1)[:, :, None]
     if not problem.unbalanced and not held.all():
         atoms, f, rows = Side(problem, tile.atoms.load()), tile.arcs.load()["f"], tile.rows.load()
-        every = Places(rows["numbers"], problem.rows.grid) if are_separable(problem) else Places(rows["points"], None)
+        every = (
+            Places(rows["numbers"], problem.rows.grid)
+            if are_separable(problem)
+            else Places(rows["points"], None)
+        )
         for m in np.flatnonzero(~held.all(axis=1)).tolist():
             bare, among = np.flatnonzero(held[m] == 0), atoms.places(m)
-            found, asking = Ranks(np.empty((len(bare), 1)), np.empty((len(bare), 1), np.int32)), every.take(kept[bare])
+            found, asking = (
+                Ranks(np.empty((len(bare), 1)), np.empty((len(bare), 1), np.int32)),
+                every.take(kept[bare]),
+            )
             rank(problem, asking, among, atoms.part(f, m), problem.weights[m], found)
             ways[m, bare] = among.take(found.partners[:, 0]).points - asking.points if among.size else 0
     return Centres(ways, held, (sums["mass"], sums["radius"].T) if "mass" in sums else None)

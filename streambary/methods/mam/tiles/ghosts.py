@@ -22,7 +22,7 @@ SHORT_LETTER = 100_000
 Outbox = dict[int, Ref]
 
 
-def ids_of(tile: int | np.ndarray, places: np.ndarray) -> np.ndarray:
+def ids_of(tile: int | np.ndarray, places: int | np.ndarray) -> np.ndarray:
     return (np.asarray(tile, np.int64) << PLACE_BITS) + places
 
 

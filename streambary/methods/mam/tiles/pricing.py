@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from streambary.engine.executor import Context, Executor
 from streambary.kernels import flow, patches
-from streambary.methods.pricing import boxes, listed
-from streambary.methods.pricing.prices import Prices, discounted_in
+from streambary.methods.mam.tile import Tile, TileBlock, support_of
 from streambary.methods.mam.tiles import ghosts, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
-from streambary.methods.mam.tiles.tile import Tile, support_of
-from streambary.methods.mam.tiles.tiling import Tiling
+from streambary.methods.pricing import boxes, listed
+from streambary.methods.pricing.prices import Prices, discounted_in
 from streambary.problem import precision
 from streambary.problem.levels import levels
 from streambary.problem.problem import Problem
 from streambary.problem.regions import Pinned
 from streambary.problem.support import Support
+from streambary.problem.tiling import Tiling
 from streambary.store.refs import Ref
 
 # A free box first takes the atoms that come within this many spacings of the cheapest somewhere in it.
@@ -36,120 +36,163 @@ def potentials(level: Executor, tiles: list[Tile], allowance: float) -> Publishe
 
 
 def _discounted(context: Context, tile: Tile, allowance: float) -> Publication:
-    problem, block, f = context.problem, tile.block(context.problem), tile.arcs.load()["f"]
+    return published(context, tile.block(context.problem), tile.arcs.ask(itemgetter("f")), allowance)
+
+
+def published(context: Context, block: TileBlock, f: np.ndarray, allowance: float) -> Publication:
+    """With the atoms' masses, which is all that pricing needs of them."""
+    problem = context.problem
     if allowance:
-        f = np.concatenate([discounted_in(problem, one.span[0], one.masses, f[own], allowance) for one, own in block.parts(1)])
-    return search.publish(context, Side(problem, block.arrays), f)
+        f = np.concatenate(
+            [
+                discounted_in(problem, one.span[0], one.masses, f[own], allowance)
+                for one, own in block.parts(1)
+            ]
+        )
+    side = Side(problem, block.arrays)
+    if "atoms" in vars(block):
+        side.every.points = block.atoms
+    return search.publish(context, side, f, masses=block.masses)
 
 
-def with_entering(level: Executor, tiling: Tiling, tiles: list[Tile], f: Published) -> list[Tile]:
-    """Those listed rows that have Φ < 0."""
+def cheap_rows(level: Executor, tiling: Tiling, tiles: list[Tile], f: Published) -> list[list[Ref]]:
+    """For each tile, the listed rows that have Φ < 0."""
     return [found[0] for found in level.map(_row_prices, tiles, tiling, f, False)]
 
 
-def listed_bound(run: Executor, tiling: Tiling, tiles: list[Tile], f: Published) -> tuple[list[Tile], float | None]:
-    """Rows also enter if they are some atom's cheapest."""
+def listed_bound(
+    run: Executor, tiling: Tiling, tiles: list[Tile], f: Published, are_wanted: bool = True
+) -> tuple[list[list[Ref]], float | None]:
+    """Also those rows, and the ones that are some atom's cheapest, if they `are_wanted`."""
     problem = run.problem
-    tiles, v, drifts = zip(*run.map(_row_prices, tiles, tiling, f, True), strict=True)
-    values, outboxes = zip(*run.map(_transformed, tiles, Published.of(v)), strict=True)
+    cheap, v, drifts = zip(*run.map(_row_prices, tiles, tiling, f, True), strict=True)
+    values, outboxes = zip(
+        *run.map(_transformed, list(enumerate(f.blocks)), Published.of(v), are_wanted), strict=True
+    )
     drift = np.zeros(problem.rows.size if problem.region else 1)
     for numbers, own in drifts:
         drift[numbers] = own
-    tiles = [replace(tile, entering=tile.entering + own) for tile, own in zip(tiles, ghosts.delivered(outboxes), strict=True)]
-    return tiles, listed.proven_value(problem, float(np.sum(values)), drift)
+    entering = [own + more for own, more in zip(cheap, ghosts.delivered(outboxes), strict=True)]
+    return entering, listed.proven_value(problem, float(np.sum(values)), drift)
 
 
 def _row_prices(
     context: Context, tile: Tile, tiling: Tiling, f: Published, for_bound: bool
-) -> tuple[Tile, Publication | None, tuple[np.ndarray, np.ndarray] | None]:
+) -> tuple[list[Ref], Publication | None, tuple[np.ndarray, np.ndarray] | None]:
     """For a bound also v on its territory, and where and by how much those do not cancel."""
     problem = context.problem
     rows = tiling.territory(tile.index, problem.rows)
     assert rows.numbers is not None
     prices = search.cheapest(tile.index, side := Side.of_rows(problem, rows), f).values[:, :, 0]
     total = listed.summed_prices(problem, prices, problem.weights)
-    entering = Prices(None, np.flatnonzero(total < 0), total[total < 0])
+    cheap = Prices(None, np.flatnonzero(total < 0), total[total < 0])
     if for_bound:
-        entering = entering.thinned(len(f.blocks[tile.index].load()["potential"]) + 2)
-    tile = replace(tile, entering=[context.put(place=entering.entering.astype(np.int32))])
+        cheap = cheap.thinned(int(f.sizes[tile.index]) + 2)
+    entering = [context.put(place=cheap.entering.astype(np.int32))]
     if not for_bound:
-        return tile, None, None
+        return entering, None, None
     drift = total if isinstance(problem.region, Pinned) else np.zeros(rows.size)
     if problem.region and "drift" in (own := tile.rows.load()):
         drift[rows.places(support_of(own))] = own["drift"]
     v = listed.balanced(problem, prices, problem.weights, total, drift)
     if problem.region and problem.region.limits:
         v[:, problem.region.limits[1][rows.numbers] == 0] = -np.inf
-    return tile, search.publish(context, side, v), (rows.numbers[drift != 0], drift[drift != 0])
+    return entering, search.publish(context, side, v), (rows.numbers[drift != 0], drift[drift != 0])
 
 
-def _transformed(context: Context, tile: Tile, v: Published) -> tuple[float, ghosts.Outbox]:
-    problem, block = context.problem, tile.block(context.problem)
-    found = search.cheapest(tile.index, Side(problem, block.arrays), v)
+def _transformed(
+    context: Context, item: tuple[int, Ref], v: Published, are_wanted: bool
+) -> tuple[float, ghosts.Outbox]:
+    (index, own), problem = (item[0], item[1].load()), context.problem
+    found, block = search.cheapest(index, Side(problem, own), v), TileBlock(problem, own)
     f = np.minimum(found.values[:, 0], block.weights[block.owner] * problem.marginals.ceiling)
     value, is_served = listed.transformed_value(block, f)
     wanted = np.zeros(found.size + len(found.foreign), bool)
-    wanted[found.partners[is_served, 0]] = True
-    return value, ghosts.posted(context, found.ids(tile.index, np.flatnonzero(wanted)))
+    wanted[found.partners[is_served, 0]] = are_wanted
+    return value, ghosts.posted(context, found.ids(index, np.flatnonzero(wanted)))
 
 
-class Space(NamedTuple):
-    """The corners of a box that holds all means, the accuracy and the cell of its search, and what enters."""
+class Search(NamedTuple):
+    """Of free space. One point at most is found in each `cell`, and `choose` says which enter, if any do."""
 
-    low: np.ndarray
-    high: np.ndarray
-    fineness: tuple[float, float]
-    choose: Choose
+    accuracy: float
+    cell: float
+    choose: Choose | None
 
 
 def free_bound(
-    level: Executor, tiling: Tiling, tiles: list[Tile], f: Published, fineness: tuple[float, float], choose: Choose
-) -> tuple[list[Tile], float, float]:
-    """Also Σ q·f, which the bound would be if no row were cheap."""
+    level: Executor, tiling: Tiling, tiles: list[Tile], f: Published, how: Search
+) -> tuple[list[list[Ref]], float, float]:
+    """The points that enter, the bound, and Σ q·f, which that would be if no row were cheap."""
     roots, d = f.crowns[:, :, 1], level.problem.dimension
     some = roots[:, :, patches.HEIGHT, None] > -np.inf
     low = np.where(some, roots[:, :, :d] - roots[:, :, 3 : 3 + d], np.inf).min(axis=1)
     high = np.where(some, roots[:, :, :d] + roots[:, :, 3 : 3 + d], -np.inf).max(axis=1)
-    space = Space(*boxes.hull_of_means(level.problem, low.T, high.T), fineness, choose)
-    tiles, outboxes = zip(*level.map(_box_searched, tiles, tiling, f, space), strict=True)
-    values = level.map(_penalized, list(zip(tiles, f.blocks, ghosts.delivered(outboxes), strict=True)))
-    return list(tiles), *np.sum(values, axis=0).tolist()
+    hull = boxes.hull_of_means(level.problem, low.T, high.T)
+    entering, outboxes = zip(*level.map(_box_searched, tiles, tiling, f, hull, how), strict=True)
+    lower, value = np.sum(
+        level.map(_penalized, list(zip(f.blocks, ghosts.delivered(outboxes), strict=True))), axis=0
+    )
+    return list(entering), float(lower), float(value)
 
 
-def _box_searched(context: Context, tile: Tile, tiling: Tiling, f: Published, space: Space) -> tuple[Tile, ghosts.Outbox]:
-    """With the points that enter. Penalties go to the tiles that have their atoms.
+def _box_searched(
+    context: Context,
+    tile: Tile,
+    tiling: Tiling,
+    f: Published,
+    hull: tuple[np.ndarray, np.ndarray],
+    how: Search,
+) -> tuple[list[Ref], ghosts.Outbox]:
+    """The points that enter from within the `hull` of all means. Penalties go to the tiles that have their atoms.
 
     An atom that is left out costs `reach` more than another all over the box. That is enough while no
     penalty is as large.
     """
     problem, own = context.problem, f.blocks[tile.index].load()
     # Boxes overlap by the rounding of their corners, and more than that of their way from the mean.
-    spare = precision.relative_error(problem) * np.maximum(np.abs(space.low), np.abs(space.high))
-    low, high = np.maximum(tiling.low[tile.index], space.low) - spare, np.minimum(tiling.high[tile.index], space.high) + spare
+    spare = precision.relative_error(problem) * np.maximum(np.abs(hull[0]), np.abs(hull[1]))
+    low, high = (
+        np.maximum(tiling.low[tile.index], hull[0]) - spare,
+        np.minimum(tiling.high[tile.index], hull[1]) + spare,
+    )
     if (low > high).any():
-        return tile, {}
-    side, box = Side(problem, own), boxes.box_between(problem, *boxes.centred(problem, np.array([low, high]))[:, :3])
+        return [], {}
+    side, box = (
+        Side(problem, own),
+        boxes.box_between(problem, *boxes.centred(problem, np.array([low, high]))[:, :3]),
+    )
     trees, reach = _cheapest_over(problem, tile.index, low, high, f), FIRST_REACH * levels(problem)[0].spacing
     owner = np.repeat(np.arange(problem.count, dtype=np.int32), np.diff(own["starts"]))
     while True:
         raised = [tree + reach * (np.arange(tree.shape[1]) == patches.HEIGHT) for tree in trees]
         near = [(owner, ghosts.ids_of(tile.index, np.arange(side.size)), side.every.points, own["potential"])]
         for halo in search.halos(problem, tile.index, raised, f):
-            near.append((np.full(len(halo.ids), halo.m, np.int32), halo.ids, halo.places.points, halo.potential))
+            near.append(
+                (np.full(len(halo.ids), halo.m, np.int32), halo.ids, halo.places.points, halo.potential)
+            )
         measure, ids, points, values = map(np.concatenate, zip(*near, strict=True))
         starts, order = flow.group(measure, problem.count)
         atoms = boxes.centred(problem, points.take(order, axis=0))
-        penalty, found = boxes.searched(problem, atoms, values[order], starts, box, space.fineness)
+        penalty, found = boxes.searched(problem, atoms, values[order], starts, box, how[:2])
         if (needed := -(penalty / problem.weights[measure[order]]).min()) <= reach:
             break
         reach = 2 * needed
-    rows, charged = tile.rows.load(), np.flatnonzero(penalty)
-    prices = Prices(None, found[:, : problem.dimension] + problem.mean, found[:, 3])
-    entering = context.put(place=space.choose(prices, rows["points"][rows["masses"] > 0], side.size).entering)
-    return replace(tile, entering=[entering]), ghosts.posted(context, ids[order[charged]], penalty=penalty[charged])
+    entering, charged = [], np.flatnonzero(penalty)
+    if how.choose:
+        rows, prices = (
+            tile.rows.load(),
+            Prices(None, found[:, : problem.dimension] + problem.mean, found[:, 3]),
+        )
+        entering.append(
+            context.put(place=how.choose(prices, rows["points"][rows["masses"] > 0], side.size).entering)
+        )
+    return entering, ghosts.posted(context, ids[order[charged]], penalty=penalty[charged])
 
 
-def _cheapest_over(problem: Problem, index: int, low: np.ndarray, high: np.ndarray, f: Published) -> list[np.ndarray]:
+def _cheapest_over(
+    problem: Problem, index: int, low: np.ndarray, high: np.ndarray, f: Published
+) -> list[np.ndarray]:
     """For each measure, a tree above φ all over a box.
 
     Each patch takes the atom that is cheapest at its centre. That one's cost is convex, so a plane above it
@@ -165,17 +208,21 @@ def _cheapest_over(problem: Problem, index: int, low: np.ndarray, high: np.ndarr
     signs = 2 * np.indices((2,) * d).reshape(d, -1).T - 1
     corners = centres[:, None] + signs * (half + precision.relative_error(problem) * np.abs(centres[:, None]))
     order, trees = np.arange(count << d, dtype=np.int32), []
-    for weight, values, best in zip(problem.weights, found.values[:, :, 0], found.partners[:, :, 0], strict=True):
+    for weight, values, best in zip(
+        problem.weights, found.values[:, :, 0], found.partners[:, :, 0], strict=True
+    ):
         points = problem.grid.points(atoms["cells"][best]) if problem.grid else atoms["points"][best]
         above = weight * ((corners - points[:, None]) ** 2).sum(axis=2) - atoms["potential"][best, None]
         above[values >= weight * problem.marginals.ceiling] = weight * problem.marginals.ceiling
-        trees.append(patches.tree(corners.reshape(-1, d), above.ravel(), weight, order, np.arange(count + 1) << d))
+        trees.append(
+            patches.tree(corners.reshape(-1, d), above.ravel(), weight, order, np.arange(count + 1) << d)
+        )
     return trees
 
 
-def _penalized(context: Context, item: tuple[Tile, Ref, list[Ref]]) -> tuple[float, float]:
-    problem, masses, f = context.problem, item[0].atoms.load()["masses"], item[1].load()["potential"]
+def _penalized(context: Context, item: tuple[Ref, list[Ref]]) -> tuple[float, float]:
+    problem, (masses, f) = context.problem, item[0].ask(itemgetter("masses", "potential"))
     penalty = np.zeros(len(f))
-    for own in (ref.load() for ref in item[2]):
+    for own in (ref.load() for ref in item[1]):
         penalty[own["place"]] = np.minimum(penalty[own["place"]], own["penalty"])
     return precision.dual_value(problem, masses, f + penalty), float((masses * f).sum())

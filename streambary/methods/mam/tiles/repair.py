@@ -7,20 +7,23 @@ problem of their own, which is repaired like any other.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.executor import Context, Executor
 from streambary.engine.solver import Answer
 from streambary.kernels import arcs, flow, patches
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam.models import model_of
+from streambary.methods.mam.repair import with_plans
+from streambary.methods.mam.tile import Tile, TileBlock, atoms_at, support_of
 from streambary.methods.mam.tiles import balance, ghosts, refinement, retiling, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
-from streambary.methods.mam.tiles.tile import Tile, TileBlock, arrays_of, atoms_at, support_of
 from streambary.methods.rounding import answers, unbalanced
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.methods.rounding.cuts import ByCuts
@@ -47,49 +50,84 @@ class Handover(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """What a tile's rows get. `ids` are those of the pieces' atoms."""
+    """What a tile's rows get, with its potentials f and feasible plans. Without a `target` they get nothing."""
 
     block: TileBlock
-    ids: np.ndarray
+    f: np.ndarray
     target: Rounding | None
     plans: Entries
 
 
+class Kept(NamedTuple):
+    """A tile's share of an answer: so many `rows`, with their masses and numbers or points, and their plans."""
+
+    size: int
+    rows: Ref
+    plans: Ref
+    cost: float
+
+
 def repaired(run: Executor, tiles: list[Tile], margin: float) -> Answer:
     """Where an unbalanced plan's potential is within `margin` of its ceiling, it may leave mass out."""
-    problem = run.problem
-    rows, plans, costs = zip(*_feasible(run, tiles, margin, _answer), strict=True)
-    sizes, rows = [len(own["masses"]) for own in rows], ghosts.joined(rows)
-    if not len(rows["masses"]):
+    items, total = _with_pieces(run, tiles)
+    return assembled(run, run.map(_answer, items, total, margin))
+
+
+def assembled(run: Executor, found: list[Kept]) -> Answer:
+    """Its rows come to the driver one tile at a time, and are paged there."""
+    problem, starts = run.problem, np.cumsum([0, *(own.size for own in found)]).tolist()
+    if not starts[-1]:
         return unbalanced.nothing(problem)
-    objective, starts = precision.rounded_up(problem, np.sum(costs)), np.cumsum([0, *sizes]).tolist()
-    return Answer(rows["points"], rows["masses"], objective, rows.get("numbers"), [0, problem.count], list(plans), tiles=starts)
+    points, masses = paged.empty((starts[-1], problem.dimension), float), paged.empty((starts[-1],), float)
+    numbers = paged.empty((starts[-1],), np.int64) if problem.support else None
+    run.secure([own.rows for own in found], run.cancelled.is_set)
+    for own, span in zip(found, itertools.starmap(slice, itertools.pairwise(starts)), strict=True):
+        rows = own.rows.load()
+        masses[span] = rows["masses"]
+        points[span] = rows["points"] if numbers is None else problem.rows.take(rows["numbers"])
+        if numbers is not None:
+            numbers[span] = rows["numbers"]
+        paged.release()
+    objective = precision.rounded_up(problem, np.sum([own.cost for own in found]))
+    return Answer(
+        points, masses, objective, numbers, [0, problem.count], [own.plans for own in found], tiles=starts
+    )
 
 
 def made_feasible(level: Executor, tiles: list[Tile], margin: float) -> list[Tile]:
     """With repaired plans for the pattern's own."""
-    inboxes = ghosts.delivered(_feasible(level, tiles, margin, _returned))
-    return level.map(_merged, list(zip(tiles, inboxes, strict=True)))
+    items, total = _with_pieces(level, tiles)
+    outboxes = level.map(_returned, items, total, margin)
+    del items
+    return level.map(_merged, list(zip(tiles, ghosts.delivered(outboxes), strict=True)))
 
 
-def _feasible(level: Executor, tiles: list[Tile], margin: float, use: Callable[[Context, Tile, Pieces], Any]) -> list[Any]:
-    problem, tiles = level.problem, refinement.constrained(level, tiles)
-    if problem.unbalanced:
-        outboxes, total = level.map(_cut, tiles), 1.0
-    else:
-        found, masses, centres = zip(*level.map(_used, tiles), strict=True)
-        v, total = Published.of(found), float(np.sum(masses))
-        entries, sums = zip(*level.map(_exact, tiles, v), strict=True)
-        orders = _handovers(problem, sums, np.array(masses) / total, np.array(centres))
-        outboxes = level.map(_handed_over, list(zip(tiles, entries, orders, strict=True)), v)
-    return level.map(_recut, list(zip(tiles, ghosts.delivered(outboxes), strict=True)), total, margin, use)
+def _with_pieces(level: Executor, tiles: list[Tile]) -> tuple[list[tuple[Tile, list[Ref]]], float]:
+    tiles = refinement.constrained(level, tiles)
+    inboxes, total = (
+        (ghosts.delivered(level.map(_cut, tiles)), 1.0)
+        if level.problem.unbalanced
+        else balanced_pieces(level, tiles)
+    )
+    return list(zip(tiles, inboxes, strict=True)), total
+
+
+def balanced_pieces(level: Executor, tiles: list[Tile]) -> tuple[list[list[Ref]], float]:
+    """Each tile's letters, and what the masses of all rows add up to so far."""
+    found, masses, centres = zip(*level.map(_used, tiles), strict=True)
+    v, total = Published.of(found), float(np.sum(masses))
+    entries, sums = zip(*level.map(_exact, tiles, v), strict=True)
+    orders = _handovers(level.problem, sums, np.array(masses) / total, np.array(centres))
+    return ghosts.delivered(level.map(_handed_over, list(zip(tiles, entries, orders, strict=True)), v)), total
 
 
 def _carried(problem: Problem, masses: np.ndarray) -> np.ndarray:
     """The rows that are to have mass."""
     if problem.unbalanced:
         return np.flatnonzero(masses > 0)
-    return np.flatnonzero((masses > model_of(problem).mass_noise * masses.max()) & (masses.sum() > LEAST_TILE))
+    return np.flatnonzero(
+        (masses > model_of(problem).mass_noise * masses.max()) & (masses.sum() > LEAST_TILE)
+    )
 
 
 def _used(context: Context, tile: Tile) -> tuple[Publication, float, np.ndarray]:
@@ -98,13 +136,20 @@ def _used(context: Context, tile: Tile) -> tuple[Publication, float, np.ndarray]
     used = _carried(context.problem, rows["masses"])
     v[:, used] = rows["v"][:, used]
     centre = (rows["points"][used] if len(used) else rows["points"]).mean(axis=0)
-    return search.publish(context, Side.of_rows(context.problem, support_of(rows)), v), rows["masses"][used].sum(), centre
+    return (
+        search.publish(context, Side.of_rows(context.problem, support_of(rows)), v),
+        rows["masses"][used].sum(),
+        centre,
+    )
 
 
 def _exact(context: Context, tile: Tile, v: Published) -> tuple[Ref, dict[int, np.ndarray]]:
     """Its entries on rows that are to have mass, with exact column sums, and what each measure sends each tile."""
     problem, own, block = context.problem, tile.arcs.load(), tile.block(context.problem)
-    seen, is_used = own["ghosts"], ghosts.with_ghosts(v.blocks, tile.index, own["ghosts"], "potential")["potential"][0] > -np.inf
+    seen, is_used = (
+        own["ghosts"],
+        ghosts.with_ghosts(v.blocks, tile.index, own["ghosts"], "potential")["potential"][0] > -np.inf,
+    )
     kept = np.flatnonzero((own["plan"] > 0) & is_used[own["row"]])
     row, atom, mass = own["row"][kept].view(np.int32), atoms_of(own["ptr"])[kept], own["plan"][kept]
     held = np.bincount(atom, mass, len(block.masses))
@@ -115,14 +160,20 @@ def _exact(context: Context, tile: Tile, v: Published) -> tuple[Ref, dict[int, n
         row, atom, mass = answers.joined((row, atom, mass), (best, bare, block.masses[bare]))
     tiles, place = np.unique(np.append(tile.index, ghosts.tiles_of(seen)), return_inverse=True)
     place = np.concatenate([np.full(tile.size, place[0]), place[1:]])
-    starts, order = flow.group((place[row] * problem.count + block.owner[atom]).astype(np.int32), len(tiles) * problem.count)
+    starts, order = flow.group(
+        (place[row] * problem.count + block.owner[atom]).astype(np.int32), len(tiles) * problem.count
+    )
     entries = {"row": row[order], "atom": atom[order], "mass": mass[order], "starts": starts, "tiles": tiles}
     # Pairwise sums, since the tiles' totals must agree to the last digits.
-    sums = np.array([entries["mass"][a:b].sum() for a, b in zip(starts, starts[1:], strict=False)]).reshape(len(tiles), -1)
+    sums = np.array([entries["mass"][a:b].sum() for a, b in zip(starts, starts[1:], strict=False)]).reshape(
+        len(tiles), -1
+    )
     return context.put(**entries, ghosts=seen), dict(zip(tiles.tolist(), sums, strict=True))
 
 
-def _handovers(problem: Problem, sums: Sequence[dict[int, np.ndarray]], masses: np.ndarray, centres: np.ndarray) -> list[list[Handover]]:
+def _handovers(
+    problem: Problem, sums: Sequence[dict[int, np.ndarray]], masses: np.ndarray, centres: np.ndarray
+) -> list[list[Handover]]:
     """For each tile. What leaves a tile's rows is first taken from that tile's own columns."""
     alive, count = np.flatnonzero(masses), len(masses)
     held, seams = np.zeros((problem.count, count)), np.zeros((count, count))
@@ -134,8 +185,12 @@ def _handovers(problem: Problem, sums: Sequence[dict[int, np.ndarray]], masses: 
             holders[tile].insert(0 if home == tile else count, (home, amounts.copy()))
     wanted = np.outer(held.sum(axis=1), masses[alive])
     found: list[list[Handover]] = [[] for _ in sums]
-    for m, flows in enumerate(balance.handovers(held[:, alive], wanted, seams[np.ix_(alive, alive)], centres[alive])):
-        for (source, target), amount in zip(alive[np.argwhere(flows)].tolist(), flows[flows > 0], strict=True):
+    for m, flows in enumerate(
+        balance.handovers(held[:, alive], wanted, seams[np.ix_(alive, alive)], centres[alive])
+    ):
+        for (source, target), amount in zip(
+            alive[np.argwhere(flows)].tolist(), flows[flows > 0], strict=True
+        ):
             for home, left in holders[source]:
                 if (share := min(amount, left[m])) > 0:
                     found[home].append(Handover(m, source, target, share))
@@ -151,11 +206,14 @@ def _handed_over(context: Context, item: tuple[Tile, Ref, list[Handover]], v: Pu
     side.every.points, costs = block.atoms, block.costs(Support(points))
     for m, source in sorted({order[:2] for order in orders}):
         first = int(np.searchsorted(own["tiles"], source)) * problem.count + m
-        entries = slice(*own["starts"][first : first + 2])
-        row, atom = own["row"][entries], own["atom"][entries]
-        giver = _Giver(side, m, atom, costs.at(row, atom) - rows["potential"][m].take(row), mass[entries])
+        span = slice(*own["starts"][first : first + 2])
+        row, atom = own["row"][span], own["atom"][span]
+        giver = _Giver(side, m, atom, costs.at(row, atom) - rows["potential"][m].take(row), mass[span])
         moved += [giver.given(v, order.target, order.amount) for order in orders if order[:2] == (m, source)]
-    ids, atom, given = (np.concatenate(part) for part in zip((ghosts.NO_GHOSTS, own["atom"][:0], mass[:0]), *moved, strict=True))
+    ids, atom, given = (
+        np.concatenate(part)
+        for part in zip((ghosts.NO_GHOSTS, own["atom"][:0], mass[:0]), *moved, strict=True)
+    )
     seen, row = ghosts.numbered(tile.index, tile.size, seen, ids)
     kept = np.flatnonzero(mass)
     entries = answers.joined((own["row"][kept], own["atom"][kept], mass[kept]), (row, atom, given))
@@ -203,10 +261,16 @@ def _cut(context: Context, tile: Tile) -> ghosts.Outbox:
     return _pieces_posted(context, tile, tile.block(context.problem), own["ghosts"], entries)
 
 
-def _pieces_posted(context: Context, tile: Tile, block: TileBlock, seen: np.ndarray, entries: Entries) -> ghosts.Outbox:
+def _pieces_posted(
+    context: Context, tile: Tile, block: TileBlock, seen: np.ndarray, entries: Entries
+) -> ghosts.Outbox:
     """An atom's mass is shared among its pieces as its column is. One that sends nothing stays at home."""
     (row, atom, mass), size, outbox = entries, len(block.masses), {}
-    ids, held, f = ghosts.seen_ids(tile.index, tile.size, seen), np.bincount(atom, mass, size), tile.arcs.load()["f"]
+    ids, held, f = (
+        ghosts.seen_ids(tile.index, tile.size, seen),
+        np.bincount(atom, mass, size),
+        tile.arcs.load()["f"],
+    )
     places, parts = ghosts.places_of(ids).view(np.uint32), {tile.index: np.zeros(0, np.int32)}
     for index, own in (parts | dict(ghosts.groups(ghosts.tiles_of(ids).take(row)))).items():
         ptr, order = flow.group(atom.take(own), size)
@@ -216,63 +280,92 @@ def _pieces_posted(context: Context, tile: Tile, block: TileBlock, seen: np.ndar
         found = retiling.enclosed(columns, atoms, places, numbers=block.columns, f=f)
         sent = arcs.column_sums(ptr, columns.plan)[atoms]
         share = np.divide(sent, held[atoms], out=np.ones(len(atoms)), where=sent > 0)
-        outbox[index] = ghosts.letter(context, found | {"masses": block.masses[atoms] * share, "ids": ghosts.ids_of(tile.index, atoms), "is_cut": share != 1})
+        outbox[index] = ghosts.letter(
+            context,
+            found
+            | {
+                "masses": block.masses[atoms] * share,
+                "ids": ghosts.ids_of(tile.index, atoms),
+                "is_cut": share != 1,
+            },
+        )
     return outbox
 
 
-def _recut(context: Context, item: tuple[Tile, list[Ref]], total: float, margin: float, use: Callable[[Context, Tile, Pieces], Any]) -> Any:
-    """The masses of a balanced barycenter add up to `total` so far."""
+def recut(context: Context, item: tuple[Tile, list[Ref]], total: float, margin: float) -> Pieces:
+    """Their block also has the `ids` of their atoms, and whether each `is_cut`."""
     (tile, letters), problem = item, context.problem
-    (columns, figures), rows = retiling.opened(problem, letters), tile.rows.load()
-    block = TileBlock(problem, atoms_at(problem, figures["numbers"]) | {name: figures[name] for name in ("masses", "is_cut")})
-    used = _carried(problem, rows["masses"])
-    p, target = rows["masses"][used], None
-    plans = np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)
-    if len(used):
-        if problem.unbalanced:
-            target = unbalanced.Unbalanced(support_of(rows), used, p, ByCuts, margin)
-        else:
-            target, block.totals = ByCuts(support_of(rows), used, p / p.sum()), problem.totals * (p.sum() / total)
-        plans = target.plans(context, block, columns, rows["v"], figures["f"])
-    return use(context, tile, Pieces(block, figures["ids"], target, plans))
+    columns, figures = retiling.opened(problem, letters)
+    block = TileBlock(
+        problem,
+        atoms_at(problem, figures["numbers"]) | {name: figures[name] for name in ("masses", "is_cut", "ids")},
+    )
+    return repaired_pieces(context, tile, block, columns, figures["f"], total, margin)
 
 
-def _answer(context: Context, tile: Tile, pieces: Pieces) -> tuple[Arrays, Ref, float]:
-    """Its rows with their masses, its plans, and their cost."""
+def repaired_pieces(
+    context: Context,
+    tile: Tile,
+    block: TileBlock,
+    columns: Columns,
+    f: np.ndarray,
+    total: float,
+    margin: float,
+) -> Pieces:
+    problem, rows = block.problem, tile.rows.load()
+    if not len(used := _carried(problem, rows["masses"])):
+        return Pieces(block, f, None, (np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0)))
+    p = rows["masses"][used]
+    if problem.unbalanced:
+        target: Rounding = unbalanced.Unbalanced(support_of(rows), used, p, ByCuts, margin)
+    else:
+        target, block.totals = ByCuts(support_of(rows), used, p / p.sum()), problem.totals * (p.sum() / total)
+    return Pieces(block, f, target, target.plans(context, block, columns, rows["v"], f))
+
+
+def _answer(context: Context, item: tuple[Tile, list[Ref]], total: float, margin: float) -> Kept:
+    return kept(context, recut(context, item, total, margin))
+
+
+def kept(context: Context, pieces: Pieces) -> Kept:
     (block, _, target, plans), problem = pieces, context.problem
     if target is None:
-        rows = ghosts.taken(tile.rows.load(), ghosts.NO_GHOSTS, ("points", "numbers", "masses"))
-        cost = unbalanced.left_out(block, plans, rows["masses"]) if problem.unbalanced else 0.0
-        return rows, context.put(row=plans[0], atom=plans[1], mass=plans[2]), cost
+        rows = Ref({"points": np.zeros((0, problem.dimension)), "numbers": plans[0], "masses": plans[2]})
+        cost = unbalanced.left_out(block, plans, plans[2]) if problem.unbalanced else 0.0
+        return Kept(0, rows, context.put(row=plans[0], atom=plans[1], mass=plans[2]), cost)
     costs, points = block.costs(target.rows), target.rows.points
     if problem.unbalanced:
         plans, paid = unbalanced.best_plans(costs, plans, target.p)
-        kept, sums = unbalanced.keep(context, costs, plans, paid)
+        entries, sums = unbalanced.keep(context, costs, plans, paid)
         points, p, cost = unbalanced.settled(problem, target.rows, target.p, sums)
         # The pieces of an atom add up to its mass only to rounding.
         cut = (block.masses * block.weights[block.owner])[block.arrays["is_cut"]].sum()
-        cost += unbalanced.left_out(block, plans, p) + precision.relative_error(problem) * problem.marginals.price * cut
+        cost += (
+            unbalanced.left_out(block, plans, p)
+            + precision.relative_error(problem) * problem.marginals.price * cut
+        )
     else:
-        kept, (cost, *pull) = answers.plan_task(context, costs, plans, target.p)
+        entries, (cost, *pull) = answers.plan_task(context, costs, plans, target.p)
         p = target.p * block.totals[0]
         if pull:
             points, cost = answers.moved_to_means(points, p, pull[0], cost)
-    return arrays_of(target.rows) | {"points": points, "masses": p}, kept, cost
+    named = {"points": points} if target.rows.numbers is None else {"numbers": target.rows.numbers}
+    return Kept(len(p), context.put(masses=p, **named), entries, cost)
 
 
-def _returned(context: Context, tile: Tile, pieces: Pieces) -> ghosts.Outbox:
-    row, atom, mass = pieces.plans
-    if pieces.target is None:
+def _returned(context: Context, item: tuple[Tile, list[Ref]], total: float, margin: float) -> ghosts.Outbox:
+    block, _, target, (row, atom, mass) = recut(context, item, total, margin)
+    if target is None:
         return {}
-    return ghosts.posted(context, pieces.ids[atom], id=ghosts.ids_of(tile.index, pieces.target.used[row]), mass=mass)
+    return ghosts.posted(
+        context, block.arrays["ids"][atom], id=ghosts.ids_of(item[0].index, target.used[row]), mass=mass
+    )
 
 
 def _merged(context: Context, item: tuple[Tile, list[Ref]]) -> Tile:
     tile, old = item[0], item[0].arcs.load()
-    nothing = {"place": np.zeros(0, np.int32), "id": ghosts.NO_GHOSTS, "mass": np.zeros(0)}
+    nothing: Arrays = {"place": np.zeros(0, np.int32), "id": ghosts.NO_GHOSTS, "mass": np.zeros(0)}
     new = ghosts.joined([nothing, *(ref.load() for ref in item[1])])
     seen, row = ghosts.numbered(tile.index, tile.size, old["ghosts"], new["id"])
-    (ptr, order), size = flow.group(new["place"], len(old["f"])), tile.size + len(seen)
-    columns, none = Columns(ptr, row[order].view(np.uint32), new["mass"][order]), np.empty((len(old["f"]), 0), np.int32)
-    merged = arcs.merge(columns, np.arange(size), old["ptr"], old["row"], none, size)
+    merged = with_plans(old, (row, new["place"], new["mass"]), tile.size + len(seen))
     return replace(tile, arcs=context.put(**merged._asdict(), f=old["f"], ghosts=seen))

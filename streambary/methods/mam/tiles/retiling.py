@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 
 from streambary.engine.executor import Context, Executor
 from streambary.kernels import arcs, flow
 from streambary.kernels.arcs import Columns
-from streambary.methods.mam.blocks import Sparse, columns_of, flattened
+from streambary.methods.mam.blocks import Sparse, columns_of
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.state import State
+from streambary.methods.mam.tile import Tile, arrays_of, atoms_at, for_rounds
 from streambary.methods.mam.tiles import ghosts
 from streambary.methods.mam.tiles.ghosts import Outbox
-from streambary.methods.mam.tiles.tile import Tile, arrays_of, atoms_at
-from streambary.methods.mam.tiles.tiling import Tiling
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
+from streambary.problem.tiling import Tiling
 from streambary.store.refs import Arrays, Ref
 
 # So many atoms are sampled for each tile, which makes the tiles equal to a few per cent.
 SAMPLES = 512
 
 
-def from_blocks(level: Executor, state: State) -> list[Tile]:
+def from_blocks(level: Executor, state: State, v: list[Ref] | None = None) -> list[Tile]:
     """Blocks of measures as tiles that are only fit to be given out. The first has all the rows."""
-    rows = level.map(_all_rows, [[block.v for block in state.blocks]], state.support, state.masses)
-    return level.map(_as_tile, list(enumerate(flattened(state.blocks))), rows[0], len(state.points))
+    (rows,) = level.map(_all_rows, [v or [block.v for block in state.blocks]], state.support, state.masses)
+    return level.map(_as_tile, list(enumerate(state.blocks)), rows, state.size)
+
+
+def ready(context: Context, tile: Tile) -> Tile:
+    """For a round on its own level."""
+    return replace(tile, atoms=context.put(**for_rounds(context.problem, tile.atoms.load())))
 
 
 def _all_rows(context: Context, v: list[Ref], rows: Support, masses: np.ndarray) -> Ref:
-    return context.put(**arrays_of(rows), v=np.concatenate([own.load()["v"] for own in v]), masses=masses)
+    return context.put(
+        **arrays_of(rows), v=np.concatenate([own.ask(itemgetter("v")) for own in v]), masses=masses
+    )
 
 
 def _as_tile(context: Context, item: tuple[int, Sparse], rows: Ref, size: int) -> Tile:
@@ -41,7 +50,9 @@ def _as_tile(context: Context, item: tuple[int, Sparse], rows: Ref, size: int) -
     if index:
         rows = Ref(rows.ask(ghosts.taken, ghosts.NO_GHOSTS))
     own = context.put(**sparse.columns()._asdict(), f=sparse.f.load()["f"], ghosts=seen)
-    return Tile(index, size - len(seen), context.put(**atoms_at(problem, numbers.astype(np.int32))), rows, own)
+    return Tile(
+        index, size - len(seen), context.put(**atoms_at(problem, numbers.astype(np.int32))), rows, own
+    )
 
 
 def retiled(level: Executor, tiles: list[Tile], count: int, fine: Problem) -> tuple[Tiling, list[Tile]]:
@@ -53,12 +64,14 @@ def retiled(level: Executor, tiles: list[Tile], count: int, fine: Problem) -> tu
     if (numbers := model_of(fine).standing_rows()) is not None:
         listed = fine.rows.subset(numbers)
     near = listed.take(listed.nearest(homes)) if listed and len(homes) else homes
-    grid = problem.support and problem.support.grid
+    grid = problem.support.grid if problem.support else None
     tiling = Tiling.of(np.minimum(homes, near), np.maximum(homes, near), count, grid)
     routes, outboxes, sizes = zip(*level.map(_rows_sent, tiles, tiling), strict=True)
     firsts, count = np.cumsum(sizes, axis=0) - sizes, len(tiling.low)
     columns = level.map(_columns_sent, tiles, routes, firsts, tiling)
-    inboxes = zip(range(count), ghosts.delivered(outboxes, count), ghosts.delivered(columns, count), strict=True)
+    inboxes = zip(
+        range(count), ghosts.delivered(outboxes, count), ghosts.delivered(columns, count), strict=True
+    )
     return tiling, level.map(_gathered, list(inboxes))
 
 
@@ -82,11 +95,16 @@ def _rows_sent(context: Context, tile: Tile, tiling: Tiling) -> tuple[Ref, Outbo
     return context.put(to=to, place=place), outbox, np.bincount(to, minlength=len(tiling.low))
 
 
-def _columns_sent(context: Context, tile: Tile, routes: Sequence[Ref], firsts: np.ndarray, tiling: Tiling) -> Outbox:
+def _columns_sent(
+    context: Context, tile: Tile, routes: Sequence[Ref], firsts: np.ndarray, tiling: Tiling
+) -> Outbox:
     own, block = tile.arcs.load(), tile.block(context.problem)
     route, columns = ghosts.with_ghosts(routes, tile.index, own["ghosts"], "to", "place"), columns_of(own)
     sender = ghosts.tiles_of(ghosts.seen_ids(tile.index, tile.size, own["ghosts"]))
-    ids, homes = ghosts.ids_of(route["to"], firsts[sender, route["to"]] + route["place"]), arcs.heaviest_rows(columns)
+    ids, homes = (
+        ghosts.ids_of(route["to"], firsts[sender, route["to"]] + route["place"]),
+        arcs.heaviest_rows(columns),
+    )
     to = route["to"][homes]
     if len(bare := np.flatnonzero(homes < 0)):
         to[bare] = tiling.locate(block.atoms[bare])
@@ -99,7 +117,9 @@ def _columns_sent(context: Context, tile: Tile, routes: Sequence[Ref], firsts: n
 def enclosed(columns: Columns, atoms: np.ndarray, names: np.ndarray, **figures: np.ndarray) -> Arrays:
     """The columns of some atoms for a letter, with other `names` for the rows, and those atoms' figures."""
     ptr, row, plan = arcs.chosen(columns, atoms)
-    return {"lengths": np.diff(ptr).astype(np.int32), "row": names[row], "plan": plan} | ghosts.taken(figures, atoms)
+    return {"lengths": np.diff(ptr).astype(np.int32), "row": names[row], "plan": plan} | ghosts.taken(
+        figures, atoms
+    )
 
 
 def opened(problem: Problem, letters: Sequence[Ref]) -> tuple[Columns, Arrays]:
@@ -116,4 +136,6 @@ def _gathered(context: Context, item: tuple[int, list[Ref], list[Ref]]) -> Tile:
     (ptr, ids, plan), figures = opened(context.problem, item[2])
     seen, row = ghosts.numbered(index, size := len(rows["masses"]), ghosts.NO_GHOSTS, ids)
     own = context.put(ptr=ptr, row=row.view(np.uint32), plan=plan, f=figures["f"], ghosts=seen)
-    return Tile(index, size, context.put(**atoms_at(context.problem, figures["numbers"])), context.put(**rows), own)
+    return Tile(
+        index, size, context.put(**atoms_at(context.problem, figures["numbers"])), context.put(**rows), own
+    )

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,8 +49,8 @@ class Side:
     @classmethod
     def of_rows(cls, problem: Problem, rows: Support) -> Side:
         if are_separable(problem):
-            assert rows.numbers is not None
-            side = cls(problem, {"cells": rows.numbers.astype(np.int64, copy=False)})
+            assert rows.numbers is not None and problem.rows.grid
+            side = cls(problem, {"cells": rows.numbers.astype(problem.rows.grid.index_type, copy=False)})
             side.every.points = rows.points
             return side
         return cls(problem, {"points": rows.points, "order": rows.order})
@@ -79,7 +79,10 @@ class Side:
         sizes, points = np.diff(starts), self.every.points
         count = max(CROWN, 1 << int(sizes.max() / PATCH * 0.75).bit_length())
         if "order" in vars(self.every):
-            order, edges = self.every.order, starts[:-1, None] + np.outer(sizes, np.arange(count + 1)) // count
+            order, edges = (
+                self.every.order,
+                starts[:-1, None] + np.outer(sizes, np.arange(count + 1)) // count,
+            )
         else:
             patch = np.empty(self.size, np.int32)
             for m in np.flatnonzero(sizes).tolist():
@@ -97,6 +100,7 @@ class Side:
 class Publication(NamedTuple):
     block: Ref
     crown: np.ndarray
+    size: int
 
 
 @dataclass(frozen=True)
@@ -105,22 +109,24 @@ class Published:
 
     blocks: list[Ref]
     crowns: np.ndarray
+    sizes: np.ndarray
 
     @classmethod
     def of(cls, found: Sequence[Publication]) -> Published:
-        return cls([own.block for own in found], np.stack([own.crown for own in found], axis=1))
+        blocks, crowns, sizes = zip(*found, strict=True)
+        return cls(list(blocks), np.stack(crowns, axis=1), np.array(sizes))
 
 
-def publish(context: Context, side: Side, potential: np.ndarray, scale: np.ndarray | None = None) -> Publication:
-    """Those who find one of the points also learn its `scale`."""
+def publish(context: Context, side: Side, potential: np.ndarray, **more: np.ndarray) -> Publication:
+    """With `more` arrays over the points. Those who find one also learn its `scale`, if that is among them."""
     problem, (order, edges) = side.problem, side.patched
     nodes = np.array([side.tree(potential, m) for m in range(problem.count)])
     if form := form_of(problem):
         powers.aim(nodes.reshape(-1, nodes.shape[2]), form)
     arrays = {"cells" if side.grid else "points": side.every.values, "potential": potential, "nodes": nodes}
     arrays |= {"order" if "order" in vars(side.every) else "binned": order, "edges": edges}
-    arrays |= {name: own for name, own in (("starts", side.starts), ("scale", scale)) if own is not None}
-    return Publication(context.put(**arrays), nodes[:, : 2 * CROWN].copy())
+    arrays |= {} if side.starts is None else {"starts": side.starts}
+    return Publication(context.put(**arrays, **more), nodes[:, : 2 * CROWN].copy(), side.size)
 
 
 class Halo(NamedTuple):
@@ -137,31 +143,55 @@ class Halo(NamedTuple):
 def halos(problem: Problem, index: int, trees: list[np.ndarray], others: Published) -> Iterator[Halo]:
     """For a tile's `trees` of the values to beat, which may fall meanwhile. The likeliest tiles come first."""
     form, count = form_of(problem), len(trees[0]) // 2
-    hopes = np.array([patches.prospects(tree[: 2 * CROWN], own, form) for tree, own in zip(trees, others.crowns, strict=True)])
+    hopes = np.array(
+        [
+            patches.prospects(tree[: 2 * CROWN], own, form)
+            for tree, own in zip(trees, others.crowns, strict=True)
+        ]
+    )
     hopes[:, index] = np.inf
     near = np.flatnonzero((hopes < np.inf).any(axis=0))
     for tile in near[np.argsort(hopes[:, near].min(axis=0), kind="stable")].tolist():
-        yield from asked(problem, others, tile, {m: trees[m][count:] for m in np.flatnonzero(hopes[:, tile] < np.inf).tolist()})
+        yield from asked(
+            problem,
+            others,
+            tile,
+            {m: trees[m][count:] for m in np.flatnonzero(hopes[:, tile] < np.inf).tolist()},
+        )
 
 
 def asked(problem: Problem, others: Published, tile: int, leaves: dict[int, np.ndarray]) -> Iterator[Halo]:
     """One tile's halos for the patches of some measures."""
     form = form_of(problem)
-    asking = {m: np.flatnonzero(patches.meetings(own, others.crowns[m, tile], form)[0]) for m, own in leaves.items()}
+    asking = {
+        m: np.flatnonzero(patches.meetings(own, others.crowns[m, tile], form)[0]) for m, own in leaves.items()
+    }
     if question := {m: leaves[m][own] for m, own in asking.items() if len(own)}:
         for m, (finding, places, arrays, *figures) in others.blocks[tile].ask(_reply, question, form).items():
-            yield Halo(m, asking[m][finding], ghosts.ids_of(tile, places), Side(problem, arrays).every, *figures)
+            yield Halo(
+                m, asking[m][finding], ghosts.ids_of(tile, places), Side(problem, arrays).every, *figures
+            )
 
 
-def _reply(arrays: Arrays, asked: dict[int, np.ndarray], form: powers.Form | None) -> dict[int, tuple[np.ndarray, ...]]:
+def _reply(
+    arrays: Arrays, asked: dict[int, np.ndarray], form: powers.Form | None
+) -> dict[int, tuple[Any, ...]]:
     found, kind = {}, {"starts": np.zeros(0)} if "starts" in arrays else {}
     for m, asking in asked.items():
         finding, leaves = patches.meetings(asking, arrays["nodes"][m], form)
         if finding.any():
-            places = _members(arrays["order" if "order" in arrays else "binned"], arrays["edges"][m], np.flatnonzero(leaves))
+            places = _members(
+                arrays["order" if "order" in arrays else "binned"], arrays["edges"][m], np.flatnonzero(leaves)
+            )
             potential = arrays["potential"] if "starts" in arrays else arrays["potential"][m]
             scale = arrays["scale"][places] if "scale" in arrays else np.ones(len(places), np.float32)
-            found[m] = finding, places, kind | ghosts.taken(arrays, places, ("cells", "points")), potential[places], scale
+            found[m] = (
+                finding,
+                places,
+                kind | ghosts.taken(arrays, places, ("cells", "points")),
+                potential[places],
+                scale,
+            )
     return found
 
 
@@ -183,7 +213,9 @@ class Found(NamedTuple):
         return np.asarray(ghosts.seen_ids(index, self.size, self.foreign)[partners])
 
 
-def cheapest(index: int, asking: Side, others: Published, k: int = 1, margins: np.ndarray | float = 0.0) -> Found:
+def cheapest(
+    index: int, asking: Side, others: Published, k: int = 1, margins: np.ndarray | float = 0.0
+) -> Found:
     """The least cost − potential over all tiles, and runners-up within the `margins`.
 
     Where that is above the ceiling, all that is known is that the least is too.
@@ -194,17 +226,31 @@ def cheapest(index: int, asking: Side, others: Published, k: int = 1, margins: n
         among.every.points, asking.every.points  # noqa: B018
     for m in range(problem.count):
         ranks = Ranks(asking.part(values, m), asking.part(partners, m))
-        rank(problem, asking.places(m), among.places(m), among.part(own["potential"], m), problem.weights[m], ranks)
+        rank(
+            problem,
+            asking.places(m),
+            among.places(m),
+            among.part(own["potential"], m),
+            problem.weights[m],
+            ranks,
+        )
         if first := among.span(m).start:
             np.add(ranks.partners, first, out=ranks.partners, where=ranks.partners >= 0)
 
     def tree(m: int) -> np.ndarray:
         least = asking.part(values, m)[:, 0]
-        asking.part(bounds, m)[:] = np.minimum(least, problem.weights[m] * problem.marginals.ceiling) + asking.part(margin, m)
+        asking.part(bounds, m)[:] = np.minimum(
+            least, problem.weights[m] * problem.marginals.ceiling
+        ) + asking.part(margin, m)
         return asking.tree(bounds, m)
 
     bounds = np.empty(values.shape[:-1])
-    margin, foreign, scales, size = np.broadcast_to(margins, bounds.shape), [ghosts.NO_GHOSTS], [np.zeros(0)], among.size
+    margin, foreign, scales, size = (
+        np.broadcast_to(margins, bounds.shape),
+        [ghosts.NO_GHOSTS],
+        [np.zeros(0)],
+        among.size,
+    )
     trees = [tree(m) for m in range(problem.count)]
     for halo in halos(problem, index, trees, others):
         at, new = ranked_in(asking, halo, k)
@@ -234,5 +280,8 @@ def _merge(held: Ranks, at: np.ndarray, new: Ranks, first: int) -> np.ndarray:
     values = np.hstack([held.values[at], new.values[better]])
     partners = np.hstack([held.partners[at], np.where(new.partners[better] < 0, -1, first + number)])
     best = np.argsort(values, axis=1, kind="stable")[:, : held.values.shape[1]]
-    held.values[at], held.partners[at] = np.take_along_axis(values, best, 1), np.take_along_axis(partners, best, 1)
+    held.values[at], held.partners[at] = (
+        np.take_along_axis(values, best, 1),
+        np.take_along_axis(partners, best, 1),
+    )
     return np.asarray(used)

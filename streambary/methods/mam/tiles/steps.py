@@ -15,8 +15,8 @@ from streambary.engine.executor import Context, Executor
 from streambary.engine.scattered import Scattered, as_vector
 from streambary.kernels import arcs
 from streambary.kernels import pattern as kernels
+from streambary.kernels.arcs import Columns
 from streambary.kernels.slacks import Rowwise
-from streambary.kernels.slices import RANGE
 from streambary.kernels.transfers import Transfers
 from streambary.methods.mam import lattice, packing, pattern, restart, slacks
 from streambary.methods.mam.blocks import columns_of, prefixed, unprefixed
@@ -25,10 +25,11 @@ from streambary.methods.mam.models import NO_LIMITS, model_of
 from streambary.methods.mam.packing import Packing
 from streambary.methods.mam.restart import Residuals, Totals
 from streambary.methods.mam.step import Operands, Stepping
+from streambary.methods.mam.tile import Tile, support_of
 from streambary.methods.mam.tiles import ghosts
-from streambary.methods.mam.tiles.tile import Steps, Tile, support_of
 from streambary.methods.mam.weights import typical_weight
 from streambary.problem.block import Block
+from streambary.problem.problem import Problem
 from streambary.store.refs import Arrays, Ref
 
 
@@ -69,11 +70,15 @@ def packed(level: Executor, tiles: list[Tile], setting: Setting) -> tuple[list[T
     tiles = level.map(_centred, tiles, setting)
     seen, reports = zip(*level.map(_surveyed, tiles, [tile.rows for tile in tiles], setting), strict=True)
     seams, count = _seams(tiles, reports)
-    tiles, shares = zip(*level.map(_laid_out, list(zip(tiles, seen, seams, strict=True)), setting), strict=True)
+    tiles, shares = zip(
+        *level.map(_laid_out, list(zip(tiles, seen, seams, strict=True)), setting), strict=True
+    )
     sums = np.zeros((2, level.problem.count, count))
     for own, share in zip(seams, shares, strict=True):
         sums[:, :, own.slots] += share
-    tiles = level.map(_linked, [(tile, sums[:, :, own.slots]) for tile, own in zip(tiles, seams, strict=True)], setting)
+    tiles = level.map(
+        _linked, [(tile, sums[:, :, own.slots]) for tile, own in zip(tiles, seams, strict=True)], setting
+    )
     return tiles, np.zeros(count * (level.problem.count + 1) + 1, np.float32)
 
 
@@ -85,10 +90,12 @@ def _centred(context: Context, tile: Tile, setting: Setting) -> Tile:
     v, loose = packing.centred(whole, rows["v"], total if model.potentials_cancel else None, setting.margin)
     rows = rows | {"v": v} | ({} if loose is None else {"loose": loose})
     if (limits := model.limits(rows["masses"], rows.get("numbers"))) is not None:
-        rows["limits"] = (limits / typical_weight(problem)).clip(-RANGE, RANGE).astype(np.float32)
+        rows["limits"] = packing.scaled_limits(problem, limits)
     if setting.most:
         rows["depth"] = lattice.leaf_depths(setting.chart(rows["points"]), setting.most)
-    return replace(tile, rows=context.put(**rows, **({"bias": total / setting.rho} if model.projects else {})))
+    return replace(
+        tile, rows=context.put(**rows, **({"bias": total / setting.rho} if model.projects else {}))
+    )
 
 
 def _surveyed(context: Context, tile: Tile, rows: list[Ref], setting: Setting) -> tuple[Ref, Arrays]:
@@ -98,8 +105,15 @@ def _surveyed(context: Context, tile: Tile, rows: list[Ref], setting: Setting) -
     found = lattice.rows_alone(len(seen["points"]))
     if setting.most:
         found = lattice.lattices_at(setting.chart(seen["points"]), seen.pop("depth"))
-    report = {"ghosts": ids, "keys": found.keys, "crowd": found.crowd.astype(np.float32), "hanging": found.hanging}
-    return context.put(**seen, **prefixed(found.transfers), **{name: getattr(found, name) for name in _LATTICE_ARRAYS}), report
+    report = {
+        "ghosts": ids,
+        "keys": found.keys,
+        "crowd": found.crowd.astype(np.float32),
+        "hanging": found.hanging,
+    }
+    return context.put(
+        **seen, **prefixed(found.transfers), **{name: getattr(found, name) for name in _LATTICE_ARRAYS}
+    ), report
 
 
 _LATTICE_ARRAYS = [field.name for field in fields(Lattices) if field.name != "transfers"]
@@ -111,20 +125,25 @@ def _seams(tiles: list[Tile], reports: tuple[Arrays, ...]) -> tuple[list[Seams],
     rows = np.unique(every["ghosts"])
     _, node, seers = np.unique(every["keys"], return_inverse=True, return_counts=True)
     crowd, hanging = np.bincount(node, every["crowd"]), np.bincount(node, every["hanging"]) > 0
-    slot, edges = len(rows) + np.cumsum(seers > 1) - 1, np.searchsorted(rows, ghosts.ids_of(np.arange(len(tiles) + 1), 0))
+    slot, edges = (
+        len(rows) + np.cumsum(seers > 1) - 1,
+        np.searchsorted(rows, ghosts.ids_of(np.arange(len(tiles) + 1), 0)),
+    )
     found, nodes = [], np.split(node, np.cumsum([len(report["keys"]) for report in reports[:-1]]))
     for tile, report, own in zip(tiles, reports, nodes, strict=True):
         mine, shared = np.arange(*edges[tile.index : tile.index + 2]), np.flatnonzero(seers[own] > 1)
         places = np.concatenate([ghosts.places_of(rows[mine]), tile.size + np.arange(len(report["ghosts"]))])
         slots = np.concatenate([mine, np.searchsorted(rows, report["ghosts"]), slot[own[shared]]])
         found.append(Seams(places, shared, slots, crowd[own[shared]], hanging[own[shared]]))
-    return found, len(rows) + np.count_nonzero(seers > 1)
+    return found, len(rows) + int(np.count_nonzero(seers > 1))
 
 
 def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting) -> tuple[Tile, np.ndarray]:
     """Its cells have only its own share of their masses and diagonals so far. Also those on its seams."""
     (tile, _, seams), seen, old = item, item[1].load(), item[0].arcs.load()
-    arrays = {name: seen[name] for name in _LATTICE_ARRAYS} | {name: seen[name].copy() for name in ("crowd", "hanging")}
+    arrays = {name: seen[name] for name in _LATTICE_ARRAYS} | {
+        name: seen[name].copy() for name in ("crowd", "hanging")
+    }
     lattices, rows = Lattices(transfers=unprefixed(Transfers, seen), **arrays), support_of(seen)
     lattices.crowd[seams.nodes], lattices.hanging[seams.nodes] = seams.crowd, seams.hanging
     shared = Packing(
@@ -132,16 +151,22 @@ def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting)
         setting.rho, setting.margin, setting.step_size, 0.0,
     )  # fmt: skip
     origin, slices, sums, rowwise = packing.laid_out(
-        tile.block(context.problem), columns_of(old), (seen["v"], seen.get("loose")), shared, lattices
+        tile.block(context.problem), columns_of(old), (seen["v"], seen.get("loose")), shared
     )
     seam = np.concatenate([lattices.place[seams.rows], lattices.rows + seams.nodes]).astype(np.uint32)
     figures = np.array([sums.mass, lattices.diagonal(sums)])
     limits = seen["limits"].take(np.argsort(lattices.place), axis=1) if "limits" in seen else NO_LIMITS
     cells = context.put(
-        **lattices.transfers._asdict(), **prefixed(rowwise), limits=limits, place=lattices.place, seam=seam, slot=seams.slots, figures=figures
+        **lattices.transfers._asdict(),
+        **prefixed(rowwise),
+        limits=limits,
+        place=lattices.place,
+        seam=seam,
+        slot=seams.slots,
+        figures=figures,
     )
     iterate = packing.at_rest(context, slices, sums.mass.shape, rowwise, setting.step_size)
-    steps = Steps(context.put(**slices), cells, iterate)
+    steps = Operands(context.put(**slices), cells, iterate)
     return replace(tile, arcs=context.put(**origin, ghosts=old["ghosts"]), steps=steps), figures[:, :, seam]
 
 
@@ -161,69 +186,116 @@ def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -
     if model.projects:
         ties = np.zeros((2, len(place)))
         ties[0, own], ties[1, own] = 1, rows["bias"]
-    cells |= packing.cell_arrays(1 / diagonal, offset, np.zeros(problem.count), None if ties is None else tuple(ties))
+    cells |= packing.cell_arrays(
+        1 / diagonal, offset, np.zeros(problem.count), None if ties is None else tuple(ties)
+    )
     inverse = np.append(model.inverse(cells["share"].sum(axis=0, dtype=np.float64)), 1).astype(np.float32)
     return replace(tile, steps=replace(tile.steps, cells=context.put(**cells, inverse=inverse)))
 
 
 class TileStepping(Stepping):
-    def __init__(self, context: Context, steps: Steps) -> None:
-        super().__init__(context, Operands(steps.arcs, steps.cells, steps.iterate, None, 0))
-        cells, (count, size) = steps.cells.load(), self.cells.share.shape
+    def __init__(self, context: Context, operands: Operands) -> None:
+        super().__init__(context, operands)
+        cells, (count, size) = self.stored, self.cells.share.shape
         self.inverse, self.limits = cells["inverse"], cells["limits"]
-        self.pooled = steps.iterate.load().get("pooled", np.zeros(size + 1, np.float32)).copy()
+        self.pooled, self.average = (context.zeros(size + 1, np.float32) for _ in range(2))
+        self.pooled[:] = cells.get("pooled", 0)
         self.seam_sums = (size * np.arange(count, dtype=np.uint32)[:, None] + cells["seam"]).ravel()
         self.seam_pooled = np.append(cells["seam"], np.uint32(size))
         lines = 1 + (count + 1) * cells["slot"] + np.arange(count + 1)[:, None]
         self.slots = np.append(lines.ravel(), 0).astype(np.uint32)
-        self.steps, self.average = steps, np.empty(size + 1, np.float32)
 
     def step(self, value: np.ndarray, k: int) -> Scattered:
         self.run(value, 1)
-        sums = np.concatenate([arcs.take(self.now.sums, self.seam_sums), arcs.take(self.pooled, self.seam_pooled)])
+        sums = np.concatenate(
+            [arcs.take(self.now.sums, self.seam_sums), arcs.take(self.pooled, self.seam_pooled)]
+        )
         return Scattered(len(value), [(self.slots, sums)])
 
     def run(self, value: np.ndarray, count: int) -> np.ndarray:
         whole = arcs.take(value, self.slots)
         self.now.sums[self.seam_sums], self.pooled[self.seam_pooled] = np.split(whole, [len(self.seam_sums)])
         kernels.averaged(self.pooled, self.inverse, self.limits, self.average)
-        self.pooled = kernels.steps(self.arrays, self.average, self.inverse, self.limits, count)
+        self.pooled[:] = kernels.steps(self.arrays, self.average, self.inverse, self.limits, count)
         return self.pooled
 
-    def close(self) -> Steps:
-        return replace(self.steps, iterate=self.context.put(**self.now._asdict(), pooled=self.pooled))
+    def close(self) -> Operands:
+        return replace(self.packed, iterate=self.context.put(**self.now._asdict(), pooled=self.pooled))
 
 
-def stepped(level: Executor, tiles: list[Tile], value: np.ndarray, steps: range) -> tuple[list[Tile], np.ndarray]:
-    operands = [tile.steps for tile in tiles]
-    operands, value = level.lockstep(TileStepping, operands, value, as_vector, steps, [own.load for own in operands])
+def stepped(
+    level: Executor, tiles: list[Tile], value: np.ndarray, steps: range
+) -> tuple[list[Tile], np.ndarray]:
+    operands = [tile.steps for tile in tiles if tile.steps]
+    operands, value = level.lockstep(
+        TileStepping, operands, value, as_vector, steps, [own.load for own in operands]
+    )
     return [replace(tile, steps=own) for tile, own in zip(tiles, operands, strict=True)], value
 
 
-def restarted(level: Executor, tiles: list[Tile], value: np.ndarray, rho: float, margin: float, noise: float) -> tuple[list[Tile], Residuals, float]:
+def restarted(
+    level: Executor, tiles: list[Tile], value: np.ndarray, rho: float, margin: float, noise: float
+) -> tuple[list[Tile], Residuals, float]:
     """Also the step size."""
-    tiles, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, value, rho, margin), strict=True)
-    items = list(zip(tiles, ghosts.delivered(outboxes), figures, strict=True))
-    tiles, found = zip(*level.map(_agreed, items, noise), strict=True)
-    return list(tiles), Residuals.joined(found), sizes[0]
+    halves, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, value, rho, margin), strict=True)
+    items = list(zip(halves, ghosts.delivered(outboxes), figures, strict=True))
+    done, found = zip(*level.map(_agreed, items, noise), strict=True)
+    return list(done), Residuals.joined(found), sizes[0]
 
 
-def _read_off(context: Context, tile: Tile, value: np.ndarray, rho: float, margin: float) -> tuple[Tile, ghosts.Outbox, float, np.ndarray]:
+def _read_off(
+    context: Context, tile: Tile, value: np.ndarray, rho: float, margin: float
+) -> tuple[Tile, ghosts.Outbox, float, np.ndarray]:
     assert tile.steps
     stepping, block, origin = TileStepping(context, tile.steps), tile.block(context.problem), tile.arcs.load()
     stepping.run(value, 0)
     found, rows = restart.reading(block, origin, stepping, rho, margin), tile.rows.load()
     sums = np.zeros(found.move.shape) + found.short
     arcs.row_sums(found.columns, block.owner, sums)
-    rows = {name: rows[name] for name in ("points", "numbers") if name in rows} | {"v": rows["v"] + found.move[:, : tile.size]}
-    tile = replace(tile, rows=context.put(**rows), arcs=context.put(**found.arrays(), ghosts=origin["ghosts"]), steps=None)
-    return tile, ghosts.shares_posted(context, tile.index, origin["ghosts"], sums=sums), found.step_size, np.array(found.figures)
+    rows = {name: rows[name] for name in ("points", "numbers") if name in rows} | {
+        "v": rows["v"] + found.move[:, : tile.size]
+    }
+    tile = replace(
+        tile,
+        rows=context.put(**rows),
+        arcs=context.put(**found.arrays(), ghosts=origin["ghosts"]),
+        steps=None,
+    )
+    return (
+        tile,
+        ghosts.shares_posted(context, tile.index, origin["ghosts"], sums=sums),
+        found.step_size,
+        np.array(found.figures),
+    )
 
 
-def _agreed(context: Context, item: tuple[Tile, list[Ref], np.ndarray], noise: float) -> tuple[Tile, Residuals]:
+def _agreed(
+    context: Context, item: tuple[Tile, list[Ref], np.ndarray], noise: float
+) -> tuple[Tile, Residuals]:
     """Its rows get their masses, and under a constraint its multiplier, the `drift`."""
     (tile, shares, figures), problem, rows = item, context.problem, item[0].rows.load()
-    totals = Totals.of(Block(problem, (0, problem.count)), ghosts.shares_added(shares)["sums"], rows["v"], 0.0, figures)
+    totals = Totals.of(
+        Block(problem, (0, problem.count)), ghosts.shares_added(shares)["sums"], rows["v"], 0.0, figures
+    )
     masses, residuals = totals.read(model_of(problem), rows.get("numbers"), noise)
     drift = {} if residuals.potential_sum is None else {"drift": residuals.potential_sum[rows["numbers"]]}
-    return replace(tile, rows=context.put(**rows, masses=masses, **drift)), replace(residuals, potential_sum=None)
+    return replace(tile, rows=context.put(**rows, masses=masses, **drift)), replace(
+        residuals, potential_sum=None
+    )
+
+
+def iterate(
+    problem: Problem, tiles: list[Tile], tile: Tile, rho: float
+) -> tuple[Columns, np.ndarray, np.ndarray]:
+    """One tile's plans as they stand, and v on the rows that it sees. Also their numbers, or places among all."""
+    own = tile.arcs.load()
+    rows = ghosts.with_ghosts([other.rows for other in tiles], tile.index, own["ghosts"], "v", "numbers")
+    ids, starts = (
+        ghosts.seen_ids(tile.index, tile.size, own["ghosts"]),
+        np.cumsum([0, *(other.size for other in tiles)]),
+    )
+    names = rows["numbers"] if problem.support else starts[ghosts.tiles_of(ids)] + ghosts.places_of(ids)
+    if not tile.steps:
+        return columns_of(own), rows["v"], names
+    now = restart.reading(tile.block(problem), own, Stepping(Context(), tile.steps), rho, np.inf)
+    return now.columns, rows["v"] + now.move, names

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ from streambary.methods.mam import centroids, pattern
 from streambary.methods.mam import rows as row_choice
 from streambary.methods.mam.blocks import columns_of
 from streambary.methods.mam.pattern import Margins, PatternUpdate
+from streambary.methods.mam.tile import Tile, arrays_of, support_of
 from streambary.methods.mam.tiles import centres, ghosts, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
-from streambary.methods.mam.tiles.tile import Tile, arrays_of, support_of
-from streambary.methods.mam.tiles.tiling import Tiling
 from streambary.methods.mam.weights import cost_scales
 from streambary.problem.block import Block
 from streambary.problem.support import Support
+from streambary.problem.tiling import Tiling
 from streambary.store.refs import Ref
 
 
@@ -30,17 +31,30 @@ class Choice(NamedTuple):
     tiling: Tiling
     depth: int
     margins: Margins
+    rows_move: bool
 
 
-def with_rows(level: Executor, tiles: list[Tile], choice: Choice, rows_move: bool) -> tuple[list[Tile], list[Ref], Published]:
-    """The tiles with their next rows but their old arcs, where each old row has gone, and v."""
-    shares = centres.letters(level, tiles) if rows_move else [None] * len(tiles)
-    tiles, moved, found = zip(*level.map(_following, list(zip(tiles, shares, strict=True)), choice), strict=True)
-    return list(tiles), list(moved), Published.of(found)
+class Chosen(NamedTuple):
+    """Tiles with their next rows but their old arcs, where each old row has `moved`, and the rows' `corners`."""
+
+    tiles: list[Tile]
+    moved: list[Ref]
+    v: Published
+    corners: np.ndarray
 
 
-def with_arcs(level: Executor, tiles: list[Tile], moved: list[Ref], v: Published, margins: Margins) -> tuple[list[Tile], int]:
+def with_rows(level: Executor, tiles: list[Tile], choice: Choice) -> Chosen:
+    shares = centres.letters(level, tiles) if choice.rows_move else [None] * len(tiles)
+    found, moved, v, corners = zip(
+        *level.map(_following, list(zip(tiles, shares, strict=True)), choice), strict=True
+    )
+    return Chosen(list(found), list(moved), Published.of(v), np.concatenate(corners))
+
+
+def with_arcs(level: Executor, chosen: Chosen, margins: Margins) -> tuple[list[Tile], int]:
     """With each atom's and each cell's cheapest arcs. Also the number of all arcs."""
+    tiles: Sequence[Tile] = chosen.tiles
+    moved, v = chosen.moved, chosen.v
     far, f = zip(*level.map(_cheap_rows, tiles, moved, v, margins), strict=True)
     tiles, outboxes = zip(*level.map(_cheap_atoms, tiles, v.blocks, Published.of(f), margins), strict=True)
     items = zip(tiles, far, ghosts.delivered(outboxes), strict=True)
@@ -48,7 +62,9 @@ def with_arcs(level: Executor, tiles: list[Tile], moved: list[Ref], v: Published
     return list(tiles), sum(counts)
 
 
-def _following(context: Context, item: tuple[Tile, list[Ref] | None], choice: Choice) -> tuple[Tile, Ref, Publication]:
+def _following(
+    context: Context, item: tuple[Tile, list[Ref] | None], choice: Choice
+) -> tuple[Tile, Ref, Publication, np.ndarray]:
     (tile, shares), problem, resolution = item, context.problem, choice.margins.resolution
     own, whole = tile.rows.load(), Block(problem, (0, problem.count))
     entering = np.concatenate([ref.load()["place"] for ref in tile.entering]) if tile.entering else None
@@ -66,10 +82,12 @@ def _following(context: Context, item: tuple[Tile, list[Ref] | None], choice: Ch
     v = pattern.carried_over(whole, own["v"], change, lambda rows: ways[:, np.searchsorted(loaded, rows)])
     rows = context.put(**arrays_of(new), masses=np.bincount(moved[loaded], own["masses"][loaded], new.size))
     tile = replace(tile, rows=rows, size=new.size, entering=[])
-    return tile, context.put(moved=moved), search.publish(context, Side.of_rows(problem, new), v)
+    return tile, context.put(moved=moved), search.publish(context, Side.of_rows(problem, new), v), new.corners
 
 
-def _cheap_rows(context: Context, tile: Tile, moves: list[Ref], v: Published, margins: Margins) -> tuple[Ref, Publication]:
+def _cheap_rows(
+    context: Context, tile: Tile, moves: list[Ref], v: Published, margins: Margins
+) -> tuple[Ref, Publication]:
     """Keeps the new numbers of the rows that it saw, each atom's `far` rows, f, and its ghosts so far."""
     problem, old, block = context.problem, tile.arcs.load(), tile.block(context.problem)
     side, scales = Side(problem, block.arrays), cost_scales(block)
@@ -81,17 +99,23 @@ def _cheap_rows(context: Context, tile: Tile, moves: list[Ref], v: Published, ma
     ids = ghosts.ids_of(ghosts.tiles_of(old["ghosts"][staying]), moved[foreign][staying])
     seen, moved[foreign.start + staying] = ghosts.numbered(tile.index, tile.size, ghosts.NO_GHOSTS, ids)
     beyond = found.partners >= tile.size
-    seen, found.partners[beyond] = ghosts.numbered(tile.index, tile.size, seen, found.ids(tile.index, found.partners[beyond]))
+    seen, found.partners[beyond] = ghosts.numbered(
+        tile.index, tile.size, seen, found.ids(tile.index, found.partners[beyond])
+    )
     best = found.partners[:, 0].copy()
     f, far = pattern.admitted(block, Ranks(*found[:2]), old, moved, tile.size + len(seen), margins.margin)
     if not problem.unbalanced and len(refused := np.flatnonzero(far[:, 0] < 0)):
         ptr, row, _ = arcs.chosen(columns_of(old), refused)
         bare = refused[arcs.column_sums(ptr, (moved[row] >= 0).astype(float)) == 0]
         far[bare, 0] = best[bare]
-    return context.put(moved=moved, far=far, f=f, ghosts=seen), search.publish(context, side, f, scales.astype(np.float32))
+    return context.put(moved=moved, far=far, f=f, ghosts=seen), search.publish(
+        context, side, f, scale=scales.astype(np.float32)
+    )
 
 
-def _cheap_atoms(context: Context, tile: Tile, published: list[Ref], f: Published, margins: Margins) -> tuple[Tile, ghosts.Outbox]:
+def _cheap_atoms(
+    context: Context, tile: Tile, published: list[Ref], f: Published, margins: Margins
+) -> tuple[Tile, ghosts.Outbox]:
     """With v on all its rows. Each cell's cheapest arcs go to the tiles that have their atoms."""
     problem, own, scales = context.problem, published[tile.index].load(), f.blocks[tile.index].load()["scale"]
     side, v, rows = Side(problem, own), own["potential"].copy(), tile.rows.load()
@@ -100,7 +124,9 @@ def _cheap_atoms(context: Context, tile: Tile, published: list[Ref], f: Publishe
     widths = margins.margin * np.concatenate([scales, found.scales], dtype=float)
     row, atom = pattern.cheap_arcs(Block(problem, (0, problem.count)), Ranks(*found[:2]), widths, v)
     mine = atom < found.size
-    outbox = ghosts.posted(context, found.foreign[atom[~mine] - found.size], id=ghosts.ids_of(tile.index, row[~mine]))
+    outbox = ghosts.posted(
+        context, found.foreign[atom[~mine] - found.size], id=ghosts.ids_of(tile.index, row[~mine])
+    )
     outbox[tile.index] = context.put(row=row[mine], place=atom[mine])
     return replace(tile, rows=context.put(**rows, v=v)), outbox
 
@@ -112,8 +138,12 @@ def _merged(context: Context, item: tuple[Tile, Ref, list[Ref]]) -> tuple[Tile, 
     seen, row = ghosts.numbered(tile.index, tile.size, own["ghosts"], ids)
     ptr, order = flow.group(np.concatenate([one["place"] for one in (mine, *others)]), len(own["f"]))
     new = np.concatenate([mine["row"], row]).take(order).view(np.uint32)
-    found = arcs.merge(columns_of(tile.arcs.load()), own["moved"], ptr, new, own["far"], tile.size + len(seen))
+    found = arcs.merge(
+        columns_of(tile.arcs.load()), own["moved"], ptr, new, own["far"], tile.size + len(seen)
+    )
     reached = np.zeros(tile.size + len(seen), bool)
     reached[: tile.size] = reached[found.row] = True
     found = found._replace(row=arcs.take((np.cumsum(reached) - 1).astype(np.uint32), found.row))
-    return replace(tile, arcs=context.put(**found._asdict(), f=own["f"], ghosts=seen[reached[tile.size :]])), len(found.row)
+    return replace(
+        tile, arcs=context.put(**found._asdict(), f=own["f"], ghosts=seen[reached[tile.size :]])
+    ), len(found.row)

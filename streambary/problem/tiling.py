@@ -6,12 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streambary.engine.records import record
 from streambary.problem.measure import Grid
 from streambary.problem.support import Support
 
 
-@record("tiling")
 @dataclass(frozen=True)
 class Tiling:
     """Tile t has the points x with low[t] < x ≤ high[t].
@@ -59,6 +57,10 @@ class Tiling:
             at = node[going]
             node[going] = np.where(points[going, self.axes[at]] <= self.cuts[at], at + 1, self.second[at])
         return np.asarray(~self.second[node])
+
+    def only(self, index: int) -> Tiling:
+        leaf = np.zeros(1, np.int32)
+        return Tiling(self.low[[index]], self.high[[index]], ~leaf, leaf, np.zeros(1))
 
     def territory(self, index: int, support: Support) -> Support:
         """The listed rows in a tile's box, in their order."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from streambary.engine.records import record
 from streambary.kernels.trees import tree_order
+from streambary.methods.mam.step import Operands
 from streambary.problem.block import Block
 from streambary.problem.division import Span
 from streambary.problem.levels import local_mass, local_spacing
@@ -26,7 +27,9 @@ class Tile:
 
     `atoms` is as from `atoms_at`. `rows` holds its own rows' points, numbers if they are listed, v and masses.
     `arcs` holds the columns over all the rows that it sees, f, and the ids of its `ghosts`.
-    The blocks `entering` hold free points, or places in its territory. During a round it has its `steps`.
+    The blocks `entering` hold free points, or places in its territory.
+    During a round it has the operands of its `steps`. Their cells also have the `inverse` and the `limits` of
+    its average, the cells that lie on a `seam`, and their `slot` among all seams.
     """
 
     index: int
@@ -35,28 +38,10 @@ class Tile:
     rows: Ref
     arcs: Ref
     entering: list[Ref] = field(default_factory=list)
-    steps: Steps | None = None
+    steps: Operands | None = None
 
     def block(self, problem: Problem) -> TileBlock:
         return TileBlock(problem, self.atoms.load())
-
-
-@record("tile-steps")
-@dataclass(frozen=True)
-class Steps:
-    """What steps read of a tile. Only `iterate` changes. The arrays are those of a `Packed` block.
-
-    `cells` also has the `inverse` and the `limits` of its average, the cells that lie on a `seam`, and their
-    `slot` among all seams.
-    """
-
-    arcs: Ref
-    cells: Ref
-    iterate: Ref
-
-    @property
-    def load(self) -> int:
-        return self.arcs.nbytes + self.cells.nbytes
 
 
 class TileBlock(Block):
@@ -67,7 +52,7 @@ class TileBlock(Block):
         self.starts, self.sizes = arrays["starts"], np.diff(arrays["starts"])
         self.weights, self.totals = problem.weights[slice(*self.span)], problem.totals[slice(*self.span)]
         self.count, self.masses = len(self.sizes), arrays["masses"]
-        self.columns = self.within = arrays["numbers"]
+        self.columns = self.within = arrays.get("numbers")
 
     @functools.cached_property
     def atoms(self) -> np.ndarray:

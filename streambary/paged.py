@@ -1,0 +1,157 @@
+"""Large arrays, kept in unnamed temporary files.
+
+A task touches only its own chunk of them, so the system reads them in and lets them go chunk by chunk.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+# The masses of two million atoms. Smaller arrays take less than a task does.
+PAGED_BYTES = 16_000_000
+# Each map holds a file descriptor, of which macOS allows a process 256.
+MOST_MAPS = 128
+# Entries that are worked on at once.
+RUN = 2**21
+# Arrays in a room begin on a line of the cache.
+LINE = 64
+
+_maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """In memory if it is small, or if the temporary folder has no room."""
+    mapped = _mapped(size) if (size := math.prod(shape) * np.dtype(dtype).itemsize) >= PAGED_BYTES else None
+    if mapped is None:
+        return np.empty(shape, dtype)
+    _maps.add(mapped)
+    return np.ndarray(shape, dtype, mapped)
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = empty(shape, dtype)
+    if not is_paged(array):
+        array.fill(0)
+    return array
+
+
+def _mapped(size: int) -> mmap.mmap | None:
+    if size and len(_maps) < MOST_MAPS:
+        with contextlib.suppress(OSError), tempfile.TemporaryFile(prefix="streambary-") as file:
+            # The room is claimed now, since a write to a map on a full disk would end the process.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            else:
+                file.writelines(bytes(min(1 << 20, size - at)) for at in range(0, size, 1 << 20))
+                file.flush()
+            return mmap.mmap(file.fileno(), size)
+    return None
+
+
+def is_paged(array: np.ndarray) -> bool:
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return isinstance(owner, mmap.mmap)
+
+
+def runs(count: int, width: int = 1) -> Iterator[slice]:
+    """Of so many lines of `width` entries, a few megabytes at a time. The pages go between them."""
+    step = max(RUN // max(width, 1), 1)
+    for first in range(0, max(count, 1), step):
+        yield slice(first, min(first + step, count))
+        if count > step:
+            release()
+
+
+def pieces(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Its `runs` along the first axis."""
+    return (array[own] for own in runs(len(array), math.prod(array.shape[1:])))
+
+
+def computed(
+    function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, dtype: Any = float
+) -> np.ndarray:
+    """function(array), for one that works entry by entry."""
+    return joined(map(function, pieces(array)), array.shape, dtype)
+
+
+def total(array: np.ndarray) -> float:
+    return float(np.sum([piece.sum() for piece in pieces(array)]))
+
+
+def largest(array: np.ndarray) -> float:
+    return float(np.max([piece.max() for piece in pieces(array)]))
+
+
+def count_nonzero(array: np.ndarray) -> int:
+    return int(sum(map(np.count_nonzero, pieces(array))))
+
+
+def joined(chunks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Their concatenation, with only one of them resident at a time."""
+    array, first = empty(shape, dtype), 0
+    for chunk in chunks:
+        array[first : first + len(chunk)] = chunk
+        first += len(chunk)
+        if is_paged(array):
+            release()
+    return array
+
+
+def kept(array: np.ndarray) -> np.ndarray:
+    """The array itself if it is small or paged already, and otherwise a paged copy."""
+    if array.nbytes < PAGED_BYTES or is_paged(array):
+        return array
+    return joined(pieces(array), array.shape, array.dtype)
+
+
+def release() -> None:
+    """Take the pages out of the process's resident memory. They come back when they are next read."""
+    with contextlib.suppress(RuntimeError):  # Another thread has just added a map.
+        for mapped in list(_maps):
+            _drop(mapped, 0, len(mapped))
+
+
+def _drop(mapped: mmap.mmap, first: int, stop: int) -> None:
+    if hasattr(mmap, "MADV_DONTNEED") and first < stop:
+        mapped.madvise(mmap.MADV_DONTNEED, first, stop - first)
+
+
+class Room:
+    """A stretch of a file, for arrays that are used together. Those beyond its size are in memory."""
+
+    def __init__(self, mapped: mmap.mmap, first: int, stop: int) -> None:
+        self._mapped, self._first, self._used, self._stop = mapped, first, first, stop
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        first, size = self._used, math.prod(shape) * np.dtype(dtype).itemsize
+        if not 0 < size <= self._stop - first:
+            return np.zeros(shape, dtype)
+        self._used += size + -size % LINE
+        return np.ndarray(shape, dtype, self._mapped, first)
+
+    def copy(self, array: np.ndarray) -> np.ndarray:
+        found = self.zeros(array.shape, array.dtype)
+        found[...] = array
+        return found
+
+    def release(self) -> None:
+        _drop(self._mapped, self._first, self._used)
+
+
+def rooms(sizes: Sequence[int]) -> list[Room] | None:
+    """None if the temporary folder cannot hold them."""
+    edges = [0, *itertools.accumulate(size + -size % mmap.ALLOCATIONGRANULARITY for size in sizes)]
+    mapped = _mapped(edges[-1])
+    return None if mapped is None else [Room(mapped, *own) for own in itertools.pairwise(edges)]
