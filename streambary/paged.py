@@ -58,6 +58,13 @@ def _mapped(size: int) -> mmap.mmap | None:
     return None
 
 
+def from_file(path: str) -> np.ndarray:
+    """Its bytes. Kernels take them for writable, but the file is never written."""
+    with open(path, "rb") as file:
+        _maps.add(mapped := mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    return np.ndarray(len(mapped), np.uint8, mapped)
+
+
 def is_paged(array: np.ndarray) -> bool:
     owner: Any = array
     while isinstance(owner, np.ndarray):
@@ -76,6 +83,8 @@ def runs(count: int, width: int = 1) -> Iterator[slice]:
 
 def pieces(array: np.ndarray) -> Iterator[np.ndarray]:
     """Its `runs` along the first axis."""
+    if array.size <= RUN:
+        return iter([array])
     return (array[own] for own in runs(len(array), math.prod(array.shape[1:])))
 
 
@@ -83,10 +92,14 @@ def computed(
     function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, dtype: Any = float
 ) -> np.ndarray:
     """function(array), for one that works entry by entry."""
+    if array.size <= RUN:
+        return np.asarray(function(array), dtype)
     return joined(map(function, pieces(array)), array.shape, dtype)
 
 
 def total(array: np.ndarray) -> float:
+    if array.size <= RUN:
+        return float(array.sum())
     return float(np.sum([piece.sum() for piece in pieces(array)]))
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError, StoreError
 from streambary.formats.write.barycenter import write_result
 from streambary.formats.write.labelled import as_dataset
@@ -69,14 +70,21 @@ class Result:
 
     @cached_property
     def points(self) -> np.ndarray:
-        return (self._standing.answer.points if self._problem.free else self._problem.rows.points).copy()
+        if self._problem.free:
+            return paged.computed(np.array, self._standing.answer.points)
+        rows, d = self._problem.rows, self._problem.dimension
+        each = (rows.take(np.arange(own.start, own.stop)) for own in paged.runs(rows.size, d))
+        return paged.joined(each, (rows.size, d), float)
 
     @cached_property
     def masses(self) -> np.ndarray:
         answer = self._standing.answer
         if self._problem.free:
-            return answer.masses.copy()
-        return np.bincount(self._rows(np.arange(len(answer.masses))), answer.masses, self._problem.rows.size)
+            return paged.computed(np.array, answer.masses)
+        masses = paged.zeros((self._problem.rows.size,), float)
+        for own in paged.runs(len(answer.masses)):
+            np.add.at(masses, self._rows(np.arange(own.start, own.stop)), answer.masses[own])
+        return masses
 
     @cached_property
     def gamma_limit(self) -> float | None:
@@ -230,7 +238,8 @@ class Result:
         """What pictures and files are made from."""
         more = partial(getattr, self, "_outputs")
         grainy = not self.smooth and self.method != "moving-atoms" and has_patches(self._problem)
-        patches = partial(self._read, patch_density, self._problem, self._standing.answer)
+        picture = partial(patch_density, limits=getattr(self._keep, "limits", None))
+        patches = partial(self._read, picture, self._problem, self._standing.answer)
         return Outcome(
             self.points,
             self.masses,
@@ -259,7 +268,7 @@ class Result:
 
     def _own_figures(self) -> dict[str, Any]:
         limit = {} if self._problem.gamma is None else {"gamma_limit": self.gamma_limit}
-        atoms = int(np.count_nonzero(self._standing.answer.masses))
+        atoms = paged.count_nonzero(self._standing.answer.masses)
         return limit | self._solver.figures(self._standing) | {"atoms": atoms}
 
     def save(self, path: str | os.PathLike[str], plain: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import time
 import weakref
@@ -11,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from streambary import attempt
 from streambary.engine import memory, paging
 from streambary.engine.context import Cancelled as Cancelled
 from streambary.engine.context import Context as Context
@@ -20,7 +22,7 @@ from streambary.engine.lockstep import Pool, Stepper, in_lockstep, pooled
 from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
 from streambary.problem.problem import Problem
-from streambary.store import BlockStore
+from streambary.store import BlockStore, Stored
 from streambary.store.refs import Arrays, Ref, refs_in
 
 Kept = TypeVar("Kept")
@@ -45,6 +47,7 @@ class Executor(Context):
         self._task = self._driver = 0
         self._threads = workers
         self._resident: weakref.WeakSet[Ref] = weakref.WeakSet()
+        self._litter: list[Stored] = []
         self._seen = 0.0, 0
         self._pool = Threads()
         self._lock = threading.Lock()
@@ -76,8 +79,7 @@ class Executor(Context):
         self.check()
         ref = Ref(arrays)
         if self._shortfall() > 0:
-            ref.evict(self.home())
-            self.wrote = True
+            self._evict(ref)
         else:
             with self._lock:
                 self._resident.add(ref)
@@ -200,6 +202,10 @@ class Executor(Context):
         In a hurry, a process that does not answer counts as lost much sooner.
         """
 
+    def pinned(self) -> list[Ref]:
+        """Its own blocks in the store, which a sweep must leave."""
+        return []
+
     def close(self) -> None:
         self.cancelled.set()
         self._pool.stop()
@@ -223,6 +229,21 @@ class Executor(Context):
             self._seen = time.monotonic(), memory.resident()
         return self._excess(self._seen[1])
 
+    def _evict(self, ref: Ref) -> None:
+        """Blocks that are of no more use go first, so that the disk and its cache have only live ones."""
+        with attempt.writing(), contextlib.suppress(IndexError):
+            while True:
+                self.home().delete(self._litter.pop())
+        ref.evict(self.home(), self._litter)
+        self.wrote = True
+
+    def let_go(self) -> None:
+        """After a run that did not fit: its blocks leave memory, so that there is room to use its result."""
+        for ref in list(self._resident) if self.wrote else ():
+            if ref.arrays is not None:
+                ref.evict(self.home())
+        memory.trim()
+
     def _make_room(self, more: int = 0, wanted: Sequence[Ref] = ()) -> None:
         """For the coming tasks and `more` bytes, at the expense of any blocks but those `wanted`."""
         short = self._shortfall() + more
@@ -231,8 +252,8 @@ class Executor(Context):
                 oldest = sorted(set(self._resident) - set(wanted), key=lambda ref: ref.used)
             for ref in oldest:
                 if short > 0 and ref.arrays is not None:
-                    ref.evict(self.home())
-                    short, self.wrote = short - ref.nbytes, True
+                    self._evict(ref)
+                    short -= ref.nbytes
             memory.trim()
 
 

@@ -19,6 +19,9 @@ from streambary.units import format_bytes, parse_bytes
 LIBRARIES = 290_000_000
 # The store's chunk buffers, and what the allocator has not handed back.
 MARGIN = 40_000_000
+# glibc's numbers for the free bytes that it keeps and the size from which it maps an array. Left alone, it
+# raises those from the usual size to these limits as a program runs.
+_MALLOC_OPTIONS, _KEPT_LIMITS, _USUAL_MAPPED = (-1, -3), (64 << 20, 32 << 20), 128 << 10
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,20 @@ def trim() -> None:
     paged.release()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def keep_free_pages(keeps: bool) -> None:
+    """Dask starts its workers so that each temporary array is mapped afresh, which doubles our tasks' time.
+
+    This turns that off for a while. `trim` still hands the pages back when they are wanted.
+    """
+    if (asked := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdigit():
+        limits = _KEPT_LIMITS if keeps else (min(int(asked), _KEPT_LIMITS[0]), _USUAL_MAPPED)
+        with contextlib.suppress(OSError, AttributeError, TypeError):
+            for option, limit in zip(_MALLOC_OPTIONS, limits, strict=True):
+                ctypes.CDLL(None).mallopt(option, limit)
+        if not keeps:
+            trim()
 
 
 def cores() -> int:

@@ -96,6 +96,13 @@ def add_at(total: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
 
 
 @kernel
+def raise_at(most: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """The same for the maximum."""
+    for i in range(len(places)):
+        most[np.uint64(places[i])] = max(most[np.uint64(places[i])], values[i])
+
+
+@kernel
 def column_means(columns: Columns, best: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The mean of the points that each column sends its mass to. An empty one takes its row in `best`."""
     ptr, row, plan = columns

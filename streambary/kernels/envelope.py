@@ -115,20 +115,26 @@ def ranked(
 def on_used_lines(cells: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cells' numbers in the grid of only those lines that they lie on, and which those are by axis."""
     d = len(shape)
-    index, place = np.empty((len(cells), d), np.uint32), np.zeros((d, shape.max()), np.int32)
-    for b in range(len(cells)):
-        rest = np.uint64(cells[b])
-        for axis in range(d - 1, 0, -1):
-            above = rest // np.uint64(shape[axis])
-            index[b, axis], rest = rest - above * np.uint64(shape[axis]), above
-        index[b, 0] = rest
-        for axis in range(d):
-            place[axis, index[b, axis]] = 1
-    used, found = place > 0, np.zeros(len(cells), np.int64)
-    for axis in range(d):
-        count = 0
-        for line in range(shape[axis]):
-            place[axis, line], count = count, count + place[axis, line]
+    width, place, found = shape[-1], np.zeros((d, shape.max()), np.int32), np.empty(len(cells), np.int32)
+    used, counts = np.zeros(place.shape, np.bool_), np.zeros(d, np.int64)
+    for is_numbering in (False, True):
+        line, base = -1, 0
         for b in range(len(cells)):
-            found[b] = found[b] * count + place[axis, index[b, axis]]
+            # Most cells lie on the same line as the last, which saves the divisions.
+            if line < 0 or not 0 <= cells[b] - line * width < width:
+                line = rest = cells[b] // width
+                base, stride = 0, counts[-1]
+                for axis in range(d - 2, -1, -1):
+                    rest, index = divmod(rest, shape[axis])
+                    used[axis, index] = True
+                    base, stride = base + stride * place[axis, index], stride * counts[axis]
+            at = np.uint64(cells[b] - line * width)
+            if is_numbering:
+                found[b] = base + place[d - 1, at]
+            else:
+                used[d - 1, at] = True
+        for axis in range(0 if is_numbering else d):
+            for index in range(shape[axis]):
+                place[axis, index] = counts[axis]
+                counts[axis] += used[axis, index]
     return found, used

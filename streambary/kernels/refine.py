@@ -11,25 +11,49 @@ SHARPNESS = 3.0
 
 @kernel
 def merge_cells(
-    starts: np.ndarray, cells: np.ndarray, masses: np.ndarray, coarse_cell: np.ndarray, size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Merge each measure's atoms by their coarse cells: the parents, and their cells, masses and starts."""
-    parent, merged, held = (
-        np.empty(len(cells), np.int32),
-        np.empty(len(cells), np.int32),
-        np.zeros(len(cells)),
-    )
-    place, bounds, n = np.full(size, -1, np.int32), np.zeros(len(starts), np.int64), 0
-    for m in range(len(starts) - 1):
-        for s in range(starts[m], starts[m + 1]):
-            cell = coarse_cell[cells[s]]
-            if place[cell] < bounds[m]:
-                place[cell], merged[n] = n, cell
-                n += 1
-            parent[s] = place[cell]
-            held[place[cell]] += masses[s]
-        bounds[m + 1] = n
-    return parent, merged[:n].copy(), held[:n].copy(), bounds
+    edges: np.ndarray,
+    cells: np.ndarray,
+    masses: np.ndarray,
+    across: np.ndarray,
+    along: np.ndarray,
+    parent: np.ndarray,
+    coarse: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    count: int,
+) -> int:
+    """Merge a run of atoms, in which measure m starts at edges[m], into `count` coarse ones so far.
+
+    A cell's coarse one is the sum of `across` for its line, and `along` for its place in that. `coarse` has the
+    cells, the masses, where each measure's start, and the latest in each cell. Returns the new count.
+    """
+    (merged, held, starts, latest), width, line = coarse, len(along), 0
+    for m in range(len(edges) - 1):
+        for s in range(max(edges[m], 0), min(edges[m + 1], len(cells))):
+            if not 0 <= cells[s] - line * width < width:
+                line = cells[s] // width
+            cell = np.uint32(across[line] + along[np.uint64(cells[s] - line * width)])
+            if latest[cell] < starts[m]:
+                latest[cell], merged[count] = count, cell
+                count += 1
+            parent[s] = latest[cell]
+            held[np.uint32(latest[cell])] += masses[s]
+        if edges[m + 1] > 0:
+            starts[m + 1] = count
+    return count
+
+
+@kernel
+def tally(keys: np.ndarray, counts: np.ndarray) -> None:
+    for key in keys:
+        counts[np.uint32(key)] += 1
+
+
+@kernel
+def deal(keys: np.ndarray, first: int, ends: np.ndarray, order: np.ndarray) -> None:
+    """Put the numbers from `first` on where their keys' runs end so far."""
+    for i in range(len(keys)):
+        key = np.uint32(keys[i])
+        order[np.uint32(ends[key])] = first + i
+        ends[key] += 1
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -41,12 +41,28 @@ class Atoms:
         self.kept = np.flatnonzero(weights)
         self.weights = weights[self.kept]
         used = [inputs[m] for m in self.kept.tolist()]
-        scaled = np.asarray if self.keeps_mass else unit
-        self.totals = np.array([m.masses.sum() if self.keeps_mass else 1.0 for m in used])
-        self.sizes = np.array([np.count_nonzero(m.masses) for m in used])
+        self.totals = np.array([paged.total(m.masses) if self.keeps_mass else 1.0 for m in used])
+        self.sizes = np.array([paged.count_nonzero(m.masses) for m in used])
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
-        self.masses = paged.joined((scaled(m.masses)[m.masses > 0] for m in used), (self.starts[-1],), float)
+        self.masses = self._joined(_pieces if self.keeps_mass else _unit_pieces, (), float)
         self.count, self.dimension = len(used), used[0].dimension
+
+    def _joined(
+        self, pieces: Callable[[Measure], Iterable[np.ndarray]], shape: tuple[int, ...], dtype: type
+    ) -> np.ndarray:
+        """Over the atoms that have mass, from pieces(measure) in the runs of its masses."""
+
+        def each() -> Iterator[np.ndarray]:
+            for m, size in zip(self.kept.tolist(), self.sizes.tolist(), strict=True):
+                measure = self.inputs[m]
+                if size == len(measure.masses):
+                    yield from pieces(measure)
+                else:
+                    yield from (
+                        own[masses > 0] for own, masses in zip(pieces(measure), _pieces(measure), strict=True)
+                    )
+
+        return paged.joined(each(), (int(self.starts[-1]), *shape), dtype)
 
     def span(self, m: int) -> slice:
         return slice(int(self.starts[m]), int(self.starts[m + 1]))
@@ -62,8 +78,7 @@ class Atoms:
         if self.coarse:
             assert self.grid
             return self.grid.points(self.cells)
-        points = (m.take(m.masses > 0) for m in map(self.inputs.__getitem__, self.kept))
-        return paged.joined(points, (len(self.masses), self.dimension), float)
+        return self._joined(lambda m: map(m.take, paged.runs(len(m.masses))), (self.dimension,), float)
 
     def atoms_in(self, columns: slice | np.ndarray) -> np.ndarray:
         """atoms[columns]. Those of large grids are not kept, since they would take four times their cells."""
@@ -73,10 +88,13 @@ class Atoms:
 
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All atoms a few at a time, with their masses times their measures' weights."""
+        return ((self.atoms_in(own), share) for own, share in self._shares())
+
+    def _shares(self) -> Iterator[tuple[slice, np.ndarray]]:
         for first in range(0, len(self.masses), CHUNK_ATOMS):
             own = slice(first, first + CHUNK_ATOMS)
             counts = np.diff(self.starts.clip(own.start, own.stop))
-            yield self.atoms_in(own), np.repeat(self.weights, counts) * self.masses[own]
+            yield own, np.repeat(self.weights, counts) * self.masses[own]
             paged.release()
 
     @cached_property
@@ -88,8 +106,7 @@ class Atoms:
     def cells(self) -> np.ndarray:
         """Each atom's cell of the measures' common grid."""
         assert self.grid
-        cells = (m.cells()[m.masses > 0] for m in map(self.inputs.__getitem__, self.kept))
-        return paged.joined(cells, self.masses.shape, self.grid.index_type)
+        return self._joined(lambda m: paged.pieces(m.cells()), (), self.grid.index_type)
 
     @cached_property
     def atom_order(self) -> np.ndarray:
@@ -97,7 +114,28 @@ class Atoms:
         return tree_order(self.atoms, self.starts)
 
     @cached_property
+    def shadows(self) -> list[np.ndarray] | None:
+        """On a large grid, the weighted masses on the lines of each axis. Moments are far quicker from those."""
+        if not self.grid or len(self.masses) <= paged.RUN:
+            return None
+        shape = self.grid.shape
+        across, along = np.zeros(self.grid.size // shape[-1]), np.zeros(shape[-1])
+        for own, share in self._shares():
+            line = self.cells[own] // shape[-1]
+            across += np.bincount(line, share, len(across))
+            along += np.bincount(self.cells[own] - line * shape[-1], share, len(along))
+        axes = set(range(len(shape) - 1))
+        return [*(across.reshape(shape[:-1]).sum(tuple(axes - {k})) for k in sorted(axes)), along]
+
+    @cached_property
     def mean(self) -> np.ndarray:
+        if self.grid and self.shadows:
+            return np.array(
+                [
+                    x[0] + np.average(x - x[0], weights=own)
+                    for x, own in zip(self.grid.axes, self.shadows, strict=True)
+                ]
+            )
         origin, moment, total = self.atoms_in(slice(1))[0], 0.0, 0.0
         for atoms, share in self.chunks():
             moment, total = moment + np.einsum("s,sd->d", share, atoms - origin), total + share.sum()
@@ -120,6 +158,18 @@ class Atoms:
     def equal_masses(self) -> bool:
         """To single precision, in which inputs are often normalized."""
         return bool(np.ptp(self.totals) <= 1e-6 * self.total)
+
+
+def _pieces(measure: Measure) -> Iterator[np.ndarray]:
+    return paged.pieces(measure.masses)
+
+
+def _unit_pieces(measure: Measure) -> Iterable[np.ndarray]:
+    if len(measure.masses) <= paged.RUN:
+        return [unit(measure.masses)]
+    shift = -np.frexp(paged.largest(measure.masses))[1]
+    total = np.sum([np.ldexp(piece, shift).sum() for piece in _pieces(measure)])
+    return (np.ldexp(piece, shift) / total for piece in _pieces(measure))
 
 
 def unit(values: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 
 
@@ -27,6 +28,9 @@ def real_array(values: Any, what: str) -> np.ndarray:
         array = np.asarray(detached(values))
         if array.dtype.kind not in "biufO":
             raise TypeError(f"found {array.dtype}")
+        if array.size > paged.RUN:
+            flat = array.reshape(-1) if array.flags.c_contiguous else array
+            return paged.computed(np.asarray, flat).reshape(array.shape)
         return np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a regular array of real numbers ({error}).") from None
@@ -34,9 +38,12 @@ def real_array(values: Any, what: str) -> np.ndarray:
 
 def require_finite(array: np.ndarray, what: str, *, signed: bool = True) -> None:
     """Refuse NaN and infinity, and negative numbers unless `signed`, naming the first place."""
-    bad = ~np.isfinite(array) if signed else ~np.isfinite(array) | (array < 0)
-    if bad.any():
-        place = tuple(int(i) for i in np.unravel_index(int(bad.argmax()), array.shape))
+    for own in paged.runs(array.size) if array.flags.c_contiguous else [slice(0, None)]:
+        values = array.reshape(-1)[own]
+        bad = ~np.isfinite(values) if signed else ~np.isfinite(values) | (values < 0)
+        if not bad.any():
+            continue
+        place = tuple(int(i) for i in np.unravel_index(own.start + int(bad.argmax()), array.shape))
         value = array[place]
         kind = "NaN" if np.isnan(value) else "an infinite value" if np.isinf(value) else "a negative value"
         shown = "" if np.isnan(value) else f" ({value:g})"

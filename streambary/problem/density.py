@@ -24,6 +24,9 @@ TEAR = 4.0
 GAP_BLUR, GAP_LEVEL = 0.6, 0.6
 # A gap up to this many cells wide is a crack that one input's tear has left, and is drawn closed.
 CRACK = 2
+# A cell's density depends on the atoms within this many cells: three widths of each blur in turn, the closing,
+# and an atom's own reach.
+HALO = 20
 # The guide never falls below this share of its surroundings, so that every atom's mass has a place.
 FLOOR = 1e-6
 # Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
@@ -39,6 +42,17 @@ class Plan(NamedTuple):
     weight: float
     row: np.ndarray
     atom: np.ndarray
+    mass: np.ndarray
+
+
+class Sent(NamedTuple):
+    """The same to the cells `target` of a measure's `picture`, whose greatest value is `peak`."""
+
+    picture: np.ndarray
+    peak: float
+    weight: float
+    row: np.ndarray
+    target: np.ndarray
     mass: np.ndarray
 
 
@@ -92,45 +106,58 @@ def from_plans(
     mask: np.ndarray | None = None,
 ) -> np.ndarray:
     """The plans may be those of a sample of the measures. Cells outside the `mask` stay empty."""
+
+    def sent(plan: Plan) -> Sent:
+        picture, targets = _cells(plan.measure)
+        return Sent(picture, picture.max(), plan.weight, plan.row, targets[plan.atom], plan.mass)
+
+    index = sheet.indices(points).clip(0, np.array(sheet.shape) - 1)
+    values = in_window(Grid.regular(sheet.shape), index, masses, map(sent, plans), mask)
+    return values * (masses.sum() / values.sum())
+
+
+def in_window(
+    cells: Grid, index: np.ndarray, masses: np.ndarray, plans: Iterable[Sent], mask: np.ndarray | None
+) -> np.ndarray:
+    """On some `cells` of the sheet, from the atoms at `index` among them, but for a common factor near 1.
+
+    Within HALO of an edge that is not the sheet's, the values are of no use.
+    """
     from scipy.ndimage import map_coordinates
 
-    cells, index = Grid.regular(sheet.shape), sheet.indices(points)
-    index = index.clip(0, np.array(sheet.shape) - 1)
     grainy = spread(cells, index, masses)
     around = _blurred(grainy, MAP_BLUR)
     near = (around > _TINY) & (True if mask is None else mask)
-    places = np.array(np.nonzero(near), float)
+    places = np.array([axis[own] for axis, own in zip(cells.axes, np.nonzero(near), strict=True)])
 
-    def nearby(plan: Plan, values: np.ndarray | float) -> np.ndarray:
+    def nearby(plan: Sent, values: np.ndarray | float) -> np.ndarray:
         return _blurred(
             spread(cells, index, np.bincount(plan.row, plan.mass * values, len(masses))), MAP_BLUR
         )[near]
 
     detail, level, total = 0.0, 0.0, 0.0
     for plan in plans:
-        picture, targets = _cells(plan.measure)
-        picture /= picture.max()
-        moves, sent = targets[plan.atom] - index[plan.row], np.maximum(nearby(plan, 1.0), _TINY)
+        moves, sent = plan.target - index[plan.row], np.maximum(nearby(plan, 1.0), _TINY)
         move = np.array([nearby(plan, along) for along in moves.T]) / sent
         variance = nearby(plan, (moves**2).sum(axis=1)) / sent - (move**2).sum(axis=0)
-        usual = np.maximum(nearby(plan, picture[tuple(targets[plan.atom].T)]) / sent, _TINY)
-        found = map_coordinates(picture, places + move, order=1, mode="nearest")
+        usual = np.maximum(nearby(plan, plan.picture[tuple(plan.target.T)] / plan.peak) / sent, _TINY)
+        found = map_coordinates(plan.picture, places + move, order=1, mode="nearest") / plan.peak
         # An unbalanced plan has a say only where it serves the barycenter.
         trust, weight = 1 / (1 + (variance / TEAR) ** 2), plan.weight * np.maximum(sent / around[near], _TINY)
         detail += weight * (1 + trust * (np.minimum(found / usual, 1 / FLOOR) - 1))
         level, total = level + weight * np.log(usual), total + weight
-    guide = np.zeros(sheet.shape)
+    guide = np.zeros(cells.shape)
     guide[near] = np.exp(level / total) * np.maximum(detail / total, FLOOR)
 
     def scale(width: float) -> np.ndarray:
         return _blurred(grainy, width)[near] / _blurred(guide, width)[near]
 
     # Where one input tears, the others know nothing of the gap that the atoms leave.
-    filled = np.zeros(sheet.shape)
+    filled = np.zeros(cells.shape)
     filled[near] = (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1)
     guide *= _closed(filled) ** 2
     guide[near] *= scale(SCALE_BLUR)
-    return guide * (masses.sum() / guide.sum())
+    return guide
 
 
 def edges(centres: np.ndarray) -> np.ndarray:

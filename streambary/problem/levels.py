@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from streambary import paged
-from streambary.kernels.flow import group
-from streambary.kernels.refine import merge_cells
+from streambary.kernels.refine import tally
 from streambary.kernels.trees import mean_tree, neighbour_squares
 from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
+from streambary.problem.merging import Halving, families
 from streambary.problem.problem import Problem
 from streambary.problem.regions import shares_of
 from streambary.problem.sites import Sites, has_sites, sites_of
@@ -101,12 +101,20 @@ def local_mass(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     finest = levels(problem)[:3]
     if len(finest) == 1:
         return problem.masses[atoms]
-    if "around" not in (kept := finest[0].derived):
-        counts = np.diff(children(problem)[0])
-        counts = np.bincount(finest[1].parent, counts) if finest[2:] else counts
-        kept["around"] = paged.kept(finest[-1].problem.masses / counts)
-    parent = finest[0].parent[atoms]
-    return np.asarray(kept["around"][finest[1].parent[parent] if finest[2:] else parent])
+
+    def grandparents(atoms: slice | np.ndarray) -> np.ndarray:
+        return np.asarray(
+            finest[1].parent[finest[0].parent[atoms]] if finest[2:] else finest[0].parent[atoms]
+        )
+
+    with _building:
+        if "descendants" not in (kept := finest[0].derived):
+            counts = paged.zeros(finest[-1].problem.masses.shape, np.int32)
+            for own in paged.runs(len(problem.masses)):
+                tally(grandparents(own), counts)
+            kept["descendants"] = counts
+    above = grandparents(atoms)
+    return np.asarray(finest[-1].problem.masses[above] / kept["descendants"][above])
 
 
 def children(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -114,14 +122,15 @@ def children(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     fine, coarse = levels(problem)[:2]
     with _building:
         if "children" not in fine.derived:
-            fine.derived["children"] = tuple(map(paged.kept, group(fine.parent, len(coarse.problem.masses))))
+            fine.derived["children"] = families(fine.parent, len(coarse.problem.masses))
     return fine.derived["children"]
 
 
 def children_of(problem: Problem, parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The problem's atoms that some of the next coarser level's have, and each one's place among those."""
     starts, numbers = children(problem)
-    ends, counts = starts[parents + 1], starts[parents + 1] - starts[parents]
+    ends = starts[parents + 1]
+    counts = ends - starts[parents]
     parent = np.repeat(np.arange(len(parents), dtype=np.int32), counts)
     return numbers[(ends - np.cumsum(counts)).take(parent) + np.arange(len(parent))], parent
 
@@ -166,16 +175,6 @@ def steps(grid: Grid) -> np.ndarray:
     return np.array([np.ptp(axis) / (len(axis) - 1) if len(axis) > 1 else np.inf for axis in grid.axes])
 
 
-def _halved(grid: Grid, along: np.ndarray) -> tuple[Grid, np.ndarray]:
-    """The grid with neighbours merged in pairs along some axes, and each cell's place in it."""
-    axes, cells = [], np.zeros(1, np.int32)
-    for axis, halve in zip(grid.axes, along, strict=True):
-        pair = (np.argsort(np.argsort(axis, kind="stable")) >> int(halve)).astype(np.int32)
-        axes.append(np.bincount(pair, axis) / np.bincount(pair))
-        cells = np.add.outer(cells * np.int32(len(axes[-1])), pair).ravel()
-    return Grid.of(axes), cells
-
-
 def _grid_levels(problem: Problem) -> list[Level]:
     found: list[Level] = []
     while True:
@@ -187,22 +186,17 @@ def _grid_levels(problem: Problem) -> list[Level]:
         )
         if grid.size == 1:
             return [*found, Level(problem, np.zeros(0, np.int32), spacing)]
-        coarse, place = _halved(grid, step <= ASPECT * step.min())
-        parent, cells, masses, starts = merge_cells(
-            problem.starts, problem.cells, problem.masses, place, coarse.size
-        )
-        found.append(Level(problem, paged.kept(parent), spacing))
-        region, support, problem = (
-            problem.region,
-            problem.support,
-            problem.merged(cells, masses, starts, coarse),
-        )
-        problem.region = region and region.merged(place, coarse.size)
+        halving = Halving.of(grid, step <= ASPECT * step.min())
+        (parent, cells, masses, starts), coarse = halving.merged(problem), halving.grid
+        found.append(Level(problem, parent, spacing))
+        region, support = problem.region, problem.support
+        problem = problem.merged(cells, masses, starts, coarse)
+        problem.region = region and region.merged(halving.places(), coarse.size)
         if support is None or (support.grid and support.grid.same(grid)):
             problem.support = Support(coarse)
         elif rows := support.grid:
             while (finer := ASPECT * steps(rows) < np.minimum(steps(coarse), 2 * step.min())).any():
-                rows = _halved(rows, finer)[0]
+                rows = Halving.of(rows, finer).grid
             problem.support = Support(rows)
 
 

@@ -146,8 +146,17 @@ class Measure:
         require_cell_masses(values, label)
         for axis in grid.axes:
             point_array(axis, f"The points of {label}")
-        cells = np.flatnonzero(values)
-        return cls.in_cells(grid, cells, values.ravel()[cells], name)
+        flat = values.reshape(-1)
+        shape = (paged.count_nonzero(flat),)
+        cells = paged.joined(
+            (own.start + np.flatnonzero(flat[own]) for own in paged.runs(len(flat))), shape, grid.index_type
+        )
+        masses = (
+            flat
+            if shape == flat.shape
+            else paged.joined((own[own > 0] for own in paged.pieces(flat)), shape, float)
+        )
+        return cls.in_cells(grid, cells, masses, name)
 
     @classmethod
     def in_cells(cls, grid: Grid, cells: np.ndarray, masses: np.ndarray, name: str | None) -> Measure:
@@ -189,7 +198,7 @@ class Measure:
 
     def __repr__(self) -> str:
         where = f"on a {'×'.join(map(str, self.grid.shape))} grid" if self.grid else f"in {self.dimension}-D"
-        return f"<Measure: {len(self.masses)} atoms {where}, mass {self.masses.sum():g}>"
+        return f"<Measure: {len(self.masses)} atoms {where}, mass {paged.total(self.masses):g}>"
 
 
 def require_cell_masses(values: np.ndarray, label: str) -> None:
@@ -205,7 +214,7 @@ def require_cell_masses(values: np.ndarray, label: str) -> None:
 
 def _require_mass(masses: np.ndarray, label: str) -> None:
     require_finite(masses, f"The masses of {label}", signed=False)
-    if not masses.any():
+    if not any(piece.any() for piece in paged.pieces(masses)):
         raise InputError(
             f"The masses of {label} are all zero, so it is empty. Give it mass, or leave it out."
         )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.sheets import Sheet, common_sheet, on_sheet
@@ -54,7 +55,7 @@ class Outcome:
         if self.channels:
             return self._stacked(Outcome.to_grid)
         if self.on_grid:
-            return self.masses.reshape(sheet.shape).copy()
+            return paged.computed(np.array, self.masses).reshape(sheet.shape)
         used = self.masses > 0
         return on_sheet(sheet, self.points[used], self.masses[used])
 
@@ -68,14 +69,13 @@ class Outcome:
         """The density at the inputs' brightness and polarity."""
         values = self.density()
         if not self.channels and not self.keeps_mass:
-            values = values * (brightness(self.measures, self.weights) / values.sum())
+            factor = brightness(self.measures, self.weights) / paged.total(values)
+            values = paged.computed(partial(np.multiply, factor), values)
         grounds = [m.header.ground if m.header else None for m in self.measures]
         if any(ground is None for ground in grounds):
             return values
-        return (
-            np.average(np.array(grounds, float) * to_first_white(self.measures), weights=self.weights)
-            - values
-        )
+        ground = np.average(np.array(grounds, float) * to_first_white(self.measures), weights=self.weights)
+        return paged.computed(partial(np.subtract, ground), values)
 
     def on_mesh(self) -> np.ndarray | None:
         """The masses on the vertices of the first input, if that is a mesh and they lie on it."""
@@ -117,4 +117,6 @@ def to_first_white(measures: Sequence[Measure | None]) -> np.ndarray:
 
 def brightness(measures: Sequence[Measure], weights: np.ndarray | None) -> float:
     """The weighted mean of their totals."""
-    return float(np.average([m.masses.sum() for m in measures] * to_first_white(measures), weights=weights))
+    return float(
+        np.average([paged.total(m.masses) for m in measures] * to_first_white(measures), weights=weights)
+    )

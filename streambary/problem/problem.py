@@ -111,6 +111,12 @@ class Problem(Atoms):
     def cost_of(self, point: np.ndarray) -> float:
         """The objective of a single atom, under a cost between points."""
         assert not isinstance(self.cost, Matrices)
+        if self.squared and self.grid and self.shadows:
+            sides = zip(self.grid.axes, np.ravel(point), self.shadows, strict=True)
+            # The shadows' sums are not pairwise, so each atom may add a rounding.
+            return float(sum((own * (axis - x) ** 2).sum() for axis, x, own in sides)) * (
+                1 + len(self.masses) * 2.0**-52
+            )
         return float(sum((share * self.cost.between(atoms, point)).sum() for atoms, share in self.chunks()))
 
     @cached_property
@@ -125,7 +131,7 @@ class Problem(Atoms):
     ) -> Problem:
         """The same problem with other atoms, whose `places` are cells of `grid`, or points without one."""
         coarse = copy.copy(self)
-        for name in ("atoms", "owner", "cells", "atom_order"):
+        for name in ("atoms", "owner", "cells", "atom_order", "shadows"):
             vars(coarse).pop(name, None)
         setattr(coarse, "cells" if grid else "atoms", paged.kept(places))
         coarse.masses, coarse.starts, coarse.sizes = paged.kept(masses), starts, np.diff(starts)

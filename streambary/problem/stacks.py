@@ -2,11 +2,12 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.problem.checks import real_array
 from streambary.problem.measure import Grid, Measure
@@ -49,15 +50,32 @@ def _unstack(stack: Any) -> Iterator[Measure]:
         raise InputError(f"A stack needs an axis of measures and then the grid's, but its shape is {shape}.")
     grid = Grid.regular(shape[1:])
     count = max(1, SLAB_BYTES // max(1, 8 * math.prod(shape[1:])))
-    chunk = _first_chunk(stack)
+    chunk = _chunk_along(stack, 0)
     if chunk <= count:
         count -= count % chunk
     for first in range(0, shape[0], count):
-        slab = real_array(stack[first : first + count], "The stack")
+        if 8 * grid.size > SLAB_BYTES:
+            slab = in_bands(stack, 0, first, lambda band: real_array(band, "The stack"))
+        else:
+            slab = real_array(stack[first : first + count], "The stack")
         for m, values in enumerate(slab, first):
             yield Measure.on_grid(values, grid, name=f"measure {m}")
 
 
-def _first_chunk(stack: Any) -> int:
+def in_bands(stack: Any, axis: int, m: int, convert: Callable[[Any], np.ndarray] = np.asarray) -> np.ndarray:
+    """Measure m of a stack, which keeps its `axis`. It is read a band of chunks at a time, and paged."""
+    shape, key = [1 if k == axis else n for k, n in enumerate(stack.shape)], [slice(None)] * len(stack.shape)
+    down = int(np.argmax(np.array(shape) > 1))
+    step, found = _chunk_along(stack, down), None
+    for own in paged.runs(-(-shape[down] // step), step * math.prod(shape) // shape[down]):
+        key[down] = slice(step * own.start, min(step * own.stop, shape[down]))
+        band = convert(stack[tuple(slice(m, m + 1) if k == axis else part for k, part in enumerate(key))])
+        found = paged.empty(tuple(shape), band.dtype) if found is None else found
+        found[tuple(key)] = band
+    assert found is not None
+    return found
+
+
+def _chunk_along(stack: Any, axis: int) -> int:
     chunks = getattr(stack, "chunks", None)
-    return max(1, int(np.max(chunks[0]))) if chunks else 1
+    return max(1, int(np.max(chunks[axis]))) if chunks else 1

@@ -109,7 +109,7 @@ class Support:
         return order[new], place
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Support, (self.grid or self.points, self.numbers)
+        return Support, (self.grid or self.points, self.numbers), {"misplaced": self.misplaced}
 
 
 def common_grid(measures: Sequence[Measure]) -> Grid | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.records import decode, encode, record
 from streambary.engine.solver import Standing
 from streambary.store import RunStore
@@ -60,4 +61,4 @@ class Checkpoint:
     @staticmethod
     def latest(store: RunStore, check: bool = True) -> Checkpoint | None:
         document = store.latest(check)
-        return decode(document, store.blocks)["run"] if document else None
+        return decode(document, store.blocks, paged.empty)["run"] if document else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,6 @@ from streambary.engine.memory import Needs
 from streambary.engine.records import decisive_fields, decode, encode, record
 from streambary.engine.solver import Method, Solver
 from streambary.errors import StoreError
-from streambary.problem.atoms import CHUNK_ATOMS
 from streambary.problem.constraints import Caps
 from streambary.problem.costs import Matrices, Power
 from streambary.problem.header import Header, Raster
@@ -123,12 +122,10 @@ class Job:
         parts = self.parts
         inputs, sizes = self.problem.inputs, parts["measures"]["sizes"]
         shape = int(sizes.sum()), self.problem.dimension
-        chunks = (
-            m.take(slice(s, s + CHUNK_ATOMS)) for m in inputs for s in range(0, len(m.masses), CHUNK_ATOMS)
-        )
+        chunks = (m.take(own) for m in inputs for own in paged.runs(len(m.masses), shape[1]))
         hashes = (
             _joined_digest(shape, chunks),
-            _joined_digest(shape[:1], (m.masses for m in inputs)),
+            _joined_digest(shape[:1], _pieces(m.masses for m in inputs)),
             _digest(sizes),
         )
         digests = {"measures": hashlib.sha256("".join(hashes).encode()).hexdigest()} | {
@@ -141,10 +138,10 @@ class Job:
     def save(self, store: RunStore) -> None:
         inputs = self.problem.inputs
         count = sum(len(m.masses) for m in inputs)
-        atoms = {"masses": paged.joined((m.masses for m in inputs), (count,), float)}
+        atoms = {"masses": paged.joined(_pieces(m.masses for m in inputs), (count,), float)}
         if all(m.made_of_cells for m in inputs):
             kind = np.result_type(*{m.cells().dtype for m in inputs})
-            atoms["cells"] = paged.joined((m.cells() for m in inputs), (count,), kind)
+            atoms["cells"] = paged.joined(_pieces(m.cells() for m in inputs), (count,), kind)
         else:
             shape = count, self.problem.dimension
             atoms["points"] = paged.joined((m.take(slice(None)) for m in inputs), shape, float)
@@ -210,9 +207,8 @@ class Job:
         return repr((part == "gamma" and problem.unbalanced) or self.parts[part])
 
 
-def stored_problem(url: str) -> Problem:
-    """For a worker."""
-    return Job.load(RunStore.reader(url)).solver.problem
+def _pieces(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    return (piece for array in arrays for piece in paged.pieces(array))
 
 
 def _grid(stored: Grid) -> Grid:

@@ -22,7 +22,7 @@ from streambary.problem.outcome import Variables
 from streambary.run.checkpoint import Checkpoint
 from streambary.run.disk import free_disk as free_disk
 from streambary.run.disk import require_growth
-from streambary.run.job import Job, stored_problem
+from streambary.run.job import Job
 from streambary.run.loop import Loop, Stopping
 from streambary.run.report import Report
 from streambary.run.signals import Request, stop_requests
@@ -176,6 +176,8 @@ def _run(
             workspace.commit(replace(first, status="running"))
         executor = _executor(stack, job, workspace, settings, request)
         stack.callback(executor.close)
+        workspace.executor = executor
+        stack.callback(setattr, workspace, "executor", None)
         executor.expect(solver.first_needs())
         executor.require_disk = partial(_require_disk, job, workspace, settings)
         executor.hold(job.matrices)
@@ -198,6 +200,8 @@ def _run(
             workspace.commit(last)
         if warning := _shortcoming(loop, last):
             warnings.warn(warning, stacklevel=4)
+        executor.let_go()
+        workspace.limits = settings.cap, settings.workers
         result = conclude(job, last, store.url if store else None, workspace)
         if store:
             store.publish(result.variables(), result.summary() | {"store": None})
@@ -254,10 +258,8 @@ def _executor(
     from streambary.engine.cluster.driver import Cluster
 
     client, shared = stack.enter_context(connect(settings.client)), workspace.opened()
-    if shared.problem is None:
-        job.save(shared)
     interrupt = partial(setattr, request, "stop", True)
-    return Cluster(job.solver.problem, shared.blocks, settings.given_cap, client, stored_problem, interrupt)
+    return Cluster(job.solver.problem, shared.blocks, settings.given_cap, client, interrupt)
 
 
 def _display(stack: contextlib.ExitStack, settings: Settings, tol: float) -> Callable[[Report], None]:

@@ -10,6 +10,7 @@ import time
 import weakref
 from typing import Any
 
+from streambary.engine.executor import Executor
 from streambary.errors import StoreError, StoreWriteError
 from streambary.problem.problem import Problem
 from streambary.run.checkpoint import Checkpoint
@@ -24,13 +25,17 @@ TIMED_BYTES = 10e6
 class Workspace:
     """A temporary folder lasts as long as this object, which the result keeps.
 
-    Sweeps leave the blocks of `spare` and `safe` alone. `strays` is set once work has been abandoned.
+    Sweeps leave the blocks of `spare`, `safe` and the `executor` alone.
+    `limits` are the memory and the threads that the run was allowed.
+    `strays` is set once work has been abandoned.
     """
 
     def __init__(self, store: RunStore | None, pinned: Any = None) -> None:
         self.store, self._pinned = store, pinned
         self.spare: Any = None
         self.safe: Any = None
+        self.executor: Executor | None = None
+        self.limits: tuple[int, int] | None = None
         self.strays = False
         self._rate, self._latency = WRITE_RATE, 0.0
         self._scratch: RunStore | None = None
@@ -88,5 +93,9 @@ class Workspace:
         """Delete the blocks that neither `live` nor a kept checkpoint names."""
         if target := self.store or self._scratch:
             target.sweep(
-                ref.stored for ref in refs_in([live, self._pinned, self.spare, self.safe]) if ref.stored
+                ref.stored
+                for ref in refs_in(
+                    [live, self._pinned, self.spare, self.safe, self.executor and self.executor.pinned()]
+                )
+                if ref.stored
             )

@@ -16,6 +16,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError, StoreError
 from streambary.store.backend import Backend
 from streambary.store.metadata import METADATA, from_json, to_json
@@ -88,13 +89,15 @@ def write_array(
     folder = f"{group}/{name}"
     backend.make_folder(folder)
     backend.put(f"{folder}/{METADATA}", to_json(array_metadata(field, dims)))
-    total = 0
+    total, is_paged = 0, paged.is_paged(array)
     for key, region, _ in _chunks(field):
         data = _bytes_of(np.ascontiguousarray(array[region], array.dtype.newbyteorder("<")))
         padding = bytes(field.chunk_nbytes - data.size)
         checksum = _checksum(data, padding)
         backend.put(f"{folder}/{key}", data.data, padding, checksum)
         total = google_crc32c.extend(total, checksum)
+        if is_paged:
+            paged.release()
     return replace(field, crc32c=total)
 
 
@@ -119,7 +122,7 @@ def check_array(
     if from_json(backend.get(f"{folder}/{METADATA}")) != array_metadata(field, dims):
         raise Damage(f"{folder}/{METADATA} is missing or altered")
     buffer = np.empty(field.chunk_nbytes, np.uint8) if into is None else into
-    start = total = 0
+    start, total, is_paged = 0, 0, paged.is_paged(buffer)
     for key, _, size in _chunks(field):
         data = buffer[start : start + size]
         tail = backend.get_into(f"{folder}/{key}", data.data, field.chunk_nbytes - size + _CRC_BYTES)
@@ -131,6 +134,8 @@ def check_array(
         total = google_crc32c.extend(total, checksum)
         if into is not None:
             start += size
+        if is_paged:
+            paged.release()
     if total != field.crc32c:
         raise Damage(f"{folder} holds chunks that were swapped or replaced")
 

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from streambary import paged
 from streambary.store.arrays import Damage, Field, check_array, read_array, write_array
 from streambary.store.backend import Backend, Url, open_backend
 from streambary.store.layout import BLOCKS, ensure_group
+from streambary.store.local import LocalBackend
 from streambary.store.metadata import EMPTY_GROUP, METADATA
 
 Arrays = dict[str, np.ndarray]
+
+_BYTES = "bytes"
 
 
 class DamagedBlock(Damage):
@@ -78,6 +82,19 @@ class BlockStore:
                 f"A block of the store at {self.url} is damaged: {damage}. "
                 "Resume from an intact checkpoint, or restore the store from a copy."
             ) from None
+
+    def write_bytes(self, pieces: Iterable[np.ndarray], size: int) -> Stored:
+        """A block for `mapped_bytes`, which no commit may name. In a folder it is one plain file."""
+        if not isinstance(self._backend, LocalBackend):
+            return self.write({_BYTES: paged.joined(pieces, (size,), np.uint8)})
+        stored = self.write({})
+        self._backend.put_all(f"{block_key(stored.name)}/{_BYTES}", (piece.data for piece in pieces))
+        return stored
+
+    def mapped_bytes(self, stored: Stored) -> np.ndarray:
+        if isinstance(self._backend, LocalBackend):
+            return self._backend.mapped(f"{block_key(stored.name)}/{_BYTES}")
+        return self.read(stored, paged.empty)[_BYTES]
 
     def delete(self, stored: Stored) -> None:
         """Delete the block, if it is still there."""

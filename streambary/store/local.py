@@ -11,6 +11,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from streambary import paged
 from streambary.errors import StoreError, StoreWriteError
 from streambary.store import system, versions
 from streambary.store.base import BaseBackend, Buffer, partial_key
@@ -58,6 +61,10 @@ class LocalBackend(BaseBackend):
                 return tail
         return None
 
+    def mapped(self, key: str) -> np.ndarray:
+        with self._reading(key):
+            return paged.from_file(self._path(key))
+
     def free_bytes(self) -> int | None:
         path = self.url
         while not os.path.exists(path) and path != os.path.dirname(path):
@@ -88,6 +95,9 @@ class LocalBackend(BaseBackend):
 
     def put(self, key: str, *parts: Buffer) -> None:
         """Write a file that nothing refers to yet: neither atomic nor synced."""
+        self.put_all(key, parts)
+
+    def put_all(self, key: str, parts: Iterable[Buffer]) -> None:
         with self._writing(key), open(self._path(key), "wb") as file:
             file.writelines(parts)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,6 +24,8 @@ class BlocksLost(Exception):
 
 class Ref:
     """Its content never changes, so a task can run twice and a checkpoint can be taken at any time."""
+
+    _discard: weakref.finalize[Any, Any] | None = None
 
     def __init__(
         self, arrays: Arrays | None, stored: Stored | None = None, home: BlockStore | None = None
@@ -44,13 +47,19 @@ class Ref:
         return question(self.load(), *arguments)
 
     def save(self, home: BlockStore) -> Stored:
+        """For a checkpoint, say, so that the block outlives this."""
+        if self._discard:
+            self._discard.detach()
         if self.stored is None:
             self.stored, self.home = home.write(self.load()), home
         return self.stored
 
-    def evict(self, home: BlockStore) -> None:
+    def evict(self, home: BlockStore, litter: list[Stored] | None = None) -> None:
+        """If only this has stored the block, it joins the `litter` once nothing refers to it."""
         with attempt.writing():
-            self.save(home)
+            if self.stored is None:
+                stored = self.save(home)
+                self._discard = None if litter is None else weakref.finalize(self, litter.append, stored)
             self.arrays = None
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -20,15 +20,17 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 
+from streambary import attempt
 from streambary.engine import memory
 from streambary.engine.cluster import keeper, tasks
+from streambary.engine.cluster.image import Image
 from streambary.engine.cluster.parcels import Handle, Held, Parcel
 from streambary.engine.cluster.roster import GONE, LOOK, Member, Roster
 from streambary.engine.executor import Cancelled, Executor, Kept
 from streambary.engine.folds import Share, Sums
 from streambary.engine.lockstep import Pool, Stepper
 from streambary.engine.threads import in_background
-from streambary.errors import InputError, ResourceError
+from streambary.errors import InputError, ResourceError, StoreError
 from streambary.problem.problem import Problem
 from streambary.store import BlockStore, Stored
 from streambary.store.refs import Arrays, BlocksLost, Ref
@@ -115,13 +117,13 @@ class Cluster(Executor):
         home: BlockStore,
         cap: int | None,
         client: distributed.Client,
-        load: Callable[[str], Problem],
         interrupt: Callable[[], None],
     ) -> None:
         super().__init__(problem, lambda: home, cap or memory.memory_cap(None), 1)
         self.client, self.interrupt, self.wrote = client, interrupt, True
         self.patience = parse_seconds(dask.config.get("streambary.worker-timeout", "30s"))
-        self._roster, self._given_cap = Roster(client, load, home), cap
+        self._roster, self._given_cap = Roster(client, home), cap
+        self._image: Image | None = None
         self._needs = memory.Needs(0, 0, 0)
         self._holds = self._workers_meet = True
         self._graphs = itertools.count()
@@ -247,6 +249,11 @@ class Cluster(Executor):
         super().close()
         self._anchors.clear()
         self._roster.close()
+        with contextlib.suppress(StoreError):  # A later sweep takes what stays.
+            self.release(self.pinned())
+
+    def pinned(self) -> list[Ref]:
+        return [Ref(None, self._image.stored, self.home())] if self._image else []
 
     def _held(self, handle: Handle) -> Held:
         with self._handling:
@@ -332,7 +339,10 @@ class Cluster(Executor):
 
     def _team(self) -> list[Member]:
         """Wait for a worker, though for as long as it takes if other people's tasks keep all busy."""
-        self._roster.open()
+        if not self._image:
+            with attempt.writing():
+                self._image = Image.of(self.problem, self.home())
+        self._roster.open(self._image)
         since = time.monotonic()
         while True:
             members, ready = self._roster.responsive(self.patience), self._ready()

@@ -13,10 +13,12 @@ import pickle
 import queue
 import threading
 import weakref
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from concurrent.futures import Future, InvalidStateError
 from typing import Any, NamedTuple
 
+from streambary.engine import memory
+from streambary.engine.cluster.image import Image
 from streambary.engine.executor import Cancelled
 from streambary.problem.problem import Problem
 from streambary.store import BlockStore, Stored
@@ -49,8 +51,9 @@ class Report(NamedTuple):
 class Keeper:
     """The actor. Its methods run on the worker's event loop, so none may block."""
 
-    def __init__(self, name: str, load: Callable[[str], Problem], home: BlockStore) -> None:
-        self._shelf = _shelves[name] = Shelf(name, load, home)
+    def __init__(self, name: str, image: Image, home: BlockStore) -> None:
+        self._shelf = _shelves[name] = Shelf(name, image, home)
+        memory.keep_free_pages(True)
         weakref.finalize(self, self._shelf.close)
 
     async def answer(self, key: Key, query: bytes) -> bytes:
@@ -67,10 +70,10 @@ class Keeper:
 class Shelf:
     """The keeper's things, as the worker's own tasks see them. They must not keep the actor alive."""
 
-    def __init__(self, name: str, load: Callable[[str], Problem], home: BlockStore) -> None:
+    def __init__(self, name: str, image: Image, home: BlockStore) -> None:
         self.name, self.home = name, home
         self.blocks: dict[Key, Arrays] = {}
-        self._load = load
+        self._image = image
         self._problem: Problem | None = None
         self._loading, self._posting = threading.Lock(), threading.Lock()
         self._counter = itertools.count()
@@ -92,7 +95,7 @@ class Shelf:
         """From the store, so that any worker can join."""
         with self._loading:
             if self._problem is None:
-                self._problem = self._load(self.home.url)
+                self._problem = self._image.open(self.home)
             return self._problem
 
     def hold(self, graph: int, arrays: Arrays) -> Key:
@@ -120,6 +123,7 @@ class Shelf:
         self._is_closed = True
         _shelves.pop(self.name, None)
         self.blocks.clear()
+        memory.keep_free_pages(bool(_shelves))
         for graph in list(self._mail):
             self.forget_mail(graph)
 

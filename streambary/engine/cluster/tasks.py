@@ -114,7 +114,7 @@ class _Shelved(Held):
             return question(super().load(), *arguments)
         return shelf.ask(self._graph, self.keeper, "answer", self.key, pickle.dumps((question, arguments), 5))
 
-    def evict(self, home: Any) -> None:
+    def evict(self, home: Any, litter: Any = None) -> None:
         """Its keeper still has it."""
         self.arrays = None
 

@@ -22,18 +22,19 @@ def shape_text(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
 
 
-def require_cells(shape: Sequence[int], label: object) -> None:
+def require_cells(shape: Sequence[int], label: object, cell_bytes: int = 24) -> None:
     """Refuse one measure that is too large. Reading takes about three float64 copies of it."""
     if math.prod(shape) > MOST_CELLS:
         raise ResourceError(
             f"{label} has {shape_text(shape)} cells, and the limit for one measure is {MOST_CELLS:,}. "
             "Crop it or scale it down."
         )
-    require_memory(24 * math.prod(shape), label, "Crop it or scale it down.")
+    require_memory(cell_bytes * math.prod(shape), label, "Crop it or scale it down.")
 
 
 def require_stack(count: int, shape: Sequence[int], label: object) -> None:
-    require_cells(shape, label)
+    """A large measure of a stack is paged, but for a few masks."""
+    require_cells(shape, label, 4)
     if count > MOST_MEASURES or count * math.prod(shape) > MOST_VALUES:
         raise ResourceError(
             f"{label} has {count:,} measures of {shape_text(shape)} cells, and the limits are "

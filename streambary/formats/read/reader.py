@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.formats.read import layouts
-from streambary.formats.read.arrays.stored import Stored
+from streambary.formats.read.arrays.stored import Lazy, Stored
 from streambary.formats.read.images.pictures import Picture
 from streambary.formats.read.limits import require_memory, require_stack
 from streambary.formats.read.placement import is_placed, placement
 from streambary.problem.checks import number, real_array, require_finite, whole
 from streambary.problem.header import Colours, Header, Raster
 from streambary.problem.measure import Grid, Measure, require_cell_masses
-from streambary.problem.stacks import SLAB_BYTES
+from streambary.problem.stacks import SLAB_BYTES, in_bands
 
 Spacing = float | Sequence[float] | None
 
@@ -126,7 +127,7 @@ class Reader:
                 own = header if ground is None else replace(header, ground=ground)
                 measure = self._measure(masses, picture, grid, own, name)
             atoms, cells = atoms + len(measure.masses), cells + values.size + 1000
-            if cells > SLAB_BYTES // 8 and m > 2:
+            if cells > SLAB_BYTES // 8 and m > 2 and not paged.is_paged(measure.masses):
                 # Foresee that the rest will not fit, rather than find out when memory is full.
                 each = 8 * (measure.dimension + 1) * atoms / (m + 1) + 500
                 require_memory(each * (count - m - 1), label, _LESS)
@@ -166,7 +167,7 @@ class Reader:
         """With the level that they were taken from, if they are inverted."""
         self.used |= {"invert", "threshold", "nan_as_zero"}
         masses, ground = real_array(picture.brightness, f"The grid of {name}"), None
-        missing = np.isnan(masses)
+        missing = paged.computed(np.isnan, masses, bool)
         unexplained = missing if picture.absent is None else missing & ~picture.absent
         if unexplained.any() and not self.nan_as_zero:
             place = tuple(map(int, np.unravel_index(unexplained.argmax(), masses.shape)))
@@ -189,7 +190,8 @@ class Reader:
             )
             np.subtract(ground, masses, out=masses)
             self.note("inverted")
-        masses[missing] = 0
+        if missing.any():
+            masses[missing] = 0
         if self.nan_as_zero:
             self.note("NaN as no mass")
         if picture.alpha is not None:
@@ -202,7 +204,8 @@ class Reader:
     def _measure(
         self, masses: np.ndarray, picture: Picture, grid: Grid | None, header: Header, name: str
     ) -> Measure:
-        require_memory(24 * (masses.ndim + 1) * int(np.count_nonzero(masses)), name, _LESS)
+        if grid is None or not paged.is_paged(masses):
+            require_memory(24 * (masses.ndim + 1) * paged.count_nonzero(masses), name, _LESS)
         if grid is not None and grid is not self._last:
             key = (grid.dims, grid.units, *(axis.tobytes() for axis in grid.axes))
             grid = self._last = self._shared.setdefault(key, grid)
@@ -272,13 +275,17 @@ def _as_picture(values: np.ndarray, shape: tuple[int, ...], channel: int | None,
 
 
 def _slices(stored: Stored, axis: int | None, count: int, label: str) -> Iterator[np.ndarray]:
-    """Slabs are whole chunks, so that no chunk is unpacked twice."""
+    """Slabs are whole chunks, so that no chunk is unpacked twice. A large measure comes alone, and is paged."""
     if axis is None:
         yield stored.whole(label)
         return
     each = 8 * math.prod(stored.shape) // stored.shape[axis]
     chunk = stored.chunks[axis] if stored.chunks else 1
     step = max(1, SLAB_BYTES // (each * chunk)) * chunk
+    if each > SLAB_BYTES:
+        lazy = Lazy(stored.shape, stored.data.__getitem__, stored.chunks)
+        yield from (in_bands(lazy, axis, m).squeeze(axis) for m in range(count))
+        return
     require_memory(min(step, count) * each, label, "Save it in chunks of fewer measures, or use --first.")
     key = [slice(None)] * len(stored.shape)
     for first in range(0, count, step):

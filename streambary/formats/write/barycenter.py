@@ -16,7 +16,7 @@ from streambary.formats.exports import FIGURE
 from streambary.formats.paths import PathLike, as_path
 from streambary.formats.read.tables.atoms import is_coordinate_name
 from streambary.formats.write.atomic import check_target, replacing
-from streambary.formats.write.labelled import write_netcdf, write_plain_netcdf, write_zarr
+from streambary.formats.write.labelled import write_netcdf, write_plain_netcdf, write_plain_zarr, write_zarr
 from streambary.formats.write.pixels import IMAGES, Pixels, write_image, write_nifti, write_npy, write_tiff
 from streambary.problem.axes import axis_names, given_names
 from streambary.problem.measure import Grid, Measure
@@ -186,5 +186,6 @@ PIXEL_WRITERS: dict[str, Callable[[Pixels, Path], None]] = {
     ".nii": partial(write_nifti, packed=False),
     ".nii.gz": partial(write_nifti, packed=True),
     ".nc": write_plain_netcdf,
+    ".zarr": write_plain_zarr,
     ".npy": write_npy,
 }

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+import uuid
 from collections.abc import Collection, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.formats.exports import MARK, mark_export
 from streambary.formats.write.pixels import Pixels
 from streambary.problem.axes import axis_names, axis_units
@@ -88,11 +91,47 @@ def write_plain_netcdf(pixels: Pixels, path: Path) -> None:
     _storable(_as_input(xarray.Dataset(), pixels)).to_netcdf(path, engine="h5netcdf")
 
 
+def write_plain_zarr(pixels: Pixels, path: Path) -> None:
+    import xarray
+
+    _to_zarr(_as_input(xarray.Dataset(), pixels), path)
+
+
 def write_zarr(outcome: Outcome, path: Path) -> None:
-    _storable(_described(outcome)).to_zarr(
-        path, mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
-    )
+    _to_zarr(_described(outcome), path)
+
+
+def _to_zarr(dataset: xarray.Dataset, path: Path) -> None:
+    import dask
+
+    with dask.config.set(scheduler="synchronous"):  # A cluster's client would take the graph, and its arrays.
+        _chunked(_storable(dataset)).to_zarr(
+            path, mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
+        )
     mark_export(path, "barycenter")
+
+
+def _chunked(dataset: xarray.Dataset) -> xarray.Dataset:
+    """With its large arrays as Dask's, so that only a chunk of each is ever in memory."""
+    import dask.array
+
+    for name, variable in dict(dataset.data_vars).items():
+        if variable.size > paged.RUN:
+            values = variable.values
+            chunks = dask.array.core.normalize_chunks(
+                "auto", values.shape, paged.RUN * values.itemsize, values.dtype
+            )
+            own = partial(_chunk, values)
+            dataset[name] = variable.copy(
+                data=dask.array.map_blocks(own, chunks=chunks, meta=values[:0].copy(), name=uuid.uuid4().hex)
+            )
+    return dataset
+
+
+def _chunk(values: np.ndarray, block_info: dict[Any, Any]) -> np.ndarray:
+    found = np.array(values[tuple(slice(*ends) for ends in block_info[None]["array-location"])])
+    paged.release()
+    return found
 
 
 def write_netcdf(outcome: Outcome, path: Path) -> None:

@@ -7,10 +7,11 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from streambary import paged
 from streambary.formats.exports import MARK, PIXEL_SCALE, TIE_POINTS, TRANSFORMATION, describe_grid
 from streambary.problem.header import Header
 from streambary.problem.measure import Grid, Measure
@@ -57,22 +58,32 @@ class Pixels:
         if self.header.white or self.inverted:
             return self.header.white or self.header.ground or 1.0
         colours = [m.colours.values if m.colours and self.channels else m.masses for m in self.measures]
-        peak = max(float(np.nanmax(values)) for values in colours)
-        if 1 < peak <= 255 and all((values % 1 == 0).all() for values in colours):
+        peak = max(float(np.fmax.reduce(piece, None)) for values in colours for piece in paged.pieces(values))
+        if 1 < peak <= 255 and all(
+            (piece % 1 == 0).all() for values in colours for piece in paged.pieces(values)
+        ):
             return 255.0
-        return 1.0 if 0.5 <= peak <= 1 else max(peak, float(self.values.max()))
+        return 1.0 if 0.5 <= peak <= 1 else max(peak, paged.largest(self.values))
 
     def levels(self, kind: type[np.uint8 | np.uint16]) -> np.ndarray:
-        return np.rint((self.values / self.white).clip(0, 1) * np.iinfo(kind).max).astype(kind)
+        white, top = self.white, np.iinfo(kind).max
+        return paged.computed(lambda values: np.rint((values / white).clip(0, 1) * top), self.values, kind)
 
     def floats(self) -> np.ndarray:
         # Few viewers open 64-bit pixels, so those are only for values that need their range.
-        return self.values.astype(np.float32 if 1e-30 < np.abs(self.values).max() < 1e30 else np.float64)
+        peak = max(np.abs(piece).max() for piece in paged.pieces(self.values))
+        return paged.computed(np.asarray, self.values, np.float32 if 1e-30 < peak < 1e30 else np.float64)
 
 
 def write_npy(pixels: Pixels, path: Path) -> None:
     with path.open("wb") as stream:
-        np.save(stream, pixels.values)
+        header = {"descr": pixels.values.dtype.str, "fortran_order": False, "shape": pixels.values.shape}
+        np.lib.format.write_array_header_1_0(stream, header)
+        _write_values(pixels.values, stream)
+
+
+def _write_values(values: np.ndarray, stream: BinaryIO) -> None:
+    stream.writelines(np.ascontiguousarray(piece).data for piece in paged.pieces(values))
 
 
 def write_image(pixels: Pixels, path: Path, form: str) -> None:
@@ -104,15 +115,21 @@ def write_tiff(pixels: Pixels, path: Path) -> None:
     if colour and pixels.plain and header.white == 255:
         values = pixels.levels(np.uint8)
     mapped = header.kind == "geotiff" and affine_of(sheet) is not None
-    tifffile.imwrite(
+    place = tifffile.imwrite(
         path,
-        values[None] if len(sheet.shape) == 1 else values,
+        shape=(1, *values.shape) if len(sheet.shape) == 1 else values.shape,
+        dtype=values.dtype,
+        returnoffset=True,
         photometric="rgb" if colour else "minisblack",
         planarconfig="contig" if pixels.channels else None,
         metadata=None,
         description=describe_grid(sheet if isinstance(sheet, Grid) else None, pixels.inverted),
         extratags=_geotags(pixels) if mapped else (),
     )
+    assert place
+    with path.open("r+b") as stream:
+        stream.seek(place[0])
+        _write_values(values, stream)
 
 
 def _geotags(pixels: Pixels) -> list[tuple[Any, ...]]:

@@ -21,7 +21,7 @@ from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.state import Pattern, State, TiledState
 from streambary.methods.mam.tile import Tile
 from streambary.methods.mam.tiles import lifting, refinement, retiling
-from streambary.problem.levels import at_depth, levels, mean_local_spacing
+from streambary.problem.levels import at_depth, children, levels, local_mass, mean_local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.tiling import Tiling
 
@@ -40,12 +40,20 @@ class Hierarchy:
 
     def __init__(self, problem: Problem, block_size: int | None, certifier: Certifier) -> None:
         self.problem, self.block_size, self.certifier = problem, block_size, certifier
-        self.geometry = certifier.geometry
+        self.geometry, self._is_prepared = certifier.geometry, False
         self.is_tiled = self.geometry.has_tiles and sizing.suits_tiles(problem, block_size)
         self.lifts_apart = self.geometry.lifts_apart and (
             self.is_tiled or problem.sizes.max() > sizing.TILED_ATOMS
         )
         self.bounds = sizing.block_bounds(problem, sizing.expected_rows(problem), block_size)
+
+    def prepare(self) -> None:
+        """Build what all tasks read of the levels, so that a cluster's workers are given it and need not."""
+        is_due, self._is_prepared = self.geometry.has_levels and not self._is_prepared, True
+        for level in levels(self.problem)[:-1] if is_due else ():
+            local_mass(level.problem, slice(0))
+            if self.is_tiled or self.lifts_apart:
+                children(level.problem)
 
     def layout(self, state: Pattern) -> Layout[Any]:
         return layout_of(state, self.geometry)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.solver import Answer
 from streambary.methods.transport.exact import sampled
 from streambary.problem.block import Block
@@ -17,7 +18,7 @@ TRIED_ROWS = 1_000
 
 
 def remark_if_empty(problem: Problem, answer: Answer) -> str | None:
-    if BY_TV not in problem.features or answer.masses.sum() > STRAY_SHARE * problem.total:
+    if BY_TV not in problem.features or paged.total(answer.masses) > STRAY_SHARE * problem.total:
         return None
     price, thresholds = problem.marginals.price, _thresholds(problem, _rows_near_atoms(problem))
     cause = f"The barycenter is empty: at the price {price:g}, it is cheapest to leave all mass out."

@@ -61,6 +61,7 @@ class Stored:
 class Lazy:
     shape: tuple[int, ...]
     read: Callable[[tuple[slice, ...]], Any]
+    chunks: tuple[int, ...] | None = None
 
     def __getitem__(self, key: tuple[slice, ...]) -> Any:
         return self.read(key)

@@ -226,7 +226,7 @@ class _Giver:
     def __init__(self, side: Side, m: int, atom: np.ndarray, pay: np.ndarray, mass: np.ndarray) -> None:
         self.side, self.m, self.atom, self.pay, self.mass = side, m, atom, pay, mass
         self.most = np.full(side.size, -np.inf)
-        np.maximum.at(self.most, atom, pay)
+        arcs.raise_at(self.most, atom, pay)
         self.tree = side.tree(self.most, m)
 
     def given(self, v: Published, target: int, amount: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
