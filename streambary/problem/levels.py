@@ -132,7 +132,9 @@ def children_of(problem: Problem, parents: np.ndarray) -> tuple[np.ndarray, np.n
     ends = starts[parents + 1]
     counts = ends - starts[parents]
     parent = np.repeat(np.arange(len(parents), dtype=np.int32), counts)
-    return numbers[(ends - np.cumsum(counts)).take(parent) + np.arange(len(parent))], parent
+    found = numbers[(ends - np.cumsum(counts)).take(parent) + np.arange(len(parent))]
+    paged.release()
+    return found, parent
 
 
 def _link(found: list[Level]) -> None:

@@ -46,6 +46,13 @@ class Ref:
         """question(arrays, *arguments), worked out where the arrays are. It suits a short answer."""
         return question(self.load(), *arguments)
 
+    def only(self, *names: str) -> Ref:
+        """With at least those of these arrays that it has, and quicker to read from the store."""
+        if self.arrays is not None or not self.stored:
+            return self
+        fields = tuple(field for field in self.stored.fields if field.name in names)
+        return Ref(None, Stored(self.stored.name, fields), self.home)
+
     def save(self, home: BlockStore) -> Stored:
         """For a checkpoint, say, so that the block outlives this."""
         if self._discard:

@@ -32,6 +32,9 @@ class Held(Ref):
         super().__init__(None, handle.stored, home)
         self.keeper, self.key, self.nbytes = handle.keeper, handle.key, handle.nbytes
 
+    def only(self, *names: str) -> Ref:
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Outside a parcel, as in a result that a user pickles, it is a block like any other."""
         return Ref, (None if self.stored else self.load(), self.stored, self.home)

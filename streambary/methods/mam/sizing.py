@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.memory import Needs
 from streambary.methods.mam.models import model_of
 from streambary.methods.rounding import paths
@@ -107,7 +108,7 @@ def tile_needs(level: Problem, count: int, rows: int, stepping: bool = True) -> 
     """As `needs`, for so many tiles."""
     atoms, cells = len(level.masses), level.count * rows
     room = UNBALANCED_ROOM if level.unbalanced else 1
-    task = (160 if stepping else 140) * (atoms + cells) // count
+    task = 170 * (atoms + cells) // count + _paged_bytes(level, count)
     driver = CONSTRAINED_BYTES * rows if level.region else 0
     return Needs(driver, int(room * task), int(room * _state_bytes(atoms, cells, stepping)))
 
@@ -115,7 +116,13 @@ def tile_needs(level: Problem, count: int, rows: int, stepping: bool = True) -> 
 def lift_needs(problem: Problem, count: int) -> Needs:
     """For lifting a coarse answer in so many tiles: its plans, and both sides' potentials."""
     atoms, cells = len(problem.masses), problem.count * first_rows(problem)
-    return Needs(0, 110 * (atoms + cells) // count, 36 * atoms)
+    return Needs(0, 170 * (atoms + cells) // count + _paged_bytes(problem, count), 36 * atoms)
+
+
+def _paged_bytes(level: Problem, count: int) -> int:
+    """What a task pages in of the level's atoms. On a grid, a tile touches whole lines."""
+    atoms = len(level.masses)
+    return int(8 * atoms / count ** (1 / level.dimension)) if atoms > paged.RUN else 0
 
 
 def _state_bytes(atoms: int, cells: int, stepping: bool) -> int:

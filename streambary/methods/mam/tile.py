@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streambary import paged
 from streambary.engine.records import record
 from streambary.kernels.trees import tree_order
 from streambary.methods.mam.step import Operands
@@ -96,7 +97,9 @@ def atoms_at(problem: Problem, numbers: np.ndarray) -> Arrays:
     # Only the measures are in order, which is all that this search asks about.
     arrays = {"numbers": numbers, "starts": np.searchsorted(numbers, problem.starts.astype(numbers.dtype))}
     place = {"cells": problem.cells[numbers]} if problem.grid else {"points": problem.atoms[numbers]}
-    return arrays | place | {"masses": problem.masses[numbers]}
+    arrays |= place | {"masses": problem.masses[numbers]}
+    paged.release()
+    return arrays
 
 
 def for_rounds(problem: Problem, arrays: Arrays) -> Arrays:
@@ -105,6 +108,7 @@ def for_rounds(problem: Problem, arrays: Arrays) -> Arrays:
     found = arrays | {"around": local_mass(problem, numbers).astype(np.float32)}
     if not problem.grid:
         found["spacing"] = local_spacing(problem, numbers).astype(np.float32)
+    paged.release()
     return found if are_separable(problem) else found | {"order": TileBlock(problem, arrays).order}
 
 

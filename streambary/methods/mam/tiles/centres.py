@@ -51,7 +51,7 @@ def centres(problem: Problem, tile: Tile, shares: list[Ref], kept: np.ndarray) -
     ways = np.ascontiguousarray(sums["pull"].take(kept, axis=2).swapaxes(1, 2))
     ways /= np.where(held > 0, held, 1)[:, :, None]
     if not problem.unbalanced and not held.all():
-        atoms, f, rows = Side(problem, tile.atoms.load()), tile.arcs.load()["f"], tile.rows.load()
+        atoms, f, rows = Side(problem, tile.atoms.load()), tile.arcs.only("f").load()["f"], tile.rows.load()
         every = (
             Places(rows["numbers"], problem.rows.grid)
             if are_separable(problem)

@@ -70,11 +70,13 @@ def _axis(name: str) -> int:
 
 def with_ghosts(blocks: Sequence[Ref], index: int, ghosts: np.ndarray, *names: str) -> Arrays:
     """The named arrays over all the rows that a tile sees, from each tile's block."""
-    own = {name: array for name, array in blocks[index].load().items() if name in names}
+    own = {name: array for name, array in blocks[index].only(*names).load().items() if name in names}
     if not len(ghosts):
         return own
     asked = list(groups(tiles_of(ghosts)))
-    replies = joined([blocks[tile].ask(taken, places_of(ghosts[at]), names) for tile, at in asked])
+    replies = joined(
+        [blocks[tile].only(*names).ask(taken, places_of(ghosts[at]), names) for tile, at in asked]
+    )
     return joined([own, taken(replies, np.argsort(np.concatenate([at for _, at in asked])))])
 
 

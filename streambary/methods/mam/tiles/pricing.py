@@ -36,7 +36,7 @@ def potentials(level: Executor, tiles: list[Tile], allowance: float) -> Publishe
 
 
 def _discounted(context: Context, tile: Tile, allowance: float) -> Publication:
-    return published(context, tile.block(context.problem), tile.arcs.ask(itemgetter("f")), allowance)
+    return published(context, tile.block(context.problem), tile.arcs.only("f").load()["f"], allowance)
 
 
 def published(context: Context, block: TileBlock, f: np.ndarray, allowance: float) -> Publication:

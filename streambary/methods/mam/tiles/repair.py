@@ -269,7 +269,7 @@ def _pieces_posted(
     ids, held, f = (
         ghosts.seen_ids(tile.index, tile.size, seen),
         np.bincount(atom, mass, size),
-        tile.arcs.load()["f"],
+        tile.arcs.only("f").load()["f"],
     )
     places, parts = ghosts.places_of(ids).view(np.uint32), {tile.index: np.zeros(0, np.int32)}
     for index, own in (parts | dict(ghosts.groups(ghosts.tiles_of(ids).take(row)))).items():

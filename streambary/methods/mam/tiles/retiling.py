@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import itemgetter
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def ready(context: Context, tile: Tile) -> Tile:
 
 def _all_rows(context: Context, v: list[Ref], rows: Support, masses: np.ndarray) -> Ref:
     return context.put(
-        **arrays_of(rows), v=np.concatenate([own.ask(itemgetter("v")) for own in v]), masses=masses
+        **arrays_of(rows), v=np.concatenate([own.only("v").load()["v"] for own in v]), masses=masses
     )
 
 

@@ -100,7 +100,7 @@ def _centred(context: Context, tile: Tile, setting: Setting) -> Tile:
 
 def _surveyed(context: Context, tile: Tile, rows: list[Ref], setting: Setting) -> tuple[Ref, Arrays]:
     """Keeps all the rows that it sees, and the lattices over them. The driver learns its ghosts and nodes."""
-    ids = tile.arcs.load()["ghosts"]
+    ids = tile.arcs.only("ghosts").load()["ghosts"]
     seen = ghosts.with_ghosts(rows, tile.index, ids, "points", "numbers", "v", "loose", "limits", "depth")
     found = lattice.rows_alone(len(seen["points"]))
     if setting.most:

@@ -117,7 +117,11 @@ def _cheap_atoms(
     context: Context, tile: Tile, published: list[Ref], f: Published, margins: Margins
 ) -> tuple[Tile, ghosts.Outbox]:
     """With v on all its rows. Each cell's cheapest arcs go to the tiles that have their atoms."""
-    problem, own, scales = context.problem, published[tile.index].load(), f.blocks[tile.index].load()["scale"]
+    problem, own, scales = (
+        context.problem,
+        published[tile.index].load(),
+        f.blocks[tile.index].only("scale").load()["scale"],
+    )
     side, v, rows = Side(problem, own), own["potential"].copy(), tile.rows.load()
     side.every.points = rows["points"]
     found = search.cheapest(tile.index, side, f, margins.rivals, margins.margin * problem.weights[:, None])
