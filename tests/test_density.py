@@ -58,6 +58,17 @@ def test_discs_give_an_even_disc_with_a_sharp_edge(support):
     assert np.abs(found[radius < 13.5] - 1).max() < 0.06 and found[radius > 17.5].max() < 0.01
 
 
+@SUPPORTS
+@pytest.mark.parametrize("options", [{}, {"unbalanced": sb.TV(30.0)}], ids=["balanced", "tv"])
+def test_windows_give_the_density_of_the_whole(monkeypatch, support, options):
+    stack = sb.datasets.textures(3, 130)[:, :70] * (np.arange(130) % 50 > 2)
+    result = sb.barycenter(stack, support=support, block_size=4000, max_iter=0, **options)
+    whole = result.density()
+    monkeypatch.setattr("streambary.methods.picture.WINDOW_CELLS", 1)
+    monkeypatch.setattr("streambary.problem.density.from_plans", None)
+    np.testing.assert_allclose(result.density(), whole, atol=1e-5 * whole.max())
+
+
 def test_a_morph_is_drawn_from_densities():
     x = np.arange(60.0)
     frames = sb.interpolate(np.array([norm.pdf(x, 15, 3), norm.pdf(x, 40, 5)]), 3, support="input")

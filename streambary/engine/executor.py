@@ -78,7 +78,7 @@ class Executor(Context):
     def put(self, **arrays: np.ndarray) -> Ref:
         self.check()
         ref = Ref(arrays)
-        if self._shortfall(in_task=True) > 0:
+        if self._shortfall() > 0:
             self._evict(ref)
         else:
             with self._lock:
@@ -220,15 +220,14 @@ class Executor(Context):
             - self.cap
         )
 
-    def _shortfall(self, in_task: bool = False) -> int:
-        """The same, once all that is not needed has been handed back.
+    def _shortfall(self) -> int:
+        """The same, after handing back free pages once only half a task's room is left.
 
-        Running tasks have part of their room already, and would only fault their pages in again. So for
-        them that waits until only half a task's room is left.
+        Running tasks have part of their room already, and sooner would only make them fault it in again.
         """
         # Asking the system costs more than a small step, and memory cannot grow by 100 MB in 5 ms.
         if self._excess(self._seen[1]) > -100_000_000 or time.monotonic() > self._seen[0] + 0.005:
-            if self._excess() > in_task * (self._threads - 0.5) * self._task:
+            if self._excess() > (self._threads - 0.5) * self._task:
                 memory.trim()
             self._seen = time.monotonic(), memory.resident()
         return self._excess(self._seen[1])
@@ -250,6 +249,9 @@ class Executor(Context):
 
     def _make_room(self, more: int = 0, wanted: Sequence[Ref] = ()) -> None:
         """For the coming tasks and `more` bytes, at the expense of any blocks but those `wanted`."""
+        if self._shortfall() + more > 0:
+            memory.trim()
+            self._seen = 0.0, 0
         short = self._shortfall() + more
         if short > 0:
             with self._lock:

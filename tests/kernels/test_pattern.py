@@ -63,10 +63,10 @@ def test_the_lattices_over_some_rows_are_those_over_all(seed, size, dimension):
     random = np.random.default_rng(seed)
     chart = uneven_chart(random, size, dimension)
     lattices, rows = lattices_over(chart, size), np.flatnonzero(chart.points[:, 0] <= random.random())
-    own, seen = lattices.over(rows)
-    found = transfers.prolonged(own.transfers, np.eye(own.cells, dtype=np.float32)).T[own.place[rows]]
-    whole = interpolation(lattices)[rows]
-    np.testing.assert_allclose(found, whole[:, seen], atol=1e-6)
+    depths = lattice.leaf_depths(chart, lattice.box_rows(size, size, dimension))
+    own = lattice.lattices_at(chart._replace(points=chart.points[rows]), depths[rows])
+    whole, seen = interpolation(lattices)[rows, size:], np.searchsorted(lattices.keys, own.keys)
+    np.testing.assert_allclose(interpolation(own)[:, len(rows) :], whole[:, seen], atol=1e-6)
     assert not np.delete(whole, seen, axis=1).any()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import streambary as sb
-from references import assert_proof, free_optimum
+from references import assert_proof, fixed_optimum, free_optimum
 
 
 def thawed(name, folder):
@@ -76,3 +76,16 @@ def test_a_store_without_the_costs_of_a_weightless_measure_says_so_and_goes_on(t
 def test_a_line_that_stalled_on_rounded_levels_is_solved(tmp_path, name):
     assert sb.open_run(store := thawed(name, tmp_path)).status == "stalled"
     assert sb.resume(store).gap < 1e-12
+
+
+@pytest.mark.parametrize("name", ["divided-grid", "divided-clouds"])
+def test_the_parts_of_measures_go_on_as_tiles(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("streambary.problem.division.LEAST_PART", 4)
+    old = sb.open_run(store := thawed(name, tmp_path))
+    measures, weights = old.measures, old.weights
+    optimum = fixed_optimum(measures, weights, old.points) if old.grid else free_optimum(measures, weights)
+    assert old.gap > 1e-4 and np.isfinite(old.theta(0)).all() and np.isfinite(old.gradients().weights).all()
+    assert len(sb.resume(store, max_iter=old.iterations + 10)._standing.state.tiles) > 1
+    result = sb.resume(store, tol=1e-5)
+    assert result.status == "converged"
+    assert_proof(result, measures, weights, optimum)

@@ -169,6 +169,7 @@ def test_an_answer_lifted_in_tiles_is_feasible_and_about_as_good(monkeypatch, ki
     whole, best = sb.barycenter(measures, max_iter=0, **options), sb.barycenter(measures, tol=3e-3, **options)
     monkeypatch.setattr("streambary.methods.mam.sizing.TILED_ATOMS", 0)
     monkeypatch.setattr("streambary.methods.mam.sizing.TILE_ATOMS", 600)
+    monkeypatch.setattr("streambary.methods.mam.sizing.TILE_ROWS", 1)
     tiled = sb.barycenter(measures, max_iter=0, **options)
     assert len(tiled._standing.answer.plans) > 5
     assert_proof(tiled, tiled.measures, [1, 2, 3])

@@ -17,7 +17,10 @@ from distributed import Status
 
 import streambary as sb
 from clusters import IMAGES, OPTIONS, held_blocks, local_client, same, wait_for
+from streambary.engine.cluster.image import Image
 from streambary.methods import METHODS
+from streambary.problem.problem import Problem
+from streambary.store import BlockStore
 
 
 @pytest.fixture(scope="module")
@@ -157,6 +160,31 @@ def test_sums_go_up_a_tree_of_workers(spread, monkeypatch):
     with local_client(4, processes=False, threads=2) as client:
         same(sb.barycenter(images, client=client, **options), sb.barycenter(images, **options))
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 5).values())
+
+
+@pytest.mark.parametrize("support", ["input", "free"])
+def test_tiles_on_workers_give_the_in_process_answer(client, spread, monkeypatch, support):
+    stack, options = sb.datasets.textures(3, 40), {"support": support, "block_size": 1300, "max_iter": 60}
+    plain = sb.barycenter(stack, **options)
+    assert len(plain._standing.state.tiles) == 4
+    same(sb.barycenter(stack, client=client, **options), plain)
+
+
+def test_a_worker_without_room_pages_its_steps(spread, monkeypatch):
+    monkeypatch.setattr("streambary.engine.cluster.tasks.OnWorker.is_short", lambda self, room: True)
+    stack, options = sb.datasets.textures(3, 40), {"support": "input", "block_size": 1300, "max_iter": 60}
+    with local_client(2, processes=False) as client:
+        same(sb.barycenter(stack, client=client, **options), sb.barycenter(stack, **options))
+
+
+def test_an_altered_image_of_the_problem_is_not_unpickled(tmp_path):
+    home, problem = BlockStore(tmp_path), Problem.build(IMAGES, support="input")
+    image = Image.of(problem, home)
+    np.testing.assert_array_equal(image.open(home).masses, problem.masses)
+    (path,) = tmp_path.glob("blocks/*/bytes")
+    path.write_bytes(path.read_bytes().replace(b"Problem", b"Prxblem"))
+    with pytest.raises(sb.StoreError, match="altered"):
+        image.open(home)
 
 
 def test_paused_workers_do_not_hang_a_run(client, tmp_path):

@@ -93,6 +93,15 @@ def best_plans(costs: Costs, entries: Entries, p: np.ndarray) -> tuple[Entries, 
     return (row[mass > 0], atom[mass > 0], mass[mass > 0]), paid[mass > 0]
 
 
+def claims(costs: Costs, entries: Entries) -> np.ndarray:
+    """In proportion to which `best_plans` shares an atom's mass among its entries. None of them is zero."""
+    (row, atom, mass), block = entries, costs.block
+    if isinstance(marginals := block.problem.marginals, Relaxed):
+        dear = costs.at(row, atom) / (marginals.price * block.weights[block.owner[atom]])
+        return np.asarray((mass * np.exp(-dear)).clip(np.finfo(float).tiny))
+    return mass
+
+
 def _charged(problem: Problem, member: np.ndarray, mass: np.ndarray, due: np.ndarray) -> float:
     """What one side of a plan pays, before the weight. A sum of n entries has n − 1 roundings."""
     sums, terms = np.bincount(member, mass, len(due)), np.bincount(member, minlength=len(due))

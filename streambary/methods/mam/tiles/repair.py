@@ -105,7 +105,7 @@ def made_feasible(level: Executor, tiles: list[Tile], margin: float) -> list[Til
 def _with_pieces(level: Executor, tiles: list[Tile]) -> tuple[list[tuple[Tile, list[Ref]]], float]:
     tiles = refinement.constrained(level, tiles)
     inboxes, total = (
-        (ghosts.delivered(level.map(_cut, tiles)), 1.0)
+        (ghosts.delivered(level.map(_cut, tiles, [tile.rows for tile in tiles])), 1.0)
         if level.problem.unbalanced
         else balanced_pieces(level, tiles)
     )
@@ -217,7 +217,7 @@ def _handed_over(context: Context, item: tuple[Tile, Ref, list[Handover]], v: Pu
     seen, row = ghosts.numbered(tile.index, tile.size, seen, ids)
     kept = np.flatnonzero(mass)
     entries = answers.joined((own["row"][kept], own["atom"][kept], mass[kept]), (row, atom, given))
-    return _pieces_posted(context, tile, block, seen, entries)
+    return _pieces_posted(context, tile, block, seen, entries, entries[2])
 
 
 class _Giver:
@@ -254,21 +254,24 @@ class _Giver:
             reach *= WIDENING
 
 
-def _cut(context: Context, tile: Tile) -> ghosts.Outbox:
-    own = tile.arcs.load()
+def _cut(context: Context, tile: Tile, rows: list[Ref]) -> ghosts.Outbox:
+    own, block = tile.arcs.load(), tile.block(context.problem)
     kept = np.flatnonzero(own["plan"] > 0)
-    entries = own["row"][kept].view(np.int32), atoms_of(own["ptr"])[kept], own["plan"][kept]
-    return _pieces_posted(context, tile, tile.block(context.problem), own["ghosts"], entries)
+    row, atom, mass = own["row"][kept].view(np.int32), atoms_of(own["ptr"])[kept], own["plan"][kept]
+    costs = block.costs(Support(ghosts.with_ghosts(rows, tile.index, own["ghosts"], "points")["points"]))
+    return _pieces_posted(
+        context, tile, block, own["ghosts"], (row, atom, mass), unbalanced.claims(costs, (row, atom, mass))
+    )
 
 
 def _pieces_posted(
-    context: Context, tile: Tile, block: TileBlock, seen: np.ndarray, entries: Entries
+    context: Context, tile: Tile, block: TileBlock, seen: np.ndarray, entries: Entries, claims: np.ndarray
 ) -> ghosts.Outbox:
-    """An atom's mass is shared among its pieces as its column is. One that sends nothing stays at home."""
+    """An atom's mass is shared among its pieces by its entries' `claims`. One without any stays at home."""
     (row, atom, mass), size, outbox = entries, len(block.masses), {}
     ids, held, f = (
         ghosts.seen_ids(tile.index, tile.size, seen),
-        np.bincount(atom, mass, size),
+        np.bincount(atom, claims, size),
         tile.arcs.only("f").load()["f"],
     )
     places, parts = ghosts.places_of(ids).view(np.uint32), {tile.index: np.zeros(0, np.int32)}
@@ -278,8 +281,8 @@ def _pieces_posted(
         columns = Columns(ptr, row.take(own).view(np.uint32), mass.take(own))
         atoms = np.flatnonzero((np.diff(ptr) > 0) | ((held == 0) & (index == tile.index)))
         found = retiling.enclosed(columns, atoms, places, numbers=block.columns, f=f)
-        sent = arcs.column_sums(ptr, columns.plan)[atoms]
-        share = np.divide(sent, held[atoms], out=np.ones(len(atoms)), where=sent > 0)
+        sent = arcs.column_sums(ptr, columns.plan if claims is mass else claims.take(own))[atoms]
+        share = np.divide(sent, held[atoms], out=np.ones(len(atoms)), where=held[atoms] > 0)
         outbox[index] = ghosts.letter(
             context,
             found
