@@ -2,7 +2,10 @@
 
 import contextlib
 import hashlib
+import subprocess
+import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,9 @@ from benchmarks.cases.scale import GRID, many_digits, photos, saved, warm_up
 from benchmarks.harness import Bench, Failure, case, show
 from benchmarks.kinds import bent
 
-WORKERS = 8
+WORKERS, WORKER_MEMORY = 8, "2GB"
+# Seconds for which the cluster is watched while it has nothing to do.
+IDLE = 5.0
 
 
 @case("span-photos")
@@ -53,7 +58,28 @@ def _compared(bench: Bench, path: Path | list[int], options: dict[str, Any]) -> 
     show("driver and scheduler", f"{spread['driver']:.1f} s")
     show("busiest worker; all workers", f"{max(spread['workers']):.1f} s; {sum(spread['workers']):.1f} s")
     show("traffic", f"{spread['tasks']} tasks, {spread['sent'] / 1e6:.0f} MB sent")
-    show("span / one thread", f"{span / alone['driver']:.2f}")
+    show("Dask's upkeep in the span", f"{spread['idle']:.1f} s, over {spread['wall']:.0f} s on the clock")
+    show(
+        "span / one thread; without that",
+        f"{span / alone['driver']:.2f}; {(span - spread['idle']) / alone['driver']:.2f}",
+    )
+
+
+@contextlib.contextmanager
+def _cluster(workers: int) -> Iterator[Any]:
+    """The scheduler is in this process. The workers' nannies are not, as they are not on a real cluster."""
+    from distributed import Client
+
+    flags = ["--nworkers", str(workers), "--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+    flags += ["--dashboard-address", "127.0.0.1:0", "--memory-limit", WORKER_MEMORY]
+    with local_cluster(0) as cluster, Client(cluster) as client:
+        command = [sys.executable, "-m", "dask", "worker", cluster.scheduler_address, *flags]
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as nannies:
+            try:
+                client.wait_for_workers(workers, 120)
+                yield client
+            finally:
+                nannies.terminate()
 
 
 def _tasks(dask_worker: Any) -> int:
@@ -63,14 +89,14 @@ def _tasks(dask_worker: Any) -> int:
 def _load_kernels(is_free: bool) -> None:
     import streambary as sb
 
-    measures = sb.datasets.point_clouds(3, 3000) if is_free else sb.datasets.textures(4, 96)
-    sb.barycenter(measures, support="free" if is_free else "input", tol=1e-3, max_iter=200, workers=1)
+    measures = sb.datasets.point_clouds(3, 8000) if is_free else sb.datasets.textures(4, 96)
+    for size in (None, 7999):
+        sb.barycenter(measures, support="free" if is_free else "input", tol=1e-3, block_size=size, workers=1)
 
 
 def solved(path: str | list[int], options: dict[str, Any], workers: int) -> dict[str, Any]:
     """Processor seconds. Starting the processes, loading the kernels and reading the file are left out."""
     import psutil
-    from distributed import Client
 
     import streambary as sb
 
@@ -83,19 +109,23 @@ def solved(path: str | list[int], options: dict[str, Any], workers: int) -> dict
 
     measures = sb.datasets.point_clouds(*path) if isinstance(path, list) else np.load(path)
     with contextlib.ExitStack() as closing:
-        client = (
-            closing.enter_context(Client(closing.enter_context(local_cluster(workers)))) if workers else None
-        )
+        client = closing.enter_context(_cluster(workers)) if workers else None
         _load_kernels("support" not in options)
         if client:
             client.run(_load_kernels, "support" not in options)
+            before, began = counters(), time.process_time()
+            time.sleep(IDLE)
+            idle = (time.process_time() - began + (counters() - before)[0].mean()) / IDLE
+        started = time.perf_counter()
         before, first, began = counters(), sent(), time.process_time()
         result = sb.barycenter(measures, client=client, workers=None if client else 1, **options)
         driver, used = time.process_time() - began, counters() - before
+        wall = time.perf_counter() - started
     if result.status != "converged":
         raise Failure(f"mam ended as {result.status}")
     answer = hashlib.sha256(result.masses.tobytes() + repr((result.objective, result.lower_bound)).encode())
     found = {"driver": driver, "answer": answer.hexdigest(), "iterations": result.iterations}
-    return found | (
-        {"workers": used[0].tolist(), "tasks": int(used[1].sum()), "sent": sent() - first} if workers else {}
-    )
+    if not workers:
+        return found
+    traffic = {"tasks": int(used[1].sum()), "sent": sent() - first}
+    return found | traffic | {"workers": used[0].tolist(), "idle": idle * wall, "wall": wall}

@@ -30,8 +30,6 @@ DEPTH = 40
 DIP_SHARE = 0.15
 # So many tuples are priced in the time of one more cut.
 TUPLES = 128
-# All tasks cut the boxes in which over this share of the atoms matter, and take the smaller ones in turn.
-SHARED = 1 / 4
 # Where the lanes of a part's figures start: its centre, the way from there to the mean of its cheapest tuple,
 # that tuple's reduced cost, its floor, the doubt of rounding, and an error, positive if it is to be cut.
 X, Y, Z, TO_X, TO_Y, TO_Z, REDUCED, FLOOR, DOUBT, ERROR, FIGURES = range(0, 11 * LANES, LANES)
@@ -324,6 +322,18 @@ def _charge(
 
 
 @kernel
+def _live_atoms(live: np.ndarray, real: int) -> np.ndarray:
+    """Without the counts before them, and without the caps."""
+    found, at, n = np.empty_like(live), 0, 0
+    while at < len(live):
+        for atom in live[at + 1 : at + 1 + live[at]]:
+            found[n] = atom
+            n += atom < real
+        at += 1 + live[at]
+    return found[:n].copy()
+
+
+@kernel
 def search(
     atoms: np.ndarray,
     starts: np.ndarray,
@@ -333,8 +343,8 @@ def search(
     cell: float,
     penalty: np.ndarray,
     found: np.ndarray,
-    hand: tuple[int, int],
-) -> int:
+    most: int,
+) -> tuple[int, list[tuple[np.ndarray, np.ndarray]]]:
     """Search one box, given as its centre and half widths, for points where Φ < 0.
 
     With φ_m(x) = min_s (c(x, s) − f_s) and Φ = Σ φ_m, this lowers `penalty` until
@@ -342,10 +352,10 @@ def search(
     Φ(x) − ‖x − centre‖² is concave, so a box's corners give its floor. `found` receives means of tuples
     of atoms and their reduced costs. `atoms` has three coordinates and f, and may end in each measure's
     cap, negated. Their penalties mean nothing.
-    Returns the atoms visited, in all lanes.
 
     `limits` are the accuracy that is enough, and the share of its terms' size by which each floor is lowered.
-    `hand` is this task's number, and how many share the search.
+    Returns the atoms visited, in all lanes. Also the boxes that it leaves to other searches, which are those in
+    which only `most` atoms matter, each with those atoms.
     """
     count, size = len(weights), len(atoms) + len(weights)
     # For each box on the stack and each measure: how many of its atoms may matter there, and then those.
@@ -356,22 +366,20 @@ def search(
         live[at] = starts[m + 1] - starts[m] + capped
         for j in range(live[at]):
             live[at + 1 + j] = starts[m] + j if starts[m] + j < starts[m + 1] else real + m
-    # A box's centre and half widths; its depth, where its live atoms start and end, and whether it is shared.
-    boxes, places = np.empty((DEPTH * LANES, 6)), np.empty((DEPTH * LANES, 4), np.int64)
+    # A box's centre and half widths; its depth, and where its live atoms start and end.
+    boxes, places = np.empty((DEPTH * LANES, 6)), np.empty((DEPTH * LANES, 3), np.int64)
     parts, half, winners = np.zeros(FIGURES), np.zeros(3), np.zeros((count, WINNERS))
     for k in range(6):
         boxes[0, k] = box[k]
-    places[0, 0], places[0, 1], places[0, 2], places[0, 3] = 1, 0, size, 1
+    places[0, 0], places[0, 1], places[0, 2] = 1, 0, size
     ends, top, visited, zero = np.zeros(LANES, np.int64), 1, 0, splat(parts, 0)
-    sums, floors, turn = np.empty((TUPLES, 5)), np.empty(TUPLES), 0
+    sums, floors, left = np.empty((TUPLES, 5)), np.empty(TUPLES), [(box.copy(), live[:0].copy())][:0]
     while top:
         top -= 1
         depth, first, stop = places[top, 0], places[top, 1], places[top, 2]
-        shared = stop - first - 2 * count > SHARED * (size - 2 * count)
-        if places[top, 3] and not shared:
-            turn += 1
-            if turn % hand[1] != hand[0]:
-                continue
+        if stop - first - count <= most:
+            left.append((boxes[top].copy(), _live_atoms(live[first:stop], real)))
+            continue
         visited += stop - first - count
         paying = _paying(live[first:], real, weights, limits[1])
         # Tuples are priced from the box's centre, so a wide box would round off more than is allowed.
@@ -407,10 +415,9 @@ def search(
             for k in range(3):
                 boxes[top, k], boxes[top, 3 + k] = parts[k * LANES + i], half[k]
             places[top, 0], places[top, 1], places[top, 2] = depth + 1, ends[i], stop
-            places[top, 3] = shared
             top += 1
         while stop > len(live):
             live = np.concatenate((live, live))
         if going:
             _share_out(live[first:], stays, winners, going, ends, live)
-    return LANES * visited
+    return LANES * visited, left

@@ -22,7 +22,7 @@ from streambary.store.refs import Ref
 # More measures add nothing that can be seen to the detail.
 GUIDING = 16
 # A large grid is drawn in windows of about this many cells. One takes so many bytes for each, and for each guide.
-WINDOW_CELLS, CELL_BYTES, GUIDE_BYTES = 2**18, 450, 40
+WINDOW_CELLS, CELL_BYTES, GUIDE_BYTES = 2**17, 700, 40
 
 
 def has_patches(problem: Problem) -> bool:
@@ -75,7 +75,7 @@ def _centres(problem: Problem, points: np.ndarray, plans: Iterable[Entries]) -> 
         return points
     moments = np.zeros((problem.dimension + 1, len(points)))
     for row, atom, mass in plans:
-        share = mass * problem.weights[np.searchsorted(problem.starts, atom, "right") - 1]
+        share = mass * problem.weights[np.searchsorted(problem.starts.astype(atom.dtype), atom, "right") - 1]
         targets = problem.grid.points(problem.cells[atom]) if problem.grid else problem.atoms[atom]
         for moment, values in zip(moments, [*targets.T, 1.0], strict=True):
             moment += np.bincount(row, share * values, len(moment))
@@ -167,6 +167,7 @@ class _Drawing:
                 *((own[m][0] + first, *own[m][1:]) for own, first in zip(plans, firsts, strict=True))
             )
             target = np.column_stack(np.unravel_index(self.problem.cells[atom], self.grid.shape))
+            paged.release()
             return density.Sent(*self.pictures[m], self.shares[m], row, target, mass)
 
         cells, mask = (
@@ -190,6 +191,7 @@ class _Drawing:
         row = places(used, len(points)).take(own["row"])
         kept = np.flatnonzero(row >= 0)
         entries = row.take(kept), own["atom"].take(kept), own["mass"].take(kept)
+        paged.release()
         index = self.grid.indices(_centres(problem, points[used], [entries])).clip(low, high - 1)
         guides = {
             m: np.flatnonzero((problem.starts[m] <= entries[1]) & (entries[1] < problem.starts[m + 1]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -39,13 +39,19 @@ def spread(grid: Grid, points: np.ndarray, masses: np.ndarray) -> np.ndarray:
     values = np.zeros(grid.size)
     for first in range(0, len(masses), CHUNK):
         own = slice(first, first + CHUNK)
-        sides = [_neighbours(axis, x) for axis, x in zip(grid.axes, points[own].T, strict=True)]
-        for corner in itertools.product(*sides):
-            cells, share = 0, masses[own]
-            for length, (index, part) in zip(grid.shape, corner, strict=True):
-                cells, share = cells * length + index, share * part
-            np.add.at(values, cells, share)
+        for cells, share in corners(grid, points[own]):
+            np.add.at(values, cells, share * masses[own])
     return values.reshape(grid.shape)
+
+
+def corners(grid: Grid, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each corner around the points: its cells, and their shares."""
+    sides = [_neighbours(axis, x) for axis, x in zip(grid.axes, points.T, strict=True)]
+    for corner in itertools.product(*sides):
+        cells, share = corner[0]
+        for length, (index, part) in zip(grid.shape[1:], corner[1:], strict=True):
+            cells, share = cells * length + index, share * part
+        yield cells, share
 
 
 def _neighbours(axis: np.ndarray, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

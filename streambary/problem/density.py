@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streambary.problem.axes import spread
+from streambary.problem.axes import corners
 from streambary.problem.measure import Grid, Measure
 from streambary.problem.sheets import Sheet, sheet_of
 
@@ -124,22 +124,25 @@ def in_window(
     Within HALO of an edge that is not the sheet's, the values are of no use.
     """
     from scipy.ndimage import map_coordinates
+    from scipy.sparse import csc_array
 
-    grainy = spread(cells, index, masses)
+    around_each, shares = (np.column_stack(own).ravel() for own in zip(*corners(cells, index), strict=True))
+    starts = np.arange(len(masses) + 1) << len(cells.shape)
+    spreading = csc_array((shares, around_each, starts), (cells.size, len(masses)))
+    grainy = (spreading @ masses).reshape(cells.shape)
     around = _blurred(grainy, MAP_BLUR)
     near = (around > _TINY) & (True if mask is None else mask)
     places = np.array([axis[own] for axis, own in zip(cells.axes, np.nonzero(near), strict=True)])
 
     def nearby(plan: Sent, values: np.ndarray | float) -> np.ndarray:
-        return _blurred(
-            spread(cells, index, np.bincount(plan.row, plan.mass * values, len(masses))), MAP_BLUR
-        )[near]
+        sums = spreading @ np.bincount(plan.row, plan.mass * values, len(masses))
+        return _blurred(sums.reshape(cells.shape), MAP_BLUR)[near]
 
     detail, level, total = 0.0, 0.0, 0.0
     for plan in plans:
-        moves, sent = plan.target - index[plan.row], np.maximum(nearby(plan, 1.0), _TINY)
+        moves, sent = plan.target - index.take(plan.row, axis=0), np.maximum(nearby(plan, 1.0), _TINY)
         move = np.array([nearby(plan, along) for along in moves.T]) / sent
-        variance = nearby(plan, (moves**2).sum(axis=1)) / sent - (move**2).sum(axis=0)
+        variance = nearby(plan, np.einsum("ed,ed->e", moves, moves)) / sent - (move**2).sum(axis=0)
         usual = np.maximum(nearby(plan, plan.picture[tuple(plan.target.T)] / plan.peak) / sent, _TINY)
         found = map_coordinates(plan.picture, places + move, order=1, mode="nearest") / plan.peak
         # An unbalanced plan has a say only where it serves the barycenter.

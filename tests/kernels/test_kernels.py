@@ -75,8 +75,13 @@ def test_penalties_make_any_potentials_feasible(seed, dimension, accuracy, size,
     box = np.concatenate([np.zeros(3), np.arange(3) < dimension])
     penalty, found = np.zeros(3 * size), np.zeros((999, 4))
     priced = np.column_stack([atoms, f])
-    for task in range(tasks):
-        boxes.search(priced, starts, weights, box, (accuracy, 2e-14), 1e-3, penalty, found, (task, tasks))
+    shared = (accuracy, 2e-14), 1e-3
+    for own, live in boxes.search(
+        priced, starts, weights, box, *shared, penalty, found, (tasks > 1) * 3 * size // tasks
+    )[1]:
+        charged = np.zeros(len(live))
+        boxes.search(priced[live], np.searchsorted(live, starts), weights, own, *shared, charged, found, 0)
+        penalty[live] = np.minimum(penalty[live], charged)
     tuples = np.array(list(itertools.product(*map(range, starts, starts[1:]))))
     means = np.einsum("m,kmd->kd", weights, atoms[tuples])
     reduced = ((atoms[tuples] - means[:, None]) ** 2).sum(axis=2) @ weights - f[tuples].sum(axis=1)
@@ -100,9 +105,7 @@ def test_pricing_finds_a_mean_that_lies_between_two_boxes(seed, dimension, side)
     low, high = points.min(axis=0), points.max(axis=0)
     box, found = np.concatenate([(low + high) / 2, (high - low) / 2 * (1 + 2e-14)]), np.zeros((99, 4))
     priced, starts = np.tile(np.column_stack([points, f]), (3, 1)), len(points) * np.arange(4)
-    boxes.search(
-        priced, starts, np.full(3, 1 / 3), box, (1e-9, 2e-14), 1e-3, np.zeros(len(priced)), found, (0, 1)
-    )
+    boxes.search(priced, starts, np.full(3, 1 / 3), box, (1e-9, 2e-14), 1e-3, np.zeros(len(priced)), found, 0)
     np.testing.assert_allclose(found[found[:, 3].argmin()], [*points[chosen], -3 * f[chosen]], atol=1e-9)
 
 

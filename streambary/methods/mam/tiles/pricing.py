@@ -174,7 +174,7 @@ def _box_searched(
         measure, ids, points, values = map(np.concatenate, zip(*near, strict=True))
         starts, order = flow.group(measure, problem.count)
         atoms = boxes.centred(problem, points.take(order, axis=0))
-        penalty, found = boxes.searched(problem, atoms, values[order], starts, box, how[:2])
+        penalty, found, _ = boxes.searched(problem, atoms, values[order], starts, box, how[:2])
         if (needed := -(penalty / problem.weights[measure[order]]).min()) <= reach:
             break
         reach = 2 * needed
