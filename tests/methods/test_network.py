@@ -136,7 +136,7 @@ def test_workers_exchange_messages_without_the_driver(monkeypatch):
     q, seen, load = histograms(6), set(), Ref.load
     whole = solve(q, max_iter=3, block_size=14)
     monkeypatch.setattr("streambary.engine.cluster.driver.SHORT_FOLD", 0)
-    monkeypatch.setattr(Ref, "load", lambda ref: seen.update(load(ref)) or load(ref))
+    monkeypatch.setattr(Ref, "load", lambda ref, *_: seen.update(load(ref)) or load(ref))
     with local_client(2) as client:
         spread = solve(q, max_iter=3, block_size=14, client=client)
     assert not seen & {"p", "w", "z"}

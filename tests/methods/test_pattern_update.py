@@ -11,8 +11,6 @@ import streambary as sb
 from streambary.kernels.arcs import Columns
 from streambary.methods.mam import floods, rows
 from streambary.methods.mam.models import Balanced
-from streambary.methods.mam.parameters import Parameters
-from streambary.methods.mam.state import State
 from streambary.problem.problem import Problem
 
 
@@ -50,8 +48,7 @@ def test_a_listed_row_that_many_atoms_need_gets_them():
 @pytest.mark.parametrize(("entering", "staying"), [(1, 10), (9, 8)])
 def test_idle_free_rows_stay_once_pricing_finds_few(entering, staying):
     problem, masses = Problem.build(sb.datasets.point_clouds(3, 5)), np.repeat([0, 1 / 8], [2, 8])
-    state = State([0, 3], [], np.zeros((10, 2)), None, masses, Parameters(1), entering=np.ones((entering, 2)))
-    assert len(rows.staying(problem, state)) == staying
+    assert len(rows.staying(problem, masses, np.ones((entering, 2)), 0)) == staying
 
 
 def test_plans_that_agree_nowhere_keep_their_heavy_rows():

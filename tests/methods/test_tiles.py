@@ -138,7 +138,10 @@ def test_tiles_take_the_steps_of_the_undivided_pattern(monkeypatch):
 
 @pytest.mark.parametrize("support", ["input", "free"])
 def test_threads_memory_and_stops_do_not_change_the_answer(monkeypatch, tmp_path, support):
-    stack, options = sb.datasets.textures(3, 10), {"support": support, "block_size": 80, "max_iter": 630}
+    stack, options = (
+        0.1 + sb.datasets.textures(3, 10),
+        {"support": support, "block_size": 80, "max_iter": 850, "tol": 1e-9},
+    )
     plain = sb.barycenter(stack, workers=1, **options)
     monkeypatch.setattr("streambary.engine.executor.THREAD_BYTES", 1)
     monkeypatch.setattr("streambary.methods.mam.loop.LARGE_ARCS", 0)

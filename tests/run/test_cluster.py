@@ -164,7 +164,10 @@ def test_sums_go_up_a_tree_of_workers(spread, monkeypatch):
 
 @pytest.mark.parametrize("support", ["input", "free"])
 def test_tiles_on_workers_give_the_in_process_answer(client, spread, monkeypatch, support):
-    stack, options = sb.datasets.textures(3, 40), {"support": support, "block_size": 1300, "max_iter": 60}
+    stack, options = (
+        0.1 + sb.datasets.textures(3, 40),
+        {"support": support, "block_size": 1300, "max_iter": 60},
+    )
     plain = sb.barycenter(stack, **options)
     assert len(plain._standing.state.tiles) == 4
     same(sb.barycenter(stack, client=client, **options), plain)
@@ -172,7 +175,10 @@ def test_tiles_on_workers_give_the_in_process_answer(client, spread, monkeypatch
 
 def test_a_worker_without_room_pages_its_steps(spread, monkeypatch):
     monkeypatch.setattr("streambary.engine.cluster.tasks.OnWorker.is_short", lambda self, room: True)
-    stack, options = sb.datasets.textures(3, 40), {"support": "input", "block_size": 1300, "max_iter": 60}
+    stack, options = (
+        0.1 + sb.datasets.textures(3, 40),
+        {"support": "input", "block_size": 1300, "max_iter": 60},
+    )
     with local_client(2, processes=False) as client:
         same(sb.barycenter(stack, client=client, **options), sb.barycenter(stack, **options))
 

@@ -69,7 +69,7 @@ PROBLEMS = {
     "many images": lambda seed: (blobs(40, 16, seed), GRID | {"tol": 1e-3}),
     "clouds": lambda seed: (point_clouds(4, 2500, 2, seed), {"tol": 1e-3}),
     "small clouds": lambda seed: (point_clouds(5, 20, 2, seed), {}),
-    "divided measures": lambda seed: (dense(3, 40, seed), GRID | {"block_size": 600}),
+    "tiles": lambda seed: (dense(3, 40, seed), GRID | {"block_size": 600}),
     "periodic": lambda seed: (dense(3, 20, seed), GRID | {"cost": sb.Periodic(20), "tol": 1e-3}),
     "euclidean": lambda seed: (dense(3, 14, seed), GRID | {"cost": "euclidean", "tol": 1e-3}),
     "forbidden arcs": banded,
