@@ -81,7 +81,7 @@ def levels(problem: Problem) -> list[Level]:
 
 
 def at_depth(depth: int, problem: Problem) -> Problem:
-    return levels(problem)[depth].problem if depth else problem
+    return (problem.hierarchy or levels(problem))[depth].problem if depth else problem
 
 
 def local_spacing(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:

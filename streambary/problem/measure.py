@@ -38,11 +38,11 @@ class Grid:
             raise InputError("spacing must not be 0. Give the distance between neighbouring cells.")
         return cls.of([first + h * np.arange(n) for first, h, n in zip(firsts, steps, shape, strict=True)])
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 

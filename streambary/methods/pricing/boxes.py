@@ -15,9 +15,9 @@ from streambary.store.refs import Ref
 
 # The share of the gap that a bound may lose to the size of its boxes.
 ACCURACY = 0.2
-# A search is shared among a few tasks once it has this many atoms times measures for each. A larger one has a task
-# for so many atoms.
-FEW_TASKS, BOX_WORK, TASK_ATOMS = 4, 2000, 10_000
+# A search is shared among up to FEW_TASKS once it has this many atoms times measures for each. A larger one has
+# a task for so many atoms. Boxes are unequal, so one may have the atoms of a few tasks.
+FEW_TASKS, BOX_WORK, TASK_ATOMS, BOX_TASKS = 16, 2000, 10_000, 4
 # The table of points found has this many slots for each atom, and a few.
 SLOTS_AN_ATOM, LEAST_SLOTS = 4, 1001
 
@@ -38,12 +38,18 @@ def price_space(run: Executor, f: np.ndarray, accuracy: float, cell: float) -> P
 def _begun(
     context: Context, f: np.ndarray, fineness: tuple[float, float], tasks: int
 ) -> tuple[np.ndarray, np.ndarray, list[Ref]]:
-    """Cut space until a box has no more than a task's share of the atoms. Also each task's boxes and atoms."""
+    """Cut space until a box has only a share of the atoms. Also each task's boxes and atoms."""
     problem = context.problem
     atoms = centred(problem, problem.atoms_in(slice(None)))
     box = box_of_means(problem, atoms[:, :3])
     penalty, points, left = searched(
-        problem, atoms, f, problem.starts, box, fineness, len(f) // tasks if tasks > 1 else 0
+        problem,
+        atoms,
+        f,
+        problem.starts,
+        box,
+        fineness,
+        len(f) // max(tasks // BOX_TASKS, BOX_TASKS) if tasks > 1 else 0,
     )
     shares = []
     for hand in filter(None, shared_out([len(own) for _, own in left], tasks)):

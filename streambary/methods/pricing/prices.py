@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,26 +47,26 @@ def discounted(problem: Problem, f: np.ndarray, allowance: float) -> np.ndarray:
     Theirs settle last. Left too high, they would make Φ negative at the heavy atoms' expense.
     None stays above its ceiling.
     """
-    each = (
-        discounted_in(problem, m, problem.masses[problem.span(m)], f[problem.span(m)], allowance)
-        for m in range(problem.count)
-    )
-    return paged.joined(each, f.shape, float)
+
+    def each() -> Iterator[np.ndarray]:
+        for own in paged.runs(len(f), 8):
+            owner = np.repeat(np.arange(problem.count), np.diff(problem.starts.clip(own.start, own.stop)))
+            yield discounted_in(problem, owner, problem.masses[own], f[own], allowance)
+
+    return paged.joined(each(), f.shape, float)
 
 
 def discounted_in(
-    problem: Problem, m: int, masses: np.ndarray, f: np.ndarray, allowance: float
+    problem: Problem, owner: np.ndarray, masses: np.ndarray, f: np.ndarray, allowance: float
 ) -> np.ndarray:
-    """For some atoms of measure m, which have these masses."""
-    marginals, weight = problem.marginals, precision.lowered(problem, problem.weights[m])
+    """For some atoms, which belong to these measures and have these masses."""
+    marginals, weight = problem.marginals, precision.lowered(problem, problem.weights)[owner]
     worth = marginals.worth(marginals.capped(f, weight), weight)
-    return np.asarray(marginals.potential(worth - allowance * lightness(problem, m, masses), weight))
-
-
-def lightness(problem: Problem, m: int, masses: np.ndarray) -> np.ndarray:
-    """For atoms of measure m: 0 but for the light ones, and Σ q·lightness is at most the mean total."""
-    share = 1 / np.maximum(masses / problem.totals[m], LIGHTEST_PRICED) - LIGHT_BELOW * problem.sizes[m]
-    return np.asarray(share.clip(0) / len(problem.masses))
+    # It is 0 but for the light ones, and Σ q·lightness is at most the mean total.
+    share = (
+        1 / np.maximum(masses / problem.totals[owner], LIGHTEST_PRICED) - LIGHT_BELOW * problem.sizes[owner]
+    )
+    return np.asarray(marginals.potential(worth - allowance * (share.clip(0) / len(problem.masses)), weight))
 
 
 def point_keys(problem: Problem, points: np.ndarray, cost: float) -> np.ndarray:

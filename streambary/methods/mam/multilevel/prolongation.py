@@ -180,7 +180,7 @@ def _potentials(whole: Problem, span: Span, sources: list[Any], splitting: Split
 
 def blended(whole: Problem, splitting: Splitting, m: int, values: np.ndarray, ways: np.ndarray) -> np.ndarray:
     """Measure m's v on the finer rows, from its `values` and its displacements on those that are kept."""
-    fine, coarse = (level.problem for level in levels(whole)[splitting.depth - 1 : splitting.depth + 1])
+    fine, coarse = at_depth(splitting.depth - 1, whole), at_depth(splitting.depth, whole)
     weight, points = coarse.weights[m], splitting.coarse.take(splitting.kept, axis=0)
     slopes = weight * coarse.cost.slopes(ways, np.zeros(1))
     slopes[values >= weight * coarse.marginals.ceiling] = 0

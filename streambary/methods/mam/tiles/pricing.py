@@ -43,12 +43,7 @@ def published(context: Context, block: TileBlock, f: np.ndarray, allowance: floa
     """With the atoms' masses, which is all that pricing needs of them."""
     problem = context.problem
     if allowance:
-        f = np.concatenate(
-            [
-                discounted_in(problem, one.span[0], one.masses, f[own], allowance)
-                for one, own in block.parts(1)
-            ]
-        )
+        f = discounted_in(problem, block.owner, block.masses, f, allowance)
     side = Side(problem, block.arrays)
     if "atoms" in vars(block):
         side.every.points = block.atoms
