@@ -16,7 +16,7 @@ from streambary.errors import StreambaryError
 from streambary.kernels import flow
 from streambary.methods import METHODS
 from streambary.methods.descent import MovingAtoms
-from streambary.methods.mam.sizing import TILED_ATOMS
+from streambary.methods.mam.sizing import LIFTED_ATOMS
 from streambary.methods.network import Network
 from streambary.problem.constraints import Bounds, Mean, PlanCapacity
 from streambary.problem.costs import Power
@@ -80,9 +80,9 @@ def _clouds() -> None:
 
 
 def _large() -> None:
-    """Coarse answers are lifted in tiles, and only large grids are searched in strips."""
-    side = int(TILED_ATOMS**0.5) + 1
-    _solve(datasets.textures(2, side) + 1e-6, 1, support="input", block_size=TILED_ATOMS // 3)
+    """Tiles, for steps and for lifting a coarse answer."""
+    side = int(LIFTED_ATOMS**0.5) + 1
+    _solve(datasets.textures(2, side) + 1e-6, 1, support="input", block_size=LIFTED_ATOMS // 3)
     _solve(np.pad(datasets.textures(3, 100), ((0, 0), (0, side - 100), (0, side - 100))), 1, support="input")
     for measures in (datasets.textures(3, 30), datasets.point_clouds(3, 600)):
         for support in ("free", "input"):

@@ -43,7 +43,7 @@ class Hierarchy:
         self.geometry, self._is_prepared = certifier.geometry, False
         self.is_tiled = self.geometry.has_tiles and sizing.suits_tiles(problem, block_size)
         self.lifts_apart = self.geometry.lifts_apart and (
-            self.is_tiled or problem.sizes.max() > sizing.TILED_ATOMS
+            self.is_tiled or problem.sizes.max() > sizing.LIFTED_ATOMS
         )
         self.bounds = sizing.block_bounds(problem, sizing.expected_rows(problem), block_size)
 

@@ -16,8 +16,9 @@ from streambary.problem.sites import has_sites
 BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
 # A small problem has this many blocks, so that a few threads have equal shares.
 FEW_BLOCKS = 4
-# With a measure of more atoms than this, a pattern is divided into tiles.
-TILED_ATOMS = 150_000
+# With a measure of more atoms than the first, a coarse answer is lifted in tiles. With more than the second, the
+# pattern is in tiles too, which take a tenth longer than whole measures but far less room for a task.
+LIFTED_ATOMS, TILED_ATOMS = 150_000, 300_000
 # A tile has about this many atoms, whose steps stay in cache. It has this many of each measure at least, since
 # smaller ones are mostly halo.
 TILE_ATOMS, TILE_ROWS = 2**18, 2**13

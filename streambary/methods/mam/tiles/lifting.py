@@ -19,12 +19,14 @@ from streambary.methods.mam.tile import Tile, TileBlock, arrays_of, atoms_at
 from streambary.methods.mam.tiles import ghosts, pricing, refinement, repair
 from streambary.methods.mam.tiles.repair import Kept, Pieces
 from streambary.methods.mam.tiles.search import Publication, Published
-from streambary.methods.pricing.boxes import ACCURACY
 from streambary.methods.pricing.prices import DISCOUNT
 from streambary.problem.levels import at_depth, children_of
 from streambary.problem.support import Support
 from streambary.problem.tiling import Tiling
 from streambary.store.refs import Ref
+
+# The share of a spacing that a free bound may lose to the size of its boxes. The whole gap is under one.
+LIFTED_ACCURACY = 0.08
 
 
 def answer(run: Executor, tiling: Tiling, tiles: list[Tile], depth: int) -> Answer:
@@ -68,7 +70,7 @@ def lower_bound(
     if run.problem.support:
         return pricing.listed_bound(run, tiling, tiles, f, are_wanted=False)[1]
     return pricing.free_bound(
-        run, tiling, tiles, f, pricing.Search(ACCURACY * resolution, resolution**0.5, None)
+        run, tiling, tiles, f, pricing.Search(LIFTED_ACCURACY * resolution, resolution**0.5, None)
     )[1]
 
 
