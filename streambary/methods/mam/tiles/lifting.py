@@ -26,7 +26,7 @@ from streambary.problem.tiling import Tiling
 from streambary.store.refs import Ref
 
 # The share of a spacing that a free bound may lose to the size of its boxes. The whole gap is under one.
-LIFTED_ACCURACY = 0.08
+LIFTED_ACCURACY = 0.04
 
 
 def answer(run: Executor, tiling: Tiling, tiles: list[Tile], depth: int) -> Answer:
