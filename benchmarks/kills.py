@@ -142,7 +142,7 @@ def trial(folder: Path, kills: int, chance: random.Random) -> tuple[Counter[str]
     images, log = folder / "images.npy", folder / "log"
     np.save(images, sb.datasets.nested_ellipses(4, 12, seed=2))
     # As on large measures: coarse levels are steps of their own, and the finer ones are in tiles.
-    vars(sizing).update(START_ATOMS=0, TILED_ATOMS=0, TILE_ATOMS=60, TILE_ROWS=8)
+    vars(sizing).update(START_ATOMS=0, TILED_ATOMS=0, TILE_ATOMS=60, TILE_ROWS=4)
     loop.LARGE_ARCS = 0
     unbroken = {}
     for case in CASES:  # Here, so that the children inherit the imports and the compiled kernels.

@@ -95,7 +95,7 @@ def _disk(bench: Bench) -> Iterator[None]:
 def _killed(
     bench: Bench, problem: list[Any], cap: int, sign: bytes, every: str
 ) -> tuple[float, dict[str, Any]]:
-    """Under a `cap` in megabytes, killed once a checkpoint holds the `sign`. The time in all, and the summary."""
+    """Under a `cap` in megabytes, killed once a checkpoint holds the `sign`. The time, and the summary."""
     problem, store = [*problem, "--memory", f"{cap}MB"], bench.scratch / "run.zarr"
     _estimate(bench, problem)
     solve, began, peak = _solve(bench, problem, every), time.perf_counter(), 0

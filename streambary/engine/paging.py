@@ -1,4 +1,4 @@
-"""Steps on blocks that do not all fit in memory: they are opened in a temporary file, and paged in in turn."""
+"""Steps on blocks that do not all fit in memory. They are opened in a temporary file, and paged by turns."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Start = Callable[[Context, Any], Stepper]
 def opener(
     context: Context, home: BlockStore, start: Start, items: Sequence[Any], is_short: Callable[[], bool]
 ) -> Callable[[Any], Stepper] | None:
-    """What opens one of the items. Its pages go after a step if memory `is_short`. None without room on disk."""
+    """What opens an item, whose pages go after a step if memory `is_short`. None without room on disk."""
     rooms = paged.rooms([OPEN_ROOM * sum(ref.nbytes for ref in refs_in(item)) for item in items])
     if rooms is None:
         return None

@@ -354,7 +354,7 @@ def search(
     cap, negated. Their penalties mean nothing.
 
     `limits` are the accuracy that is enough, and the share of its terms' size by which each floor is lowered.
-    Returns the atoms visited, in all lanes. Also the boxes that it leaves to other searches, which are those in
+    Returns the atoms visited, in all lanes. Also the boxes that it leaves to other searches: those in
     which only `most` atoms matter, each with those atoms.
     """
     count, size = len(weights), len(atoms) + len(weights)

@@ -1,8 +1,8 @@
 """Which patches of one cloud may hold the cheapest partners of another's, without looking at their points.
 
-A *patch* is a leaf of a tree whose nodes are those of planes.py: a box, and a plane above the values in it. The
-values are potentials on the side that is asked, and on the other what a partner has to beat. Both count in
-units of the cost before its weight. A node without values has the height −∞.
+A *patch* is a leaf of a tree whose nodes are those of planes.py: a box, and a plane above the values in it.
+The values are potentials on the side that is asked, and on the other what a partner has to beat. Both count
+in units of the cost before its weight. A node without values has the height −∞.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ HEIGHT = 9
 def tree(
     points: np.ndarray, values: np.ndarray, weight: float, order: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
-    """In heap order. Patch j has the points order[edges[j]:edges[j + 1]], and their number is a power of two."""
+    """In heap order, over a power of two of patches. Patch j has the points order[edges[j]:edges[j + 1]]."""
     count, base = len(edges) - 1, edges[0]
     nodes, y, corners = np.zeros((2 * count, FIGURES)), np.zeros((edges[-1] - base, 4)), np.empty((16, 4))
     for i in range(len(y)):

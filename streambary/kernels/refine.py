@@ -22,8 +22,8 @@ def merge_cells(
 ) -> int:
     """Merge a run of atoms, in which measure m starts at edges[m], into `count` coarse ones so far.
 
-    A cell's coarse one is the sum of `across` for its line, and `along` for its place in that. `coarse` has the
-    cells, the masses, where each measure's start, and the latest in each cell. Returns the new count.
+    A cell's coarse one is the sum of `across` for its line, and `along` for its place in that. `coarse` has
+    the cells, the masses, where each measure's start, and the latest in each cell. Returns the new count.
     """
     (merged, held, starts, latest), width, line = coarse, len(along), 0
     for m in range(len(edges) - 1):

@@ -21,7 +21,7 @@ from streambary.store.refs import Ref
 
 # More measures add nothing that can be seen to the detail.
 GUIDING = 16
-# A large grid is drawn in windows of about this many cells. One takes so many bytes for each, and for each guide.
+# A large grid is drawn in windows of about this many cells. Each cell takes so many bytes, and more a guide.
 WINDOW_CELLS, CELL_BYTES, GUIDE_BYTES = 2**17, 700, 40
 
 
@@ -184,7 +184,7 @@ class _Drawing:
     def _within(
         self, rows: slice, plan: Ref, low: np.ndarray, high: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, dict[int, Entries]]:
-        """A tile's atoms between two corners: their places in cells, their masses, and the guides' entries."""
+        """A tile's atoms between two corners: their places in cells, masses, and the guides' entries."""
         problem, points, own = self.problem, self.answer.points[rows], plan.load()
         index = self.grid.indices(points)
         used = np.flatnonzero(((low <= index) & (index <= high - 1)).all(axis=1))

@@ -115,7 +115,7 @@ class Atoms:
 
     @cached_property
     def shadows(self) -> list[np.ndarray] | None:
-        """On a large grid, the weighted masses on the lines of each axis. Moments are far quicker from those."""
+        """On a large grid, the weighted masses on each axis's lines, which give moments far sooner."""
         if not self.grid or len(self.masses) <= paged.RUN:
             return None
         shape = self.grid.shape

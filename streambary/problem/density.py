@@ -24,8 +24,8 @@ TEAR = 4.0
 GAP_BLUR, GAP_LEVEL = 0.6, 0.6
 # A gap up to this many cells wide is a crack that one input's tear has left, and is drawn closed.
 CRACK = 2
-# A cell's density depends on the atoms within this many cells: three widths of each blur in turn, the closing,
-# and an atom's own reach.
+# A cell's density depends on the atoms within this many cells: three widths of each blur in turn, the
+# closing, and an atom's own reach.
 HALO = 20
 # The guide never falls below this share of its surroundings, so that every atom's mass has a place.
 FLOOR = 1e-6

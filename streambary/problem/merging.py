@@ -13,7 +13,7 @@ from streambary.problem.measure import Grid
 
 
 class Halving(NamedTuple):
-    """A grid with neighbours merged in pairs along some axes. lines[k] takes each line of axis k to its own."""
+    """A grid with neighbours merged in pairs along some axes. lines[k] takes axis k's lines to its own."""
 
     grid: Grid
     lines: list[np.ndarray]
@@ -61,7 +61,7 @@ class Halving(NamedTuple):
 
 
 def families(parent: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable sort of atoms by their parents, of which there are so many: where each one's start, and the order."""
+    """A stable sort of atoms by their parents, which number `count`: each one's start, and the order."""
     starts, order, before = paged.zeros((count + 2,), np.int32), paged.empty(parent.shape, np.int32), 0
     for piece in paged.pieces(parent):
         refine.tally(piece, starts[2:])

@@ -1,4 +1,4 @@
-"""The full sweep on measures that are divided into parts, with parts of a few atoms forced on small problems."""
+"""The full sweep on divided measures, with parts of a few atoms forced on small problems."""
 
 import numpy as np
 import pytest

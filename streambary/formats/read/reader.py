@@ -275,7 +275,7 @@ def _as_picture(values: np.ndarray, shape: tuple[int, ...], channel: int | None,
 
 
 def _slices(stored: Stored, axis: int | None, count: int, label: str) -> Iterator[np.ndarray]:
-    """Slabs are whole chunks, so that no chunk is unpacked twice. A large measure comes alone, and is paged."""
+    """Slabs are whole chunks, so that none is unpacked twice. A large measure comes alone, and is paged."""
     if axis is None:
         yield stored.whole(label)
         return

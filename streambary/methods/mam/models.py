@@ -50,7 +50,7 @@ class Balanced:
         return None
 
     def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
-        """The rows that every pattern has, if pricing does not choose them: their places `among` some, or all."""
+        """The rows that every pattern has, unless pricing chooses: their places `among` some, or all."""
         return (
             np.arange(self.problem.rows.size if among is None else len(among))
             if self.keeps_all_rows

@@ -14,8 +14,8 @@ from streambary.methods.mam.scales import Scales
 from streambary.methods.mam.state import Pattern
 from streambary.problem.levels import at_depth
 
-# Arc visits between two chances to stop: about half a second. A large pattern takes as many steps as a level's
-# first round has, since its other stages last that long, and opening it costs several steps.
+# Arc visits between two chances to stop: about half a second. A large pattern takes as many steps as a
+# level's first round has, since its other stages last that long, and opening it costs several steps.
 STEP_ARCS, LEAST_STEPS = 300_000_000, SHORTEST_ROUND // 2
 
 

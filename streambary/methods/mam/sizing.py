@@ -16,13 +16,13 @@ from streambary.problem.sites import has_sites
 BLOCK_ARCS, LEAST_BLOCK_ARCS = 400_000, 40_000
 # A small problem has this many blocks, so that a few threads have equal shares.
 FEW_BLOCKS = 4
-# With a measure of more atoms than the first, a coarse answer is lifted in tiles. With more than the second, the
-# pattern is in tiles too, which take a tenth longer than whole measures but far less room for a task.
+# With a measure of more atoms than the first, a coarse answer is lifted in tiles. With more than the
+# second, the pattern is in tiles too. They take a tenth longer than whole measures, but far less room a task.
 LIFTED_ATOMS, TILED_ATOMS = 150_000, 300_000
-# A tile has about this many atoms, whose steps stay in cache. It has this many of each measure at least, since
-# smaller ones are mostly halo.
+# A tile has about this many atoms, whose steps stay in cache. It has this many of each measure at least,
+# since smaller ones are mostly halo.
 TILE_ATOMS, TILE_ROWS = 2**18, 2**13
-# A coarse level has up to this many tiles, so that a few workers have equal shares, but none smaller than this.
+# A coarse level has up to this many tiles, so that a few workers have equal shares, but none below this.
 FEW_TILES, LEAST_TILE_ATOMS = 8, 2**16
 # The start solves the levels with up to this many atoms in one task.
 START_ATOMS = 20_000

@@ -26,7 +26,7 @@ from streambary.store.refs import Arrays, Ref
 class Tile:
     """Number `index`, with at least one atom, and `size` rows of its own, of which there is one too.
 
-    `atoms` is as from `atoms_at`. `rows` holds its own rows' points, numbers if they are listed, v and masses.
+    `atoms` is as from `atoms_at`. `rows` holds its own rows' points, numbers if listed, v and masses.
     `arcs` holds the columns over all the rows that it sees, f, and the ids of its `ghosts`.
     The blocks `entering` hold free points, or places in its territory.
     During a round it has the operands of its `steps`. Their cells also have the `inverse` and the `limits` of

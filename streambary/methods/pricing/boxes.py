@@ -15,8 +15,8 @@ from streambary.store.refs import Ref
 
 # The share of the gap that a bound may lose to the size of its boxes.
 ACCURACY = 0.2
-# A search is shared among up to FEW_TASKS once it has this many atoms times measures for each. A larger one has
-# a task for so many atoms. Boxes are unequal, so one may have the atoms of a few tasks.
+# A search is shared among up to FEW_TASKS once it has this many atoms times measures for each. A larger one
+# has a task for so many atoms. Boxes are unequal, so one may have the atoms of a few tasks.
 FEW_TASKS, BOX_WORK, TASK_ATOMS, BOX_TASKS = 16, 2000, 10_000, 4
 # The table of points found has this many slots for each atom, and a few.
 SLOTS_AN_ATOM, LEAST_SLOTS = 4, 1001

@@ -145,7 +145,7 @@ def assemble(
 def settled(
     problem: Problem, rows: Support, p: np.ndarray, sums: Sums
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The best points and masses for some plans, and the cost of their arcs. Under KL, p is their mean sum."""
+    """The best points and masses for some plans, and their arcs' cost. Under KL, p is their mean sum."""
     points, (cost, served) = rows.points, sums[:2]
     if isinstance(problem.marginals, Relaxed):
         limits = problem.region and problem.region.limits

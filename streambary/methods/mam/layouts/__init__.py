@@ -1,4 +1,4 @@
-"""How a pattern is divided into blocks: by measures, or into tiles of space. The loop is the same for both."""
+"""How a pattern is divided: by measures, or into tiles of space. The loop is the same for both."""
 
 from typing import Any
 

@@ -45,7 +45,7 @@ def _pulled(context: Context, tile: Tile, rows: list[Ref], with_radii: bool) -> 
 
 
 def centres(problem: Problem, tile: Tile, shares: list[Ref], kept: np.ndarray) -> Centres:
-    """Of the rows that are `kept`, but the radii of all. Without arcs, a balanced plan takes the tile's best."""
+    """Of the rows that are `kept`, but the radii of all. A balanced plan without arcs takes the best."""
     sums = ghosts.shares_added(shares)
     held = sums["held"].take(kept, axis=1)
     ways = np.ascontiguousarray(sums["pull"].take(kept, axis=2).swapaxes(1, 2))

@@ -139,7 +139,7 @@ def _box_searched(
     hull: tuple[np.ndarray, np.ndarray],
     how: Search,
 ) -> tuple[list[Ref], ghosts.Outbox]:
-    """The points that enter from within the `hull` of all means. Penalties go to the tiles that have their atoms.
+    """The points that enter from within the `hull` of all means. Penalties go to their atoms' tiles.
 
     An atom that is left out costs `reach` more than another all over the box. That is enough while no
     penalty is as large.

@@ -134,7 +134,7 @@ def _served(context: Context, item: tuple[Tile, list[Ref]]) -> Tile:
 
 
 def constrained(level: Executor, tiles: list[Tile]) -> list[Tile]:
-    """With the nearest masses that are allowed. The limits tie all rows together, so this is the driver's work."""
+    """With the nearest masses that are allowed. The limits tie all rows together, so the driver does this."""
     if not level.problem.region:
         return tiles
     rows = ghosts.joined(level.map(_masses, tiles))

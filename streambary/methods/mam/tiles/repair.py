@@ -50,7 +50,7 @@ class Handover(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """What a tile's rows get, with its potentials f and feasible plans. Without a `target` they get nothing."""
+    """What a tile's rows get, with its f and feasible plans. Without a `target` they get nothing."""
 
     block: TileBlock
     f: np.ndarray
@@ -59,7 +59,7 @@ class Pieces(NamedTuple):
 
 
 class Kept(NamedTuple):
-    """A tile's share of an answer: so many `rows`, with their masses and numbers or points, and their plans."""
+    """A tile's share of an answer: so many `rows`, with masses and numbers or points, and their plans."""
 
     size: int
     rows: Ref
@@ -144,7 +144,7 @@ def _used(context: Context, tile: Tile) -> tuple[Publication, float, np.ndarray]
 
 
 def _exact(context: Context, tile: Tile, v: Published) -> tuple[Ref, dict[int, np.ndarray]]:
-    """Its entries on rows that are to have mass, with exact column sums, and what each measure sends each tile."""
+    """Its entries on rows with mass, with exact column sums, and what each measure sends each tile."""
     problem, own, block = context.problem, tile.arcs.load(), tile.block(context.problem)
     seen, is_used = (
         own["ghosts"],
@@ -165,7 +165,7 @@ def _exact(context: Context, tile: Tile, v: Published) -> tuple[Ref, dict[int, n
     )
     entries = {"row": row[order], "atom": atom[order], "mass": mass[order], "starts": starts, "tiles": tiles}
     # Pairwise sums, since the tiles' totals must agree to the last digits.
-    sums = np.array([entries["mass"][a:b].sum() for a, b in zip(starts, starts[1:], strict=False)]).reshape(
+    sums = np.array([entries["mass"][a:b].sum() for a, b in itertools.pairwise(starts)]).reshape(
         len(tiles), -1
     )
     return context.put(**entries, ghosts=seen), dict(zip(tiles.tolist(), sums, strict=True))
@@ -221,7 +221,7 @@ def _handed_over(context: Context, item: tuple[Tile, Ref, list[Handover]], v: Pu
 
 
 class _Giver:
-    """Some entries of measure m, with their atoms, what they `pay` less v, and the `mass` that they have left."""
+    """Some entries of measure m, with their atoms, what they `pay` less v, and the `mass` they have left."""
 
     def __init__(self, side: Side, m: int, atom: np.ndarray, pay: np.ndarray, mass: np.ndarray) -> None:
         self.side, self.m, self.atom, self.pay, self.mass = side, m, atom, pay, mass

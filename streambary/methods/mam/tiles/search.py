@@ -1,8 +1,8 @@
 """Exact c-transforms across tiles.
 
-Each tile publishes its rows or atoms with their potentials, and a tree of patches over them. All tiles know the
-top of each tree, its *crown*. A tile first searches its own side. It then asks others only for the patches
-that may beat what it has found.
+Each tile publishes its rows or atoms with their potentials, and a tree of patches over them. All tiles know
+the top of each tree, its *crown*. A tile first searches its own side. It then asks others only for the
+patches that may beat what it has found.
 """
 
 from __future__ import annotations
@@ -118,7 +118,7 @@ class Published:
 
 
 def publish(context: Context, side: Side, potential: np.ndarray, **more: np.ndarray) -> Publication:
-    """With `more` arrays over the points. Those who find one also learn its `scale`, if that is among them."""
+    """With `more` arrays over the points. Those who find one also learn its `scale`, if there is one."""
     problem, (order, edges) = side.problem, side.patched
     nodes = np.array([side.tree(potential, m) for m in range(problem.count)])
     if form := form_of(problem):
@@ -141,7 +141,7 @@ class Halo(NamedTuple):
 
 
 def halos(problem: Problem, index: int, trees: list[np.ndarray], others: Published) -> Iterator[Halo]:
-    """For a tile's `trees` of the values to beat, which may fall meanwhile. The likeliest tiles come first."""
+    """For a tile's `trees` of the values to beat, which may fall meanwhile. The likeliest come first."""
     form, count = form_of(problem), len(trees[0]) // 2
     hopes = np.array(
         [
@@ -201,7 +201,7 @@ def _members(order: np.ndarray, edges: np.ndarray, leaves: np.ndarray) -> np.nda
 
 
 class Found(NamedTuple):
-    """The k least values and their partners. Those beyond the tile's own `size` count among the `foreign` ids."""
+    """The k least values and their partners. Those beyond the tile's `size` count among the `foreign` ids."""
 
     values: np.ndarray
     partners: np.ndarray
@@ -274,7 +274,7 @@ def ranked_in(asking: Side, halo: Halo, k: int) -> tuple[np.ndarray, Ranks]:
 
 
 def _merge(held: Ranks, at: np.ndarray, new: Ranks, first: int) -> np.ndarray:
-    """Sort the `new` partners of the points `at` into theirs, numbered from `first`. Returns which those are."""
+    """Sort the `new` partners of the points `at` into theirs, numbered from `first`. Returns those used."""
     better = np.flatnonzero(new.values[:, 0] < held.values[at, -1])
     at, (used, number) = at[better], np.unique(new.partners[better], return_inverse=True)
     values = np.hstack([held.values[at], new.values[better]])

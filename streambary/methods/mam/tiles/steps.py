@@ -287,7 +287,7 @@ def _agreed(
 def iterate(
     problem: Problem, tiles: list[Tile], tile: Tile, rho: float
 ) -> tuple[Columns, np.ndarray, np.ndarray]:
-    """One tile's plans as they stand, and v on the rows that it sees. Also their numbers, or places among all."""
+    """A tile's present plans, and v on the rows that it sees. Also their numbers, or places among all."""
     own = tile.arcs.load()
     rows = ghosts.with_ghosts([other.rows for other in tiles], tile.index, own["ghosts"], "v", "numbers")
     ids, starts = (

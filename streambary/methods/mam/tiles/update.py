@@ -35,7 +35,7 @@ class Choice(NamedTuple):
 
 
 class Chosen(NamedTuple):
-    """Tiles with their next rows but their old arcs, where each old row has `moved`, and the rows' `corners`."""
+    """Tiles with their next rows but their old arcs, where each old row has `moved`, and `corners`."""
 
     tiles: list[Tile]
     moved: list[Ref]
