@@ -55,25 +55,32 @@ def _unstack(stack: Any) -> Iterator[Measure]:
         count -= count % chunk
     for first in range(0, shape[0], count):
         if 8 * grid.size > SLAB_BYTES:
-            slab = in_bands(stack, 0, first, lambda band: real_array(band, "The stack"))
+            slab = in_bands(stack, 0, slice(first, first + 1), lambda band: real_array(band, "The stack"))
         else:
             slab = real_array(stack[first : first + count], "The stack")
         for m, values in enumerate(slab, first):
             yield Measure.on_grid(values, grid, name=f"measure {m}")
 
 
-def in_bands(stack: Any, axis: int, m: int, convert: Callable[[Any], np.ndarray] = np.asarray) -> np.ndarray:
-    """Measure m of a stack, which keeps its `axis`. It is read a band of chunks at a time, and paged."""
-    shape, key = [1 if k == axis else n for k, n in enumerate(stack.shape)], [slice(None)] * len(stack.shape)
-    down = int(np.argmax(np.array(shape) > 1))
+def in_bands(
+    stack: Any, axis: int, layer: slice, convert: Callable[[Any], np.ndarray] = np.asarray
+) -> np.ndarray:
+    """A `layer` of a stack's measures along this `axis`. It is read a band of chunks at a time, and paged."""
+    shape, key = list(stack.shape), [slice(None)] * len(stack.shape)
+    shape[axis], down = layer.stop - layer.start, band_axis(stack.shape, axis)
     step, found = _chunk_along(stack, down), None
     for own in paged.runs(-(-shape[down] // step), step * math.prod(shape) // shape[down]):
         key[down] = slice(step * own.start, min(step * own.stop, shape[down]))
-        band = convert(stack[tuple(slice(m, m + 1) if k == axis else part for k, part in enumerate(key))])
+        band = convert(stack[tuple(layer if k == axis else part for k, part in enumerate(key))])
         found = paged.empty(tuple(shape), band.dtype) if found is None else found
         found[tuple(key)] = band
     assert found is not None
     return found
+
+
+def band_axis(shape: tuple[int, ...], axis: int) -> int:
+    """The first of a measure's own that is longer than one cell."""
+    return next(k for k, size in enumerate(shape) if k != axis and size > 1)
 
 
 def _chunk_along(stack: Any, axis: int) -> int:

@@ -18,7 +18,7 @@ from streambary.formats.read.placement import is_placed, placement
 from streambary.problem.checks import number, real_array, require_finite, whole
 from streambary.problem.header import Colours, Header, Raster
 from streambary.problem.measure import Grid, Measure, require_cell_masses
-from streambary.problem.stacks import SLAB_BYTES, in_bands
+from streambary.problem.stacks import SLAB_BYTES, band_axis, in_bands
 
 Spacing = float | Sequence[float] | None
 
@@ -275,19 +275,20 @@ def _as_picture(values: np.ndarray, shape: tuple[int, ...], channel: int | None,
 
 
 def _slices(stored: Stored, axis: int | None, count: int, label: str) -> Iterator[np.ndarray]:
-    """Slabs are whole chunks, so that none is unpacked twice. A large measure comes alone, and is paged."""
+    """Slabs are whole chunks, so that none is unpacked twice. One of large measures is paged."""
     if axis is None:
         yield stored.whole(label)
         return
     each = 8 * math.prod(stored.shape) // stored.shape[axis]
     chunk = stored.chunks[axis] if stored.chunks else 1
     step = max(1, SLAB_BYTES // (each * chunk)) * chunk
-    if each > SLAB_BYTES:
-        lazy = Lazy(stored.shape, stored.data.__getitem__, stored.chunks)
-        yield from (in_bands(lazy, axis, m).squeeze(axis) for m in range(count))
-        return
-    require_memory(min(step, count) * each, label, "Save it in chunks of fewer measures, or use --first.")
-    key = [slice(None)] * len(stored.shape)
+    is_large, held = each > SLAB_BYTES, min(step, count) * each
+    if is_large:
+        down = band_axis(stored.shape, axis)
+        held = held * (stored.chunks[down] if stored.chunks else 1) // stored.shape[down]
+    require_memory(held, label, "Save it in chunks of fewer measures, or use --first.")
+    key, lazy = [slice(None)] * len(stored.shape), Lazy(stored.shape, stored.data.__getitem__, stored.chunks)
     for first in range(0, count, step):
         key[axis] = slice(first, min(first + step, count))
-        yield from np.moveaxis(np.asarray(stored.data[tuple(key)]), axis, 0)
+        slab = in_bands(lazy, axis, key[axis]) if is_large else np.asarray(stored.data[tuple(key)])
+        yield from np.moveaxis(slab, axis, 0)
