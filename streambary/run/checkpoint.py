@@ -48,7 +48,7 @@ class Checkpoint:
             values = (standing.iterations, seconds, standing.answer.objective, standing.lower_bound)
             entry = dict(zip(ALWAYS, values, strict=False)) | standing.notes
             columns = columns + [name for name in entry if name not in columns]
-            history = np.pad(history, ((0, len(columns) - len(history)), (0, 0)), constant_values=np.nan)
+            history = np.vstack([history, np.full((len(columns) - len(history), history.shape[1]), np.nan)])
             history = history[:, history[0] < standing.iterations][
                 :, :: 1 + (history.shape[1] >= MOST_ENTRIES)
             ]

@@ -63,11 +63,35 @@ def test_the_lattices_over_some_rows_are_those_over_all(seed, size, dimension):
     random = np.random.default_rng(seed)
     chart = uneven_chart(random, size, dimension)
     lattices, rows = lattices_over(chart, size), np.flatnonzero(chart.points[:, 0] <= random.random())
-    depths = lattice.leaf_depths(chart, lattice.box_rows(size, size, dimension))
+    everywhere = np.outer([-np.inf, np.inf], np.ones(dimension))
+    depths = lattice.leaf_depths(chart, lattice.box_rows(size, size, dimension), *everywhere)
     own = lattice.lattices_at(chart._replace(points=chart.points[rows]), depths[rows])
     whole, seen = interpolation(lattices)[rows, size:], np.searchsorted(lattices.keys, own.keys)
     np.testing.assert_allclose(interpolation(own)[:, len(rows) :], whole[:, seen], atol=1e-6)
     assert not np.delete(whole, seen, axis=1).any()
+
+
+@pytest.mark.parametrize("lines", [1, 5, 33, 63])
+def test_a_sliver_of_a_grid_has_the_leaves_of_the_whole(lines):
+    points, edge = (np.indices((64, 64)).reshape(2, -1).T + 0.5) / 64, lines / 64
+    chart = Chart(points[points[:, 0] < edge], np.zeros(2, bool), 64.0)
+    assert (lattice.leaf_depths(chart, 30, np.full(2, -np.inf), np.array([edge, np.inf])) == 4).all()
+
+
+@given(SEEDS, st.integers(1, 3))
+def test_a_node_hangs_if_its_hat_leaves_out_a_row_within_its_reach(seed, dimension):
+    """Leaves of any depths, which lie within each other as they may where tiles meet."""
+    random = np.random.default_rng(seed)
+    chart, depths = (
+        Chart(random.random((40, dimension)), np.zeros(dimension, bool), 1.0),
+        random.integers(0, 4, 40),
+    )
+    lattices = lattice.lattices_at(chart, depths)
+    for key, width, hanging in zip(lattices.keys, lattices.width, lattices.hanging, strict=True):
+        depth = round(-np.log2(width) / 2)
+        node = key >> (depth + 1) * np.arange(dimension) & (2 << depth) - 1
+        reached = (np.abs(chart.points * 2**depth - node) < 1).all(axis=1)
+        assert hanging == (depths[reached] < depth).any()
 
 
 class Case:

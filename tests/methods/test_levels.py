@@ -23,7 +23,6 @@ def as_if_large(monkeypatch):
         "sizing.PATH_ATOMS": 0,
         "certifier.FEW_CELLS": 0,
         "loop.LARGE_ARCS": 0,
-        "lattice.LEAST_BOXES": 0,
         "lattice.BOX_ATOMS": 1.5,
     }
     for name, value in small.items():
@@ -107,7 +106,7 @@ def test_the_lattices_close_a_gap_that_plain_steps_leave(monkeypatch):
     stack = noise * (0.2 + sb.datasets.textures(1, 64))
     result = sb.barycenter(stack, support="input", tol=1e-3, max_iter=2000)
     assert result.status == "converged"
-    monkeypatch.setattr("streambary.methods.mam.lattice.LEAST_BOXES", np.inf)
+    monkeypatch.setattr("streambary.methods.mam.lattice.BOX_ATOMS", 10**3)
     assert sb.barycenter(stack, support="input", tol=1e-3, max_iter=result.iterations).gap > 1e-2
 
 

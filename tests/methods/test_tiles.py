@@ -11,8 +11,9 @@ import streambary as sb
 from references import assert_proof, constrained_optimum, fixed_optimum, free_optimum, squared
 from streambary.engine.executor import Executor
 from streambary.methods.mam import hierarchy
+from streambary.methods.mam.layouts.by_measures import ByMeasures
 from streambary.methods.mam.state import TiledState
-from streambary.methods.mam.tiles import balance, retiling
+from streambary.methods.mam.tiles import balance, repair, retiling
 from streambary.problem.measure import Grid
 from streambary.problem.support import Support
 from streambary.problem.tiling import Tiling
@@ -27,8 +28,7 @@ def tiny_tiles():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("streambary.problem.division.LEAST_PART", 4)
         patch.setattr("streambary.methods.lp.handover.MOST_SECONDS", 0)
-        for name in ("sizing.START_ATOMS", "lattice.LEAST_BOXES"):
-            patch.setattr(f"streambary.methods.mam.{name}", 0)
+        patch.setattr("streambary.methods.mam.sizing.START_ATOMS", 0)
         patch.setattr("streambary.methods.mam.lattice.BOX_ATOMS", 2)
         yield
 
@@ -128,7 +128,7 @@ def test_tiles_take_the_steps_of_the_undivided_pattern(monkeypatch):
         ]
         return replace(standing, state=TiledState(tiling, own, state.parameters))
 
-    monkeypatch.setattr("streambary.methods.mam.lattice.LEAST_BOXES", 10**6)
+    monkeypatch.setattr("streambary.methods.mam.lattice.BOX_ATOMS", 10**3)
     whole = sb.barycenter(measures, **options)
     monkeypatch.setattr(hierarchy.Hierarchy, "lift", then_tiled)
     tiled = sb.barycenter(measures, **options)
@@ -219,3 +219,28 @@ def test_handovers_give_each_tile_what_it_wants_and_take_no_more_than_it_has(see
     ):
         assert flows.min() >= 0 and (flows.sum(axis=1) <= own + 1e-14).all()
         np.testing.assert_allclose(own - flows.sum(axis=1) + flows.sum(axis=0), wanted[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("model", [None, sb.TV(9.0), sb.KL(9.0)], ids=str)
+def test_one_tile_repairs_as_the_undivided_pattern_does(monkeypatch, model):
+    objectives, repaired = [], ByMeasures.repaired
+
+    def both_ways(self, run, state):
+        _, own = retiling.retiled(run, retiling.from_blocks(run, state), 1, run.problem)
+        tiled = repair.repaired(run, run.map(retiling.ready, own), state.parameters.loose_margin)
+        objectives.append((tiled.objective, (answer := repaired(self, run, state)).objective))
+        return answer
+
+    monkeypatch.setattr(ByMeasures, "repaired", both_ways)
+    sb.barycenter(0.1 + sb.datasets.textures(3, 32), support="input", unbalanced=model, tol=1e-3)
+    assert len(objectives) >= 3
+    np.testing.assert_allclose(*np.transpose(objectives), rtol=1e-6)
+
+
+def test_samples_of_one_distribution_take_about_as_many_steps_in_tiles(monkeypatch):
+    """Their tiles differ widely in density, and their cuts fall anywhere in the lattices."""
+    monkeypatch.setattr("streambary.methods.mam.lattice.BOX_ATOMS", 5.5)
+    measures = list(map(sb.Measure, np.random.default_rng(0).normal(size=(3, 4000, 2))))
+    whole = sb.barycenter(measures, tol=3e-3)
+    tiled = sb.barycenter(measures, tol=3e-3, block_size=3500, max_iter=2 * whole.iterations)
+    assert tiled.status == "converged" and tiles(tiled) == 4

@@ -15,6 +15,7 @@ from streambary.methods.mam.layouts import layout_of
 from streambary.methods.mam.layouts.base import Quote
 from streambary.methods.mam.layouts.by_measures import gathered_potentials, priced_at
 from streambary.methods.mam.parameters import BRIEF_PATIENCE, LEAST_PENALTY, PATIENCE, Parameters
+from streambary.methods.mam.polishing import POLISHING_GAIN, Errors, Side
 from streambary.methods.mam.restart import Residuals
 from streambary.methods.mam.scales import Scales
 from streambary.methods.mam.state import Pattern, State, adapted, updated
@@ -32,12 +33,8 @@ from streambary.problem.problem import Problem
 # The resolution is this share of the objective at most, since a coarser one would pick rows at random.
 # A heuristic's gap stays wide, so its resolution has a cap of its own.
 COARSEST_RESOLUTION, HEURISTIC_RESOLUTION = 0.05, 1e-3
-# Of what the lower bound loses, ρ answers for this share at least. The rest is for lack of rows and arcs.
-PRICED_SHARE = 0.25
 # On a pattern with this few cells, paths are quick whatever the plans.
 FEW_CELLS = 2_000
-# The predicted gap falls to this share of itself in a round at most.
-PREDICTION_FALL = 0.1
 # A gap below this share of the objective is at rounding level.
 ROUNDING_LEVEL = 1e-12
 # With γ, μ starts from this share of its upper limit.
@@ -53,18 +50,26 @@ class Certifier:
         self.problem, self.pricing = problem, pricing_for(problem)
         self.geometry, self.can_repair = geometry, problem.gamma is None or problem.equal_masses
         self.scales = Scales(problem, self.geometry, self.coarsest_resolution)
+        # Unbalanced plans cannot stay as they were, since a round keeps no record of their slacks.
+        self.polishable: tuple[Side, ...] = ("plans",) if problem.unbalanced else ("plans", "potentials")
 
     def certify(self, run: Executor, standing: Standing, tol: float) -> Standing:
         residuals: Residuals = standing.state.residuals
-        standing, estimate = self._bound(run, updated(standing, phase="certified", residuals=None), residuals)
-        predicted, rho = self._predicted(standing, estimate), standing.state.parameters.rho
+        parameters: Parameters = standing.state.parameters
+        standing = updated(standing, phase="certified", residuals=None)
+        standing = replace(standing, notes={"dist_B": residuals.distance, "rho": parameters.rho})
+        if parameters.polishes == "plans":
+            standing = self._polished_answer(run, standing, residuals, tol)
+            return self._with_polishing(standing, residuals.estimate, tol)
+        standing, estimate = self._bound(run, standing, residuals)
+        predicted = self._predicted(standing, estimate)
         promising = self._is_promising(standing, predicted, tol)
-        due = promising or standing.state.parameters.repair_due()
         standing = adapted(standing, predicted=predicted)
-        if due and self.can_repair:
+        if self.can_repair and (promising or parameters.repair_due()):
             standing = self._answer(run, standing, estimate, tol, promising)
-        standing = self._retune(standing, residuals, estimate)
-        return self._judge(run, replace(standing, notes={"dist_B": residuals.distance, "rho": rho}))
+        if not parameters.polishes:
+            standing = self._judge(run, self._retune(standing, residuals, estimate))
+        return self._with_polishing(standing, estimate, tol)
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
         if standing.gap(self.problem) == 0:
@@ -102,18 +107,17 @@ class Certifier:
 
     def _bound(self, run: Executor, standing: Standing, residuals: Residuals) -> tuple[Standing, float]:
         """Also the estimate of the optimum."""
-        return self.priced(
-            run, standing, self.scales.resolution(standing), residuals.potential_sum
-        ), residuals.estimate
+        resolution = self.scales.resolution(standing)
+        if standing.state.parameters.polishes == "potentials":
+            resolution /= POLISHING_GAIN
+        return self.priced(run, standing, resolution, residuals.potential_sum), residuals.estimate
 
     def _predicted(self, standing: Standing, estimate: float) -> float:
         """The objective that a repair would give. The estimate may cross the bound by chance."""
         parameters, lower = standing.state.parameters, standing.lower_bound or 0.0
-        before = min(standing.answer.objective, parameters.predicted, lower + self.problem.reach)
-        floor = lower + PREDICTION_FALL * (before - lower)
         # A repair that came out below the estimate showed only the estimate's own error.
         added = max(parameters.excess, 0.0) * parameters.residual
-        return float(max(lower + abs(estimate - lower) + added, floor))
+        return float(lower + abs(estimate - lower) + added)
 
     def _is_promising(self, standing: Standing, predicted: float, tol: float) -> bool:
         return (
@@ -136,6 +140,22 @@ class Certifier:
             standing = self._cross_over(run, standing)
         return standing
 
+    def _polished_answer(
+        self, run: Executor, standing: Standing, residuals: Residuals, tol: float
+    ) -> Standing:
+        """The potentials are as they were, so they are priced only for the sake of another round."""
+        standing = standing.improved(self.repair(run, standing.state))
+        standing = adapted(standing, repaired=standing.state.parameters.steps, predicted=np.inf)
+        gap = standing.gap(self.problem)
+        return standing if gap is not None and gap <= tol else self._bound(run, standing, residuals)[0]
+
+    def _with_polishing(self, standing: Standing, estimate: float, tol: float) -> Standing:
+        """The estimate parts the gap into the errors of the two bounds."""
+        objective, lower = self._bounds(standing)
+        dual = min(abs(estimate - lower), objective - lower)
+        errors = Errors(objective - lower - dual, dual, tol * lower)
+        return updated(standing, parameters=standing.state.parameters.with_polishing(errors, self.polishable))
+
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:
         state: Pattern = standing.state
         if not isinstance(state, State) or not crossover.due(run, state, standing.iterations):
@@ -152,12 +172,10 @@ class Certifier:
         return updated(standing, parameters=self._retuned(standing, residuals).watched(objective - lower))
 
     def _retuned(self, standing: Standing, residuals: Residuals) -> Parameters:
-        """The primal error is what a repair would add, and the dual one what the bound has lost."""
+        """The primal error is what a repair would add, and the dual one the complementary slackness."""
         parameters: Parameters = standing.state.parameters
-        lost = residuals.estimate - (standing.lower_bound or 0.0) if self.pricing.is_exact else 0.0
-        dual_error = max(residuals.slackness, PRICED_SHARE * lost)
-        errors = (abs(parameters.excess) * parameters.residual, dual_error) if parameters.excess else None
-        return parameters.retuned(residuals, errors)
+        errors = abs(parameters.excess) * parameters.residual, residuals.slackness
+        return parameters.retuned(residuals, errors if parameters.excess else None)
 
     def _bounds(self, standing: Standing) -> tuple[float, float]:
         """With the predicted objective, if that is lower."""
@@ -206,6 +224,8 @@ class PenaltyCertifier(Certifier):
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         super().__init__(problem, geometry)
         self.gamma = problem.gamma or 0.0
+        # Any plans are feasible here, and μ must follow the plain rounds.
+        self.polishable = ()
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
         return standing

@@ -24,8 +24,6 @@ from streambary.kernels.transfers import Transfers
 BITS, DEPTH_BITS = 19, 5
 # The finest boxes are up to this many atoms wide. Shorter waves are the rows' own work.
 BOX_ATOMS = 5.5
-# Rows that fill fewer boxes than this are so few across that a round carries news from end to end.
-LEAST_BOXES = 4
 # The lattices' potentials take this share of a full step, since neighbouring levels overlap.
 COARSE_SHARE = 0.25
 
@@ -97,7 +95,7 @@ class Lattices:
 def box_rows(rows: int, atoms: float, dimension: int) -> int:
     """The most rows in a leaf, or 0 for no lattices. Free rows may be far denser than a measure's `atoms`."""
     most = int(BOX_ATOMS**dimension * max(1.0, rows / atoms))
-    return most if dimension and rows > LEAST_BOXES * most else 0
+    return most if dimension and rows > most else 0
 
 
 def lattices_over(chart: Chart, atoms: float) -> Lattices:
@@ -105,15 +103,27 @@ def lattices_over(chart: Chart, atoms: float) -> Lattices:
     size, d = chart.points.shape
     if not (most := box_rows(size, atoms, d)):
         return rows_alone(size)
-    cells, order, boxes = _divided(chart, most)
+    cells, keys, order = _in_z_order(chart)
+    boxes = transfers.boxes(keys, d, BITS, most)
     return _assembled(chart, cells, order, boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
 
 
-def leaf_depths(chart: Chart, most: int) -> np.ndarray:
-    """For each row, how often the cube is halved until its box has only `most` rows."""
-    _, order, boxes = _divided(chart, most)
-    (first, stop, depth, _), found = boxes[boxes[:, 3] > 0].T, np.empty(len(order), np.uint8)
-    found[order] = np.repeat(depth, stop - first)
+def leaf_depths(chart: Chart, most: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For each row, how often the cube is halved until its box has only `most` rows.
+
+    The chart has only the rows between `low` and `high`, so a box that reaches beyond counts as equally
+    dense there. Otherwise a sliver of a large box would be a leaf, and rob the rows beside it of finer nodes.
+    """
+    cells, keys, order = _in_z_order(chart)
+    low, high = np.minimum(low, chart.points.min(axis=0)), np.maximum(high, chart.points.max(axis=0))
+    found = np.full(len(order), BITS, np.uint8)
+    for depth in range(BITS):
+        first = np.flatnonzero(np.diff(keys >> len(low) * (BITS - depth), prepend=-1))
+        counts, origin = np.diff(first, append=len(keys)), cells[order[first]] >> BITS - depth
+        known = (high * 2**depth - origin).clip(0, 1) - (low * 2**depth - origin).clip(0, 1)
+        is_done = np.repeat(counts <= most * known.prod(axis=1), counts)
+        found[order[is_done]] = depth
+        keys, order = keys[~is_done], order[~is_done]
     return found
 
 
@@ -144,11 +154,11 @@ def _cells(chart: Chart) -> np.ndarray:
     return (chart.points * 2**BITS).astype(np.int64).clip(max=2**BITS - 1)
 
 
-def _divided(chart: Chart, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows' cells, their Z-order, and the boxes over that."""
+def _in_z_order(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows' cells, their Morton keys in order, and that order."""
     keys = morton_keys(cells := _cells(chart))
     order = np.argsort(keys, kind="stable")
-    return cells, order, transfers.boxes(keys[order], cells.shape[1], BITS, most)
+    return cells, keys[order], order
 
 
 def _assembled(
@@ -171,7 +181,8 @@ def _assembled(
     place = np.empty(size, np.uint32)
     place[order] = np.arange(size)
     crowd = np.bincount(nodes.numbers.ravel(), np.repeat(stop - first, 2**d))
-    figures = 0.25**nodes.depth, crowd, nodes.hanging(depth[leaves], origin[leaves]), nodes.keys
+    hanging = nodes.hanging(morton_keys(cells)[order], np.repeat(depth[leaves], np.diff(starts)))
+    figures = 0.25**nodes.depth, crowd, hanging, nodes.keys
     return Lattices(place, own, np.column_stack([first, stop]), corners, *figures)
 
 
@@ -219,16 +230,16 @@ class _Nodes:
         ends = (self._key(depth - 1, (points + up) >> 1) for up in (0, 1))
         return np.column_stack([np.searchsorted(self.keys, end) for end in ends])
 
-    def hanging(self, depths: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """Whether each touches one of these leaves that is larger than its own boxes.
+    def hanging(self, keys: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """Whether each has a row of a larger leaf in its boxes, given the rows' Morton keys and depths.
 
-        Its hat would end there with a jump, whose energy the diagonal does not know.
+        That row does not get its hat, which so has a jump whose energy the diagonal does not know.
         """
-        d, depth = len(self._wraps), self.depth[:, None]
-        around = self._wrapped(depth, self._points[:, None] - _corner_steps(d))
-        inside = ((around >= 0) & (around < 1 << depth[:, None])).all(axis=2)
-        keys = morton_keys((around.clip(0) << BITS - depth[:, None]).reshape(-1, d)).reshape(inside.shape)
-        starts = morton_keys(origins << BITS - depths[:, None])
-        leaf = np.searchsorted(starts, keys, "right") - 1
-        covered = (leaf >= 0) & (keys - starts[leaf] < 1 << d * (BITS - depths[leaf]))
-        return np.asarray((inside & covered & (depths[leaf] < depth)).any(axis=1))
+        d, found = len(self._wraps), np.zeros(len(self.depth), bool)
+        for depth in range(int(depths.min()) + 1, int(depths.max()) + 1):
+            own = slice(*np.searchsorted(self.depth, [depth, depth + 1]))
+            around = self._wrapped(np.array(depth), self._points[own, None] - _corner_steps(d))
+            inside = ((around >= 0) & (around < 1 << depth)).all(axis=2)
+            boxes = morton_keys(around.clip(0).reshape(-1, d)).reshape(inside.shape)
+            found[own] = (inside & np.isin(boxes, keys[depths < depth] >> d * (BITS - depth))).any(axis=1)
+        return found

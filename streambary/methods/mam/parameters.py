@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streambary.engine.records import record
-from streambary.methods.mam.restart import Residuals
+from streambary.methods.mam import polishing
+from streambary.methods.mam.polishing import Errors, Side
+from streambary.methods.mam.restart import Residuals, Restart
 
 # ρ changes by this factor a round at most, since one round says little about the next.
 RHO_FACTOR = 2.0
@@ -50,6 +52,8 @@ class Parameters:
     `widenings` rises with each run of idle rounds, and widens the pattern for good.
     The LP on the pattern was last solved at iteration `crossed`, and that over tuples at `handed_over`.
     With γ, a round pays dist_B²/2μ for μ = `penalty`. `trial` is the last round's μ and ‖v‖.
+    The round in hand, or else the next, `polishes` one side or none. The last that did ended after
+    `polished` steps. `rho_falls` says whether ρ has just fallen as fast as it may.
     """
 
     rho: float
@@ -69,6 +73,16 @@ class Parameters:
     trial: list[float] | None = None
     crossed: int = 0
     handed_over: int = 0
+    polishes: Side | None = None
+    polished: int = 0
+    rho_falls: bool = False
+
+    @property
+    def round_rho(self) -> float:
+        return self.rho * polishing.rho_factor(self.polishes)
+
+    def restart(self, margin: float = np.inf) -> Restart:
+        return Restart(self.round_rho, margin, self.polishes)
 
     @property
     def widening(self) -> float:
@@ -86,14 +100,15 @@ class Parameters:
     @property
     def may_be_infeasible(self) -> bool:
         """Whether the pattern may lack arcs that any plans need, so that the potentials would run away."""
-        return not self.plans_agree or self.idle > 0
+        return not self.plans_agree or self.idle >= WIDENING_ROUNDS
 
     @property
     def round_length(self) -> int:
-        """A level's first pattern is only a guess, and gets half a round."""
+        """A level's first pattern is only a guess, and gets half a round. So does polishing, later on."""
         if not self.rounds:
             return SHORTEST_ROUND // 2
-        return min(max(int(ROUND_SHARE * self.steps), SHORTEST_ROUND), LONGEST_ROUND)
+        share = ROUND_SHARE / 2 if self.polishes else ROUND_SHARE
+        return min(max(int(share * self.steps), SHORTEST_ROUND), LONGEST_ROUND)
 
     def finer(self, ratio: float) -> Parameters:
         """For the next level, whose spacing is `ratio` times this one's.
@@ -103,11 +118,12 @@ class Parameters:
         return Parameters(max(self.rho, self.highest_rho) * ratio, self.step_size)
 
     def after_round(self, residual: float, step_size: float) -> Parameters:
+        """Polishing puts other arcs to use, so its step size says nothing about the next round's."""
         return replace(
             self,
             rounds=self.rounds + 1,
             residual=residual,
-            step_size=step_size,
+            step_size=self.step_size if self.polishes else min(step_size, self.step_size),
             lacks_rows=False,
             highest_rho=max(self.highest_rho, self.rho),
         )
@@ -115,6 +131,19 @@ class Parameters:
     def repair_due(self) -> bool:
         """Now and then, so that the answer keeps up."""
         return self.steps >= REPAIR_GROWTH * self.repaired
+
+    def with_polishing(self, errors: Errors, sides: tuple[Side, ...]) -> Parameters:
+        """For the next round, which may polish one of these `sides`.
+
+        Plain rounds gain more at first, for two rounds after polishing, and while ρ falls as fast as it may,
+        since the lower bound then still waits for rows.
+        """
+        pause = 2 * max(ROUND_SHARE * self.polished, SHORTEST_ROUND)
+        if not self.polishes and (self.rho_falls or self.steps <= self.polished + pause):
+            return self
+        side = polishing.next_side(errors, self.polishes)
+        polished = self.steps if self.polishes else self.polished
+        return replace(self, polishes=side if side in sides else None, polished=polished)
 
     def stalling(self) -> bool:
         """A run must not be called stalled on an old answer."""
@@ -132,7 +161,11 @@ class Parameters:
         if errors and any(errors):
             balance = errors[0] / errors[1] if errors[1] > 0 else np.inf
             factor = min(max(factor, (balance / IMBALANCE) ** 0.5), (balance * IMBALANCE) ** 0.5)
-        return replace(self, rho=self.rho * min(max(factor, 1 / RHO_FACTOR), RHO_FACTOR))
+        return replace(
+            self,
+            rho=self.rho * min(max(factor, 1 / RHO_FACTOR), RHO_FACTOR),
+            rho_falls=bool(factor < 1 / RHO_FACTOR),
+        )
 
     def penalized(self, norm: float, gamma: float, least: float) -> Parameters:
         """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.

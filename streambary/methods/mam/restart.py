@@ -16,11 +16,23 @@ from streambary.kernels.arcs import Columns, row_sums
 from streambary.kernels.sums import dot
 from streambary.methods.mam.blocks import Packed, Sparse, columns_of
 from streambary.methods.mam.models import Balanced
+from streambary.methods.mam.polishing import Side
 from streambary.methods.mam.slacks import excess_of, slacks_of
 from streambary.methods.mam.step import Operands, Stepping
 from streambary.methods.mam.weights import cost_scales, typical_weight
 from streambary.problem.block import Block
 from streambary.store.refs import Arrays
+
+
+class Restart(NamedTuple):
+    """How a round with this ρ ends. Empty arcs within `margin` of the cheapest stay in the pattern.
+
+    If it has `polished` one side, the other stays as it began.
+    """
+
+    rho: float
+    margin: float = np.inf
+    polished: Side | None = None
 
 
 @record("residuals")
@@ -130,10 +142,8 @@ class Reading(NamedTuple):
         return self.columns._asdict() | {"f": self.f}
 
 
-def restart(
-    context: Context, packed: Packed, average: np.ndarray, rho: float, margin: float
-) -> tuple[Sparse, Sums]:
-    block, found = packed.block(context.problem), read_off(context, packed, average, rho, margin)
+def restart(context: Context, packed: Packed, average: np.ndarray, how: Restart) -> tuple[Sparse, Sums]:
+    block, found = packed.block(context.problem), read_off(context, packed, average, how)
     v = packed.v.load()["v"] + found.move
     sums = np.zeros(v.shape) + found.short
     row_sums(found.columns, block.owner, sums)
@@ -141,15 +151,20 @@ def restart(
     return Sparse(packed.span, context.put(**found.arrays(), v=v)), totals
 
 
-def read_off(context: Context, packed: Packed, average: np.ndarray, rho: float, margin: float) -> Reading:
+def read_off(context: Context, packed: Packed, average: np.ndarray, how: Restart) -> Reading:
     """After one plain step."""
     stepping = Stepping(context, Operands.of(packed))
     stepping.run(average, 0)
-    return reading(packed.block(context.problem), packed.origin.load(), stepping, rho, margin)
+    return reading(packed.block(context.problem), packed.origin.load(), stepping, how)
 
 
-def reading(block: Block, origin: Arrays, stepping: Stepping, rho: float, margin: float) -> Reading:
+def reading(block: Block, origin: Arrays, stepping: Stepping, how: Restart) -> Reading:
     now, unit = stepping.now, typical_weight(block.problem)
+    rho, margin, polished = how
+    if polished == "plans":
+        now.potential[:] = 0
+    elif polished == "potentials":
+        now.plan[:] = 0
     model, place = slacks_of(block, rho, margin), stepping.place
     shift, rowwise = transfers.prolonged(stepping.transfers, now.potential), stepping.rowwise
     move, floors = model.bounded(shift, rowwise)[:, place], np.full(shift.shape, np.inf, np.float32)

@@ -46,9 +46,9 @@ def take_steps(run: Executor, standing: Standing, most: int, hierarchy: Hierarch
 def end(run: Executor, standing: Standing, scales: Scales, hierarchy: Hierarchy) -> Standing:
     """Restart. A coarse level has no bounds of its own, so it only retunes ρ and prices its rows."""
     state: Pattern = standing.state
-    level, margin = _level(run, state), scales.margins(standing).margin
-    state, residuals, step_size = hierarchy.layout(state).restarted(level, state, margin, scales.noise(state))
-    parameters = state.parameters.after_round(residuals.residual, min(step_size, state.parameters.step_size))
+    level, how = _level(run, state), state.parameters.restart(scales.margins(standing).margin)
+    state, residuals, step_size = hierarchy.layout(state).restarted(level, state, how, scales.noise(state))
+    parameters = state.parameters.after_round(residuals.residual, step_size)
     state = replace(state, parameters=parameters, round=None)
     if not state.depth:
         return replace(standing, state=replace(state, phase="restarted", residuals=residuals))

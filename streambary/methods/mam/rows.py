@@ -9,8 +9,6 @@ from streambary.methods.pricing.prices import point_keys
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 
-# A free row moves to its atoms' mean if that gains this share of the gap. Less would only make near twins.
-LEAST_MOVE = 1e-3
 # Idle free rows stay while the next round would have at most this many rows for each loaded one.
 IDLE_ROOM = 1.6
 
@@ -33,10 +31,9 @@ def staying(problem: Problem, masses: np.ndarray, entering: np.ndarray | None, d
     return np.flatnonzero(busy | keeps_all)
 
 
-def moves(pull: np.ndarray, weight: np.ndarray, resolution: float) -> np.ndarray:
+def moves(pull: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The way from each row to its atoms' mean, as in Lloyd's algorithm, from `centroids.weighted` sums."""
-    move = pull / np.where(weight > 0, weight, 1)[:, None]
-    return np.where(np.einsum("rd,rd->r", move, move)[:, None] < LEAST_MOVE * resolution, 0.0, move)
+    return np.asarray(pull / np.where(weight > 0, weight, 1)[:, None])
 
 
 def following(

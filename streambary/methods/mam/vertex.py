@@ -14,6 +14,7 @@ from streambary.methods.lp import handover, linear
 from streambary.methods.lp.linear import Arcs
 from streambary.methods.mam import sizing
 from streambary.methods.mam.loop import WorkingSet
+from streambary.methods.mam.parameters import PROGRESS
 from streambary.methods.mam.state import Pattern
 from streambary.methods.pricing import search
 from streambary.methods.pricing.boxes import price_space
@@ -32,8 +33,8 @@ GAP, TUPLE_GAP = 1e-6, 1e-5
 BLENDS = (0.0, 0.5, 0.9)
 # Pricing is right to this share of the tolerance, and the LP keeps this many rows for each atom.
 ACCURACY, ROWS = 0.01, 3
-# The LPs have stalled once the gap has not fallen by this share in so many.
-PROGRESS, PATIENCE = 0.01, 12
+# The LPs have stalled once so many have made no progress.
+PATIENCE = 12
 # If the LP over tuples takes no longer than this, it follows the first one.
 QUICK_SECONDS = 0.1
 

@@ -13,7 +13,7 @@ from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Theta
 from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.pattern import Margins
-from streambary.methods.mam.restart import Residuals
+from streambary.methods.mam.restart import Residuals, Restart
 from streambary.methods.mam.state import State, TiledState
 from streambary.problem.problem import BY_KL, Problem
 
@@ -47,7 +47,7 @@ class Layout(ABC, Generic[S]):
         """With its round's `average` after these steps."""
 
     @abstractmethod
-    def restarted(self, level: Executor, state: S, margin: float, noise: float) -> tuple[S, Residuals, float]:
+    def restarted(self, level: Executor, state: S, how: Restart, noise: float) -> tuple[S, Residuals, float]:
         """With the plans and potentials that the round has reached. Also its last step size."""
 
     @abstractmethod

@@ -20,7 +20,7 @@ from streambary.methods.mam.layouts.base import Layout, Quote
 from streambary.methods.mam.models import NO_LIMITS, model_of
 from streambary.methods.mam.packing import Packing
 from streambary.methods.mam.pattern import Margins, PatternUpdate
-from streambary.methods.mam.restart import Residuals
+from streambary.methods.mam.restart import Residuals, Restart
 from streambary.methods.mam.state import State
 from streambary.methods.mam.step import Operands, Round, Stepping
 from streambary.methods.mam.weights import column_weights, typical_weight
@@ -52,7 +52,7 @@ class ByMeasures(Layout[State]):
         loaded, move = rows.staying(self.problem, state.masses, state.entering, state.depth), None
         if geometry.rows_move(state.depth):
             sums = level.fold(centroids.mean_displacements, state.blocks, state.support, loaded)[1]
-            move = rows.moves(sums[0], sums[1], margins.resolution)
+            move = rows.moves(*sums)
         kept = Support(state.points.take(loaded, axis=0), None if state.rows is None else state.rows[loaded])
         new, place = rows.following(problem, problem.support, kept, move, state.entering, margins.resolution)
         moved = np.full(state.size, -1)
@@ -77,8 +77,8 @@ class ByMeasures(Layout[State]):
             spacing=spacing,
             lattices=lattices,
             surplus=potential_sum if model.potentials_cancel else None,
-            bias=potential_sum[row] / parameters.rho if model.projects else None,
-            rho=parameters.rho,
+            bias=potential_sum[row] / parameters.round_rho if model.projects else None,
+            rho=parameters.round_rho,
             margin=margins.margin,
             step_size=self.step_size(state, len(lattices.width) > 0),
             penalty=parameters.penalty,
@@ -111,12 +111,10 @@ class ByMeasures(Layout[State]):
         return replace(state, blocks=blocks, round=replace(own, average=average))
 
     def restarted(
-        self, level: Executor, state: State, margin: float, noise: float
+        self, level: Executor, state: State, how: Restart, noise: float
     ) -> tuple[State, Residuals, float]:
         assert state.round
-        blocks, sums = level.fold(
-            restart.restart, state.blocks, state.round.average, state.parameters.rho, margin
-        )
+        blocks, sums = level.fold(restart.restart, state.blocks, state.round.average, how)
         totals = restart.Totals(*sums)
         masses, residuals = totals.read(model_of(level.problem), state.rows, noise)
         return replace(state, blocks=blocks, masses=masses), residuals, totals.step_size
@@ -152,7 +150,7 @@ class ByMeasures(Layout[State]):
         block, v = own.block(problem), own.v.load()["v"][m - own.span[0]]
         if isinstance(own, Packed):
             now = restart.reading(
-                block, own.origin.load(), Stepping(Context(), Operands.of(own)), rho, np.inf
+                block, own.origin.load(), Stepping(Context(), Operands.of(own)), state.parameters.restart()
             )
             arcs, v = now.columns, v + now.move[m - own.span[0]]
         else:

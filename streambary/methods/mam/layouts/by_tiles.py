@@ -17,7 +17,7 @@ from streambary.methods.mam.lattice import box_rows
 from streambary.methods.mam.layouts.base import Layout, Quote
 from streambary.methods.mam.models import NO_LIMITS
 from streambary.methods.mam.pattern import Margins
-from streambary.methods.mam.restart import Residuals
+from streambary.methods.mam.restart import Residuals, Restart
 from streambary.methods.mam.state import TiledState
 from streambary.methods.mam.step import Round
 from streambary.methods.mam.tiles import pricing, repair, steps, update
@@ -56,11 +56,11 @@ class ByTiles(Layout[TiledState]):
             chart.length,
             most,
             spacing,
-            parameters.rho,
+            parameters.round_rho,
             margins.margin,
             self.step_size(state, most > 0),
         )
-        tiles, value = steps.packed(level, tiles, setting)
+        tiles, value = steps.packed(level, state.tiling, tiles, setting)
         return replace(
             state, tiles=tiles, round=Round(value[:0], NO_LIMITS, value, parameters.round_length), arcs=arcs
         )
@@ -71,12 +71,10 @@ class ByTiles(Layout[TiledState]):
         return replace(state, tiles=tiles, round=replace(state.round, average=value))
 
     def restarted(
-        self, level: Executor, state: TiledState, margin: float, noise: float
+        self, level: Executor, state: TiledState, how: Restart, noise: float
     ) -> tuple[TiledState, Residuals, float]:
         assert state.round
-        tiles, residuals, step_size = steps.restarted(
-            level, state.tiles, state.round.average, state.parameters.rho, margin, noise
-        )
+        tiles, residuals, step_size = steps.restarted(level, state.tiles, state.round.average, how, noise)
         return replace(state, tiles=tiles), residuals, step_size
 
     def with_cheap_rows(self, level: Executor, state: TiledState) -> TiledState:
@@ -127,7 +125,7 @@ class ByTiles(Layout[TiledState]):
             block = tile.block(problem)
             column = block.columns - (problem.starts[m] + first)
             if (wanted := (column >= 0) & (column < stop - first)).any():
-                arcs, v, names = steps.iterate(problem, state.tiles, tile, rho)
+                arcs, v, names = steps.iterate(problem, state.tiles, tile, state.parameters.restart())
                 atom = atoms_of(arcs.ptr)
                 row, atom, plan = (own[wanted[atom]] for own in (arcs.row, atom, arcs.plan))
                 found.append(

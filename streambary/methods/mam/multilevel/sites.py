@@ -22,9 +22,8 @@ from streambary.problem.regions import shares_of
 from streambary.problem.sites import sites_of
 from streambary.problem.support import Support
 
-# Each arc has four children, so only those with this share of the heaviest are inherited.
-# If that leaves more than this many an atom, half as many are drawn from them.
-LEAST_SHARED_ARC, MOST_SHARED_ARCS = 0.4, 12
+# If more than this many arcs an atom are inherited, half as many are drawn from them.
+MOST_SHARED_ARCS = 12
 
 
 def prolonged(run: Executor, state: State, bounds: list[int], least: float) -> State:
@@ -41,9 +40,7 @@ def prolonged(run: Executor, state: State, bounds: list[int], least: float) -> S
     rows, parent = fine.problem.rows.subset(numbers), parent[numbers]
     shares = shares[numbers] / np.bincount(parent, shares[numbers])[parent]
     children = *flow.group(parent.astype(np.int32), len(state.points)), shares
-    blocks, (masses,) = run.fold(
-        _split, with_sources(state, bounds), state.depth, rows, children, max(least, LEAST_SHARED_ARC)
-    )
+    blocks, (masses,) = run.fold(_split, with_sources(state, bounds), state.depth, rows, children, least)
     masses = model.feasible(state.masses[parent] * shares if fine.problem.unbalanced else masses, numbers)
     parameters = finer(state, coarse, fine)
     return State(bounds, blocks, rows.points, numbers, masses, parameters, state.depth - 1, state.lifted)

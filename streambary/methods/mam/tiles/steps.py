@@ -23,13 +23,14 @@ from streambary.methods.mam.blocks import columns_of, prefixed, unprefixed
 from streambary.methods.mam.lattice import Chart, Lattices
 from streambary.methods.mam.models import NO_LIMITS, model_of
 from streambary.methods.mam.packing import Packing
-from streambary.methods.mam.restart import Residuals, Totals
+from streambary.methods.mam.restart import Residuals, Restart, Totals
 from streambary.methods.mam.step import Operands, Stepping
 from streambary.methods.mam.tile import Tile, support_of
 from streambary.methods.mam.tiles import ghosts
 from streambary.methods.mam.weights import typical_weight
 from streambary.problem.block import Block
 from streambary.problem.problem import Problem
+from streambary.problem.tiling import Tiling
 from streambary.store.refs import Arrays, Ref
 
 
@@ -65,9 +66,11 @@ class Seams(NamedTuple):
     hanging: np.ndarray
 
 
-def packed(level: Executor, tiles: list[Tile], setting: Setting) -> tuple[list[Tile], np.ndarray]:
+def packed(
+    level: Executor, tiling: Tiling, tiles: list[Tile], setting: Setting
+) -> tuple[list[Tile], np.ndarray]:
     """The tiles at the start of a round, and what they have pooled."""
-    tiles = level.map(_centred, tiles, setting)
+    tiles = level.map(_centred, tiles, tiling, setting)
     seen, reports = zip(*level.map(_surveyed, tiles, [tile.rows for tile in tiles], setting), strict=True)
     seams, count = _seams(tiles, reports)
     tiles, shares = zip(
@@ -82,7 +85,7 @@ def packed(level: Executor, tiles: list[Tile], setting: Setting) -> tuple[list[T
     return tiles, np.zeros(count * (level.problem.count + 1) + 1, np.float32)
 
 
-def _centred(context: Context, tile: Tile, setting: Setting) -> Tile:
+def _centred(context: Context, tile: Tile, tiling: Tiling, setting: Setting) -> Tile:
     """Its rows also get the depths of their leaves, their loose cells, and the bias of a constraint."""
     problem, rows = context.problem, tile.rows.load()
     whole, model = Block(problem, (0, problem.count)), model_of(problem)
@@ -92,7 +95,8 @@ def _centred(context: Context, tile: Tile, setting: Setting) -> Tile:
     if (limits := model.limits(rows["masses"], rows.get("numbers"))) is not None:
         rows["limits"] = packing.scaled_limits(problem, limits)
     if setting.most:
-        rows["depth"] = lattice.leaf_depths(setting.chart(rows["points"]), setting.most)
+        box = (np.array([tiling.low[tile.index], tiling.high[tile.index]]) - setting.low) / setting.length
+        rows["depth"] = lattice.leaf_depths(setting.chart(rows["points"]), setting.most, *box)
     return replace(
         tile, rows=context.put(**rows, **({"bias": total / setting.rho} if model.projects else {}))
     )
@@ -234,22 +238,22 @@ def stepped(
 
 
 def restarted(
-    level: Executor, tiles: list[Tile], value: np.ndarray, rho: float, margin: float, noise: float
+    level: Executor, tiles: list[Tile], value: np.ndarray, how: Restart, noise: float
 ) -> tuple[list[Tile], Residuals, float]:
     """Also the step size."""
-    halves, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, value, rho, margin), strict=True)
+    halves, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, value, how), strict=True)
     items = list(zip(halves, ghosts.delivered(outboxes), figures, strict=True))
     done, found = zip(*level.map(_agreed, items, noise), strict=True)
     return list(done), Residuals.joined(found), sizes[0]
 
 
 def _read_off(
-    context: Context, tile: Tile, value: np.ndarray, rho: float, margin: float
+    context: Context, tile: Tile, value: np.ndarray, how: Restart
 ) -> tuple[Tile, ghosts.Outbox, float, np.ndarray]:
     assert tile.steps
     stepping, block, origin = TileStepping(context, tile.steps), tile.block(context.problem), tile.arcs.load()
     stepping.run(value, 0)
-    found, rows = restart.reading(block, origin, stepping, rho, margin), tile.rows.load()
+    found, rows = restart.reading(block, origin, stepping, how), tile.rows.load()
     sums = np.zeros(found.move.shape) + found.short
     arcs.row_sums(found.columns, block.owner, sums)
     rows = {name: rows[name] for name in ("points", "numbers") if name in rows} | {
@@ -285,7 +289,7 @@ def _agreed(
 
 
 def iterate(
-    problem: Problem, tiles: list[Tile], tile: Tile, rho: float
+    problem: Problem, tiles: list[Tile], tile: Tile, how: Restart
 ) -> tuple[Columns, np.ndarray, np.ndarray]:
     """A tile's present plans, and v on the rows that it sees. Also their numbers, or places among all."""
     own = tile.arcs.load()
@@ -297,5 +301,5 @@ def iterate(
     names = rows["numbers"] if problem.support else starts[ghosts.tiles_of(ids)] + ghosts.places_of(ids)
     if not tile.steps:
         return columns_of(own), rows["v"], names
-    now = restart.reading(tile.block(problem), own, Stepping(Context(), tile.steps), rho, np.inf)
+    now = restart.reading(tile.block(problem), own, Stepping(Context(), tile.steps), how)
     return now.columns, rows["v"] + now.move, names

@@ -65,17 +65,17 @@ def with_arcs(level: Executor, chosen: Chosen, margins: Margins) -> tuple[list[T
 def _following(
     context: Context, item: tuple[Tile, list[Ref] | None], choice: Choice
 ) -> tuple[Tile, Ref, Publication, np.ndarray]:
-    (tile, shares), problem, resolution = item, context.problem, choice.margins.resolution
+    (tile, shares), problem = item, context.problem
     own, whole = tile.rows.load(), Block(problem, (0, problem.count))
     entering = np.concatenate([ref.load()["place"] for ref in tile.entering]) if tile.entering else None
     old, loaded = support_of(own), row_choice.staying(problem, own["masses"], entering, choice.depth)
     move, ways = None, np.zeros(0)
     if shares:
         ways, held, _ = centres.centres(problem, tile, shares, loaded)
-        move = row_choice.moves(*centroids.weighted(whole, own["v"][:, loaded], ways, held), resolution)
+        move = row_choice.moves(*centroids.weighted(whole, own["v"][:, loaded], ways, held))
     listed = problem.support and choice.tiling.territory(tile.index, problem.support)
     kept = Support(old.points.take(loaded, axis=0), None if old.numbers is None else old.numbers[loaded])
-    new, place = row_choice.following(problem, listed, kept, move, entering, resolution)
+    new, place = row_choice.following(problem, listed, kept, move, entering, choice.margins.resolution)
     moved = np.full(tile.size, -1)
     moved[loaded] = place[: len(loaded)]
     change = PatternUpdate(new, moved, old if shares else None, choice.margins)
