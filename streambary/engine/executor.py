@@ -161,12 +161,14 @@ class Executor(Context):
     def _stepwise(
         self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range
     ) -> tuple[list[Any], Any]:
-        given = set(map(id, refs_in(items)))
+        given = items
         for k in steps:
-            spent = [ref for ref in refs_in(items) if id(ref) not in given]
+            before = items
             items, (total,) = self.fold(_one_step, items, start, value, k)
             value = pool(total)
-            self.release(spent)
+            # A worker sends back copies of the handles, so blocks are told apart by their place in the store.
+            needed = {ref.stored for ref in refs_in([given, items])}
+            self.release([ref for ref in refs_in(before) if ref.stored not in needed])
         return list(items), value
 
     def viewing(self, view: View) -> Executor:

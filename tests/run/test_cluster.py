@@ -173,12 +173,13 @@ def test_tiles_on_workers_give_the_in_process_answer(client, spread, monkeypatch
     same(sb.barycenter(stack, client=client, **options), plain)
 
 
-def test_a_worker_without_room_pages_its_steps(spread, monkeypatch):
+@pytest.mark.parametrize("has_disk", [True, False])
+def test_a_worker_without_room_pages_its_steps_or_takes_them_through_the_store(spread, monkeypatch, has_disk):
     monkeypatch.setattr("streambary.engine.cluster.tasks.OnWorker.is_short", lambda self, room: True)
-    stack, options = (
-        0.1 + sb.datasets.textures(3, 40),
-        {"support": "input", "block_size": 1300, "max_iter": 60},
-    )
+    if not has_disk:
+        monkeypatch.setattr("streambary.paged.rooms", lambda sizes: None)
+    stack = 0.1 + sb.datasets.textures(3, 40)
+    options = {"support": "input", "block_size": 1300, "max_iter": 60 if has_disk else 4}
     with local_client(2, processes=False) as client:
         same(sb.barycenter(stack, client=client, **options), sb.barycenter(stack, **options))
 

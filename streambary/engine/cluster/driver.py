@@ -228,7 +228,9 @@ class Cluster(Executor):
                 work = partial(tasks.lockstep, order, place, common, own)
                 graph.wanted.append(graph.add(member, GROUPS[0], work))
 
-        found = [parcel.open(self._held) for parcel in self._computed(build)]
+        found = []
+        with contextlib.suppress(tasks.NoRoom):  # Each step then passes through the store.
+            found = [parcel.open(self._held) for parcel in self._computed(build)]
         self.release([common.buffers] if common.buffers else [])
         if not found:
             return self._stepwise(start, items, value, pool, steps)

@@ -30,6 +30,10 @@ from streambary.store.refs import Arrays, Ref, mapped_refs, refs_in
 ROOM_PARTS = 8
 
 
+class NoRoom(Exception):
+    """A worker can keep its blocks open neither in memory nor in its temporary folder."""
+
+
 @dataclass(frozen=True)
 class Order:
     """What a worker is told with each task of the graph with this number.
@@ -178,7 +182,7 @@ def lockstep(order: Order, place: Place, common: Parcel, own: Parcel) -> Parcel:
         is_short = functools.partial(context.is_short, paging.OPEN_ROOM * count * max(loads))
         opened = paging.opener(context, context.shelf.home, start, share.items, is_short)
         if opened is None:
-            memory.require_disk(paging.OPEN_ROOM * sum(loads), 0, "a worker's temporary folder")
+            raise NoRoom
     opened = opened or functools.partial(start, context)
     combine = functools.partial(_exchanged, context, place, share, pool)
     try:

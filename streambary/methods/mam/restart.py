@@ -27,12 +27,12 @@ from streambary.store.refs import Arrays
 class Restart(NamedTuple):
     """How a round with this ρ ends. Empty arcs within `margin` of the cheapest stay in the pattern.
 
-    If it has `polished` one side, the other stays as it began.
+    If it has polished one `side`, the other stays as it began.
     """
 
     rho: float
     margin: float = np.inf
-    polished: Side | None = None
+    side: Side | None = None
 
 
 @record("residuals")
@@ -160,10 +160,10 @@ def read_off(context: Context, packed: Packed, average: np.ndarray, how: Restart
 
 def reading(block: Block, origin: Arrays, stepping: Stepping, how: Restart) -> Reading:
     now, unit = stepping.now, typical_weight(block.problem)
-    rho, margin, polished = how
-    if polished == "plans":
+    rho, margin, side = how
+    if side == "plans":
         now.potential[:] = 0
-    elif polished == "potentials":
+    elif side == "potentials":
         now.plan[:] = 0
     model, place = slacks_of(block, rho, margin), stepping.place
     shift, rowwise = transfers.prolonged(stepping.transfers, now.potential), stepping.rowwise
