@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cases.beyond_ram import digits
-from benchmarks.cases.scale import GRID, gaussians, photos, saved
+from benchmarks.cases.scale import GRID, gaussians, many_digits, photos, saved
 from benchmarks.harness import ROOT, Bench, Failure, case, show
 
 # The sides take turns, and each one's best time counts. The first turn also compiles its kernels.
@@ -35,6 +35,7 @@ def problems(bench: Bench) -> dict[str, Problem]:
         "10 digits on their grid, 1e-6": (threes, 10, GRID | {"tol": 1e-6}),
         "100 digits on their grid": (threes, 100, GRID),
         "30 digits, free, 1e-3": (threes, 30, loose),
+        "500 digits, free, 1e-2": (many_digits(bench), 500, {"tol": 1e-2}),
         "512² on their grid": (photos(bench), None, GRID),
         "128², free": (photos(bench, 128), None, {}),
         "two of 128², free": (photos(bench, 128), 2, {}),

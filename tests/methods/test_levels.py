@@ -110,6 +110,16 @@ def test_the_lattices_close_a_gap_that_plain_steps_leave(monkeypatch):
     assert sb.barycenter(stack, support="input", tol=1e-3, max_iter=result.iterations).gap > 1e-2
 
 
+@pytest.mark.parametrize("size", [94, 105])
+def test_bells_that_the_frame_cuts_off_converge(size):
+    """Free rows are sparse along the cut, and each must be allowed to take many atoms."""
+    cells = np.indices((size, size)).T / size
+    centres = np.array([[0.3, 0.3], [0.4, 0.7], [0.7, 0.5]])[:, None, None]
+    widths = np.array([[0.1, 0.07], [0.06, 0.12], [0.09, 0.09]])[:, None, None]
+    bells = np.exp(-(((cells - centres) / widths) ** 2).sum(axis=3) / 2)
+    assert sb.barycenter(bells, max_iter=2000).status == "converged"
+
+
 def test_heavy_tails_converge():
     random = np.random.default_rng(0)
     clouds = [sb.Measure(random.standard_t(3, (3000, 2)) + m) for m in range(3)]

@@ -14,9 +14,9 @@ from streambary.methods.mam.models import Balanced
 from streambary.problem.problem import Problem
 
 
-@given(st.integers(0, 10**6), st.booleans())
-def test_a_flooded_cell_admits_its_keenest_atoms_or_none(seed, is_listed):
-    random, atoms, size = np.random.default_rng(seed), 120, 30
+@given(st.integers(0, 10**6))
+def test_a_flooded_cell_admits_its_keenest_atoms(seed):
+    random, atoms, size = np.random.default_rng(seed), 1200, 300
     first = np.repeat([0, size], atoms // 2)
     wanted = random.geometric(0.3, (atoms, 3)).clip(max=size) - 2
     gains, moved = random.normal(0.5, 1, wanted.shape), random.permutation(size) - 1
@@ -25,10 +25,10 @@ def test_a_flooded_cell_admits_its_keenest_atoms_or_none(seed, is_listed):
     expected, cells = np.zeros(wanted.shape, bool), first[:, None] + wanted
     for cell in range(2 * size):
         arcs = list(zip(*np.nonzero((cells == cell) & (wanted >= 0) & (gains > 0)), strict=True))
-        if len(arcs) > (room := floods.FLOOD * (had[cell] + floods.FLOOD)):
-            for arc in sorted(arcs, key=lambda arc: -gains[arc])[room * is_listed :]:
+        if len(arcs) > (room := floods.FLOOD * (had[cell] + floods.SPARE_ARCS)):
+            for arc in sorted(arcs, key=lambda arc: -gains[arc])[room:]:
                 expected[arc] = True
-    assert (floods.refused(first, wanted, gains, old, moved, is_listed) == expected).all()
+    assert expected.any() and (floods.refused(first, wanted, gains, old, moved) == expected).all()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -67,6 +67,7 @@ PROBLEMS = {
     "thin tails": lambda seed: (bells(seed), {}),
     "volumes": lambda seed: (dense(3, 16, seed, 3), GRID | {"tol": 1e-3}),
     "many images": lambda seed: (blobs(40, 16, seed), GRID | {"tol": 1e-3}),
+    "many images, free": lambda seed: (blobs(200, 16, seed), {"tol": 1e-2}),
     "clouds": lambda seed: (point_clouds(4, 2500, 2, seed), {"tol": 1e-3}),
     "small clouds": lambda seed: (point_clouds(5, 20, 2, seed), {}),
     "tiles": lambda seed: (dense(3, 40, seed), GRID | {"block_size": 600}),

@@ -33,6 +33,8 @@ from streambary.problem.problem import Problem
 # The resolution is this share of the objective at most, since a coarser one would pick rows at random.
 # A heuristic's gap stays wide, so its resolution has a cap of its own.
 COARSEST_RESOLUTION, HEURISTIC_RESOLUTION = 0.05, 1e-3
+# Of what the lower bound loses, ρ answers for this share at least. The rest is for lack of rows and arcs.
+PRICED_SHARE = 0.25
 # On a pattern with this few cells, paths are quick whatever the plans.
 FEW_CELLS = 2_000
 # A gap below this share of the objective is at rounding level.
@@ -60,7 +62,7 @@ class Certifier:
         standing = replace(standing, notes={"dist_B": residuals.distance, "rho": parameters.rho})
         if parameters.polishes == "plans":
             standing = self._polished_answer(run, standing, residuals, tol)
-            return self._with_polishing(standing, residuals.estimate, tol)
+            return self._with_polishing(standing, residuals, tol)
         standing, estimate = self._bound(run, standing, residuals)
         predicted = self._predicted(standing, estimate)
         promising = self._is_promising(standing, predicted, tol)
@@ -69,7 +71,7 @@ class Certifier:
             standing = self._answer(run, standing, estimate, tol, promising)
         if not parameters.polishes:
             standing = self._judge(run, self._retune(standing, residuals, estimate))
-        return self._with_polishing(standing, estimate, tol)
+        return self._with_polishing(standing, residuals, tol)
 
     def first_bound(self, run: Executor, standing: Standing, f: np.ndarray) -> Standing:
         if standing.gap(self.problem) == 0:
@@ -149,12 +151,17 @@ class Certifier:
         gap = standing.gap(self.problem)
         return standing if gap is not None and gap <= tol else self._bound(run, standing, residuals)[0]
 
-    def _with_polishing(self, standing: Standing, estimate: float, tol: float) -> Standing:
-        """The estimate parts the gap into the errors of the two bounds."""
+    def _with_polishing(self, standing: Standing, residuals: Residuals, tol: float) -> Standing:
+        """The estimate parts the gap into the errors of the two bounds.
+
+        Polishing the potentials removes slackness, so it cannot help a bound that mostly lacks free rows.
+        """
         objective, lower = self._bounds(standing)
-        dual = min(abs(estimate - lower), objective - lower)
+        dual = min(abs(residuals.estimate - lower), objective - lower)
         errors = Errors(objective - lower - dual, dual, tol * lower)
-        return updated(standing, parameters=standing.state.parameters.with_polishing(errors, self.polishable))
+        lacks_rows = self.problem.support is None and residuals.slackness < PRICED_SHARE * dual
+        sides = tuple(side for side in self.polishable if side == "plans" or not lacks_rows)
+        return updated(standing, parameters=standing.state.parameters.with_polishing(errors, sides))
 
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:
         state: Pattern = standing.state
@@ -172,9 +179,10 @@ class Certifier:
         return updated(standing, parameters=self._retuned(standing, residuals).watched(objective - lower))
 
     def _retuned(self, standing: Standing, residuals: Residuals) -> Parameters:
-        """The primal error is what a repair would add, and the dual one the complementary slackness."""
+        """The primal error is what a repair would add, and the dual one what the bound has lost."""
         parameters: Parameters = standing.state.parameters
-        errors = abs(parameters.excess) * parameters.residual, residuals.slackness
+        lost = residuals.estimate - (standing.lower_bound or 0.0) if self.pricing.is_exact else 0.0
+        errors = abs(parameters.excess) * parameters.residual, max(residuals.slackness, PRICED_SHARE * lost)
         return parameters.retuned(residuals, errors if parameters.excess else None)
 
     def _bounds(self, standing: Standing) -> tuple[float, float]:

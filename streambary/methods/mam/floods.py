@@ -13,17 +13,17 @@ from streambary.kernels.arcs import Columns
 from streambary.methods.rounding.answers import atoms_of
 
 # A cell is flooded if it draws over FLOOD times the arcs that it has. It counts with SPARE_ARCS more, so
-# that a new row can gain some.
-FLOOD, SPARE_ARCS = 3, 3
+# that a new row can gain some. Where free rows are sparse, as in a tail, one rightly draws dozens, and the
+# potentials of atoms that are refused run away.
+FLOOD, SPARE_ARCS = 16, 3
 
 
 def refused(
-    first: np.ndarray, rows: np.ndarray, gains: np.ndarray, old: Columns, moved: np.ndarray, is_listed: bool
+    first: np.ndarray, rows: np.ndarray, gains: np.ndarray, old: Columns, moved: np.ndarray
 ) -> np.ndarray:
     """Which of the arcs from each atom to its `rows` to leave out. Only those with positive `gains` count.
 
-    A flooded free row admits none, since pricing finds those atoms other rows. A listed one may be all that
-    they have, and admits as many as would not flood it, by their gains.
+    A flooded row may be all that its atoms have, so it admits as many as would not flood it, by their gains.
     `first` is the first cell of each atom's measure. `moved` takes the `old` arcs' rows to the new, or -1.
     """
     found, (atom, rank) = np.zeros(rows.shape, bool), np.nonzero((gains > 0) & (rows >= 0))
@@ -35,9 +35,8 @@ def refused(
     had = np.bincount((first[atoms_of(old.ptr)] + row)[row >= 0], minlength=len(drawn))
     room = FLOOD * (had[cell] + SPARE_ARCS)
     late = np.flatnonzero(drawn[cell] > room)
-    if is_listed:
-        late = late[np.lexsort((-gains[atom[late], rank[late]], cell[late]))]
-        ahead = np.arange(len(late)) - np.searchsorted(cell[late], cell[late])
-        late = late[ahead >= room[late]]
+    late = late[np.lexsort((-gains[atom[late], rank[late]], cell[late]))]
+    ahead = np.arange(len(late)) - np.searchsorted(cell[late], cell[late])
+    late = late[ahead >= room[late]]
     found[atom[late], rank[late]] = True
     return found

@@ -99,8 +99,11 @@ class Parameters:
 
     @property
     def may_be_infeasible(self) -> bool:
-        """Whether the pattern may lack arcs that any plans need, so that the potentials would run away."""
-        return not self.plans_agree or self.idle >= WIDENING_ROUNDS
+        """Whether the pattern may lack arcs that any plans need, so that the potentials would run away.
+
+        A round without progress is a sign of that, but not while plain rounds catch up with a polished gap.
+        """
+        return not self.plans_agree or self.idle > (WIDENING_ROUNDS if self.polished else 0)
 
     @property
     def round_length(self) -> int:

@@ -143,8 +143,8 @@ def admitted(
     (values, far), problem, margins = ranks, block.problem, margin * cost_scales(block)
     f = problem.marginals.capped(values[:, 0], block.weights[block.owner])
     far[values > (f + margins)[:, None]] = -1
-    gains, is_listed = (old["f"] - margins)[:, None] - values, problem.support is not None
-    refused = floods.refused(block.owner * size, far, gains, columns_of(old), moved, is_listed)
+    gains = (old["f"] - margins)[:, None] - values
+    refused = floods.refused(block.owner * size, far, gains, columns_of(old), moved)
     far[refused] = -1
     return np.where(refused[:, 0], old["f"], f), far
 

@@ -21,6 +21,9 @@ CELL = 0.6
 # Among many measures, where rows are dear, it must also lie this far from the others, squared and in gaps:
 # half as far at APART_MEASURES.
 APART, APART_MEASURES = 0.6, 100
+# So many rows may enter for each that has mass. Among hundreds of measures, the first pricing would otherwise
+# bring in far more than the gap needs.
+GROWTH = 2
 # Tuples are searched among at most this many atoms, whose pairs take 50 MB, and if the number of all
 # tuples has at most this many digits.
 TUPLE_ATOMS, TUPLE_DIGITS = 2500, 16
@@ -89,7 +92,7 @@ def worth_entering(prices: Prices, loaded: np.ndarray, atoms: int, count: int, r
     if len(loaded) and len(prices.entering):
         apart = ((prices.entering - loaded[Support(loaded).nearest(prices.entering)]) ** 2).sum(axis=1)
         prices = prices.only(apart >= APART * resolution * count / (count + APART_MEASURES))
-    return prices.thinned(atoms + 2)
+    return prices.thinned(min(atoms + 2, GROWTH * len(loaded) + FEW_ENTERING))
 
 
 class LocalPricing(Pricing):
