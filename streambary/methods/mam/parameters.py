@@ -139,10 +139,12 @@ class Parameters:
         """For the next round, which may polish one of these `sides`.
 
         Plain rounds gain more at first, for two rounds after polishing, and while ρ falls as fast as it may,
-        since the lower bound then still waits for rows.
+        since the lower bound then still waits for rows. Plans that disagree say nothing about the errors.
         """
         pause = 2 * max(ROUND_SHARE * self.polished, SHORTEST_ROUND)
-        if not self.polishes and (self.rho_falls or self.steps <= self.polished + pause):
+        if not self.polishes and (
+            self.rho_falls or not self.plans_agree or self.steps <= self.polished + pause
+        ):
             return self
         side = polishing.next_side(errors, self.polishes)
         polished = self.steps if self.polishes else self.polished

@@ -19,8 +19,8 @@ from streambary.problem.support import Support
 # One free row enters for each cell of this squared size, in gaps. Rows any closer gain too little.
 CELL = 0.6
 # Among many measures, where rows are dear, it must also lie this far from the others, squared and in gaps:
-# half as far at APART_MEASURES.
-APART, APART_MEASURES = 0.6, 100
+# half as far at APART_MEASURES. Below APART_FROM the search costs more than the rows.
+APART, APART_MEASURES, APART_FROM = 0.6, 100, 10
 # So many rows may enter for each that has mass. Among hundreds of measures, the first pricing would otherwise
 # bring in far more than the gap needs.
 GROWTH = 2
@@ -89,7 +89,7 @@ class BoxPricing(Pricing):
 
 def worth_entering(prices: Prices, loaded: np.ndarray, atoms: int, count: int, resolution: float) -> Prices:
     """Of the free points that were found among so many atoms, of `count` measures."""
-    if len(loaded) and len(prices.entering):
+    if len(loaded) and len(prices.entering) and count >= APART_FROM:
         apart = ((prices.entering - loaded[Support(loaded).nearest(prices.entering)]) ** 2).sum(axis=1)
         prices = prices.only(apart >= APART * resolution * count / (count + APART_MEASURES))
     return prices.thinned(min(atoms + 2, GROWTH * len(loaded) + FEW_ENTERING))
