@@ -29,9 +29,13 @@ from streambary.kernels.transfers import Transfers, prolong, restrict
 PADDING = 2.0**100
 # Newton's method drops at least one arc a pass, and in practice ends after two or three.
 MOST_PASSES = 100
-# A step is taken to be too long once the fixed-point error has grown to this many times its first value.
-# It then shrinks by the second factor, as often as that happens.
-DIVERGED, SHRINKING = 4.0, 0.8
+# A step is too long if the fixed-point error has RISEN to this many times its mean over a recent share of the
+# round. An error that merely swings between zero and its crests stays below that.
+RISEN, RECENT_SHARE = 2.0, 0.25
+# The step then shrinks by this factor, which mostly ends the growth before the round has lost its gains.
+SHRINKING = 0.8
+# They are lost once the error has grown to this many times its first value.
+DIVERGED = 4.0
 
 
 class Slices(NamedTuple):
@@ -74,7 +78,7 @@ class Iterate(NamedTuple):
     """The moves of the plans over their weights and of the potentials over ρ, and what a step carries over.
 
     `sums` is over cells, with LANES more entries. `levels` are the columns' last thresholds.
-    `control` holds the step size, the steps since the anchor, and the first fixed-point error.
+    `control` holds the step size, the steps since the anchor, and the first and the recent fixed-point error.
     `left` and `short` are the moves of the columns' and the rows' slacks.
     """
 
@@ -122,8 +126,7 @@ def steps(
     for k in range(max(count, 1)):
         if k:
             averaged(pooled, inverse, limits, average)
-        if _diverged(now.control, average[-1]) and (len(transfers.corners) or len(slacks[0].rate)):
-            now.control[0] *= SHRINKING
+        if (len(transfers.corners) or len(slacks[0].rate)) and _is_lost(now.control, average[-1]):
             now.control[1] = 0
             now.plan[:], now.potential[:], now.sums[:], average[:] = 0, 0, 0, 0
             now.left[:], now.short[:] = 0, 0
@@ -133,11 +136,18 @@ def steps(
 
 
 @uncounted
-def _diverged(control: np.ndarray, error: float) -> bool:
-    """The first step knows no sums yet, so the second one's error is the mark."""
-    if control[1] == 2:
-        control[2] = error
-    return control[1] > 2 and not error <= DIVERGED * control[2]
+def _is_lost(control: np.ndarray, error: float) -> bool:
+    """Shrink a step that is too long. Returns whether the round must also go back to its anchor."""
+    count = control[1]
+    if count <= 2:  # The first step knows no sums yet, so the second one's error is the mark.
+        control[2] = control[3] = error
+        return False
+    is_lost = not error <= DIVERGED * control[2]
+    if is_lost or error > RISEN * control[3]:
+        control[0] *= SHRINKING
+        control[3] = error
+    control[3] += (error - control[3]) / (1 + RECENT_SHARE * count)
+    return is_lost
 
 
 @uncounted

@@ -21,6 +21,7 @@ from streambary.methods.mam.loop import WorkingSet
 from streambary.methods.mam.models import Boxed, model_of
 from streambary.methods.pricing.listed import total_price
 from streambary.methods.pricing.pairwise import pairwise_potentials
+from streambary.methods.pricing.prices import Quote
 from streambary.methods.pricing.search import LocalPricing, pricing_for
 from streambary.methods.reductions.base import Inner, Reduced
 from streambary.methods.switch import Switch
@@ -118,7 +119,7 @@ def _bound(run: Executor, f: np.ndarray, answer: Answer, tol: float) -> float | 
     if drift is not None and answer.rows is not None and isinstance(model := model_of(problem), Boxed):
         p = np.bincount(answer.rows, answer.masses, len(drift))
         drift = model.multiplier(drift, p, np.arange(len(p)))
-    return pricing_for(problem).bound(run, bounds, f, resolution, drift)
+    return pricing_for(problem).bound(run, bounds, f, Quote(resolution, drift))
 
 
 def _bound_with_gamma(problem: Problem, gamma: float, f: np.ndarray) -> float:

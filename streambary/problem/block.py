@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import math
@@ -81,6 +82,12 @@ class Block:
         if self.portion:
             return tree_order(self.atoms)
         return self.problem.atom_order[self.columns] - np.int32(self.columns.start)
+
+    def with_masses(self, masses: np.ndarray) -> Block:
+        """For one measure, with other masses that add up to 1."""
+        other = copy.copy(self)
+        other.masses, other.totals = masses, np.ones(1)
+        return other
 
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
         """Smaller blocks of `count` measures, each with its atoms' place in this one."""

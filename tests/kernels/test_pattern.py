@@ -144,7 +144,7 @@ class Case:
         columnar = slacks.by_lane(self.columnar, self.slices.column, 1) if self.model else slacks.NO_COLUMNAR
         rowwise = self.rowwise if self.model else slacks.NO_ROWWISE
         moves = np.zeros_like(columnar.weight), np.zeros_like(rowwise.weight)
-        now = pattern.Iterate(plan, np.zeros_like(share), sums, levels, np.array([size, 0, 0]), *moves)
+        now = pattern.Iterate(plan, np.zeros_like(share), sums, levels, np.array([size, 0, 0, 0]), *moves)
         scratch = pattern.Scratch(np.zeros_like(sums), np.zeros_like(sums), np.zeros_like(plan))
         arrays = self.slices, self.lattices.transfers, cells, now, scratch, columnar, rowwise
         arrays, inverse = tuple(map(tuple, arrays)), np.append(self.inverse, 1).astype(np.float32)
@@ -218,3 +218,25 @@ def test_a_step_that_is_too_long_shrinks_until_the_plans_agree():
     dense = np.zeros(case.present.shape)
     dense[case.present] = plan
     assert 0.3 < size < 5 and np.ptp(np.add.reduceat(dense, case.first), axis=0).max() < 1e-2
+
+
+def watched(errors):
+    """The step size after a round with these errors, and whether it ever went back to its anchor."""
+    control, went_back = np.array([1.0, 0, 0, 0]), False
+    for count, error in enumerate(errors, 1):
+        control[1] = count
+        went_back |= pattern._is_lost(control, error)
+    return control[0], went_back
+
+
+@given(st.floats(0.2, 3.0))
+def test_an_error_that_swings_as_it_falls_leaves_the_step_alone(turn):
+    """This is Halpern's error on a rotation."""
+    count = np.arange(1, 2000)
+    assert watched((np.sin(count * turn / 2) / count) ** 2 + 1 / count**2) == (1, False)
+
+
+def test_a_late_rise_of_the_error_shrinks_the_step_and_keeps_the_round():
+    falling = 1 / np.arange(1, 90) ** 2
+    assert watched([*falling, *(falling[-1] * 1.5 ** np.arange(6))]) == (pattern.SHRINKING, False)
+    assert watched([*falling, np.nan]) == (pattern.SHRINKING, True)

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures
 from streambary.methods.mam import polishing
-from streambary.methods.mam.parameters import Parameters
 from streambary.methods.mam.polishing import Errors, next_side
 
 SEEDS = st.integers(0, 10**6)
@@ -25,7 +24,6 @@ def steps_alone():
 def polish_eagerly(patch, first="potentials"):
     """Whenever the schedule allows it."""
     patch.setattr(polishing, "next_side", lambda errors, last: {None: first, "potentials": "plans"}.get(last))
-    patch.setattr(Parameters, "rho_falls", property(lambda self: False, lambda self, value: None))
 
 
 def side_in_hand(result):
@@ -52,6 +50,11 @@ def exposures(size):
 )
 def test_a_side_is_polished_only_if_that_may_end_the_run(primal, dual, last, side):
     assert next_side(Errors(primal, dual, allowed=1), last) == side
+
+
+def test_potentials_are_not_polished_while_the_estimate_still_falls():
+    assert next_side(Errors.of(100, (103.1, 103), 104, tol=0.01), None) == "potentials"
+    assert next_side(Errors.of(100, (104, 103), 104, tol=0.01), None) is None
 
 
 def test_polishing_saves_steps_on_alike_images(monkeypatch):

@@ -19,7 +19,7 @@ from streambary.engine.solver import Answer, Standing, offer
 from streambary.engine.threads import IN_HIGHS
 from streambary.kernels.sums import dot
 from streambary.methods.pricing.local import price_locally
-from streambary.methods.pricing.prices import DISCOUNT, LIGHTEST_PRICED, discounted
+from streambary.methods.pricing.prices import DISCOUNT, LIGHTEST_PRICED, Quote, discounted
 from streambary.methods.pricing.search import CornerPricing, Pricing, TuplePricing, pricing_for
 from streambary.methods.pricing.tuples import means
 from streambary.methods.rounding import answers, unbalanced
@@ -246,7 +246,9 @@ def generated(
             ):
                 continue
         while True:
-            prices = search.prices(run, [0, problem.count], found[1], resolution, answer.points, None, seed)
+            prices = search.prices(
+                run, [0, problem.count], found[1], answer.points, Quote(resolution, seed=seed)
+            )
             standing = standing.improved(lower=prices.lower)
             offer(standing.answer, standing.lower_bound)
             if (standing.gap(problem) or 1.0) <= tol:

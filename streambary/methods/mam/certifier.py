@@ -12,7 +12,6 @@ from streambary.kernels.sums import dot
 from streambary.methods.mam import crossover, pattern, repair, sizing
 from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.layouts import layout_of
-from streambary.methods.mam.layouts.base import Quote
 from streambary.methods.mam.layouts.by_measures import gathered_potentials, priced_at
 from streambary.methods.mam.parameters import BRIEF_PATIENCE, LEAST_PENALTY, PATIENCE, Parameters
 from streambary.methods.mam.polishing import POLISHING_GAIN, Errors, Side
@@ -23,6 +22,7 @@ from streambary.methods.mam.weights import typical_weight
 from streambary.methods.pricing import corners
 from streambary.methods.pricing.listed import proven
 from streambary.methods.pricing.pairwise import pairwise_bound
+from streambary.methods.pricing.prices import Quote
 from streambary.methods.pricing.search import CornerPricing, pricing_for
 from streambary.methods.rounding import penalized
 from streambary.methods.rounding.target import ByPaths
@@ -81,11 +81,8 @@ class Certifier:
     def first_penalty(self) -> float:
         return 0.0
 
-    def priced(
-        self, run: Executor, standing: Standing, resolution: float, drift: np.ndarray | None = None
-    ) -> Standing:
+    def priced(self, run: Executor, standing: Standing, quote: Quote) -> Standing:
         """With the lower bound of the state's potentials, and the rows that enter."""
-        quote = Quote(resolution, drift, standing.iterations)
         state, lower = layout_of(standing.state, self.geometry).priced(run, standing.state, quote)
         return replace(standing, state=state).improved(lower=lower)
 
@@ -109,10 +106,9 @@ class Certifier:
 
     def _bound(self, run: Executor, standing: Standing, residuals: Residuals) -> tuple[Standing, float]:
         """Also the estimate of the optimum."""
-        resolution = self.scales.resolution(standing)
-        if standing.state.parameters.polishes == "potentials":
-            resolution /= POLISHING_GAIN
-        return self.priced(run, standing, resolution, residuals.potential_sum), residuals.estimate
+        finer = POLISHING_GAIN if standing.state.parameters.polishes == "potentials" else 1.0
+        quote = Quote(self.scales.resolution(standing), residuals.potential_sum, standing.iterations, finer)
+        return self.priced(run, standing, quote), residuals.estimate
 
     def _predicted(self, standing: Standing, estimate: float) -> float:
         """The objective that a repair would give. The estimate may cross the bound by chance."""
@@ -152,16 +148,11 @@ class Certifier:
         return standing if gap is not None and gap <= tol else self._bound(run, standing, residuals)[0]
 
     def _with_polishing(self, standing: Standing, residuals: Residuals, tol: float) -> Standing:
-        """The estimate parts the gap into the errors of the two bounds.
-
-        Polishing the potentials removes slackness, so it cannot help a bound that mostly lacks free rows.
-        """
-        objective, lower = self._bounds(standing)
-        dual = min(abs(residuals.estimate - lower), objective - lower)
-        errors = Errors(objective - lower - dual, dual, tol * lower)
-        lacks_rows = self.problem.support is None and residuals.slackness < PRICED_SHARE * dual
-        sides = tuple(side for side in self.polishable if side == "plans" or not lacks_rows)
-        return updated(standing, parameters=standing.state.parameters.with_polishing(errors, sides))
+        (objective, lower), parameters = self._bounds(standing), standing.state.parameters
+        errors = Errors.of(lower, (parameters.estimate, residuals.estimate), objective, tol)
+        if not parameters.polishes:
+            parameters = replace(parameters, estimate=residuals.estimate)
+        return updated(standing, parameters=parameters.with_polishing(errors, self.polishable))
 
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:
         state: Pattern = standing.state

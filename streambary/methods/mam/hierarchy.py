@@ -21,6 +21,7 @@ from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.state import Pattern, State, TiledState
 from streambary.methods.mam.tile import Tile
 from streambary.methods.mam.tiles import lifting, refinement, retiling
+from streambary.methods.pricing.prices import Quote
 from streambary.problem.levels import at_depth, children, levels, local_mass, mean_local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.tiling import Tiling
@@ -121,7 +122,7 @@ class Hierarchy:
         fine = replace(standing, state=state).improved(self.layout(state).repaired(run, state))
         offer(fine.answer)
         if fine.gap(self.problem):
-            fine = self.certifier.priced(run, fine, min(scales.resolution(fine), spacing))
+            fine = self.certifier.priced(run, fine, Quote(min(scales.resolution(fine), spacing)))
         return replace(fine, state=coarse) if coarse.depth > 1 else fine
 
     def too_coarse_to_lift(self, state: Pattern) -> bool:

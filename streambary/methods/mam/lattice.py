@@ -103,9 +103,9 @@ def lattices_over(chart: Chart, atoms: float) -> Lattices:
     size, d = chart.points.shape
     if not (most := box_rows(size, atoms, d)):
         return rows_alone(size)
-    cells, keys, order = _in_z_order(chart)
-    boxes = transfers.boxes(keys, d, BITS, most)
-    return _assembled(chart, cells, order, boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
+    rows = _in_z_order(chart)
+    boxes = transfers.boxes(rows.keys, d, BITS, most)
+    return _assembled(chart, rows, boxes[:, :3].T, np.flatnonzero(boxes[:, 3]))
 
 
 def leaf_depths(chart: Chart, most: int, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -124,14 +124,17 @@ def leaf_depths(chart: Chart, most: int, low: np.ndarray, high: np.ndarray) -> n
         is_done = np.repeat(counts <= most * known.prod(axis=1), counts)
         found[order[is_done]] = depth
         keys, order = keys[~is_done], order[~is_done]
+        if not len(order):
+            break
     return found
 
 
 def lattices_at(chart: Chart, depths: np.ndarray) -> Lattices:
     """With each row in a leaf of the given depth. One leaf may then lie within another."""
     cells, d = _cells(chart), chart.points.shape[1]
+    morton = morton_keys(cells)
     lower_bits = d * (BITS - depths.astype(np.int64))
-    keys = (morton_keys(cells) >> lower_bits << lower_bits + DEPTH_BITS) + depths
+    keys = (morton >> lower_bits << lower_bits + DEPTH_BITS) + depths
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys := keys[order], prepend=-1))
     origins, depths, ends = (
@@ -147,24 +150,30 @@ def lattices_at(chart: Chart, depths: np.ndarray) -> Lattices:
         leaves[own] = np.where(depths[own] == depth, count + np.cumsum(is_first) - 1, -1)
         boxes.append([starts[firsts], ends[lasts], np.full(len(firsts), depth)])
         count += len(firsts)
-    return _assembled(chart, cells, order, np.hstack(boxes), leaves)
+    return _assembled(chart, _Ordered(cells, morton[order], order), np.hstack(boxes), leaves)
 
 
 def _cells(chart: Chart) -> np.ndarray:
     return (chart.points * 2**BITS).astype(np.int64).clip(max=2**BITS - 1)
 
 
-def _in_z_order(chart: Chart) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows' cells, their Morton keys in order, and that order."""
+class _Ordered(NamedTuple):
+    """The rows' cells, their Morton keys in some order, and that order."""
+
+    cells: np.ndarray
+    keys: np.ndarray
+    order: np.ndarray
+
+
+def _in_z_order(chart: Chart) -> _Ordered:
     keys = morton_keys(cells := _cells(chart))
     order = np.argsort(keys, kind="stable")
-    return cells, keys[order], order
+    return _Ordered(cells, keys[order], order)
 
 
-def _assembled(
-    chart: Chart, cells: np.ndarray, order: np.ndarray, boxes: np.ndarray, leaves: np.ndarray
-) -> Lattices:
+def _assembled(chart: Chart, rows: _Ordered, boxes: np.ndarray, leaves: np.ndarray) -> Lattices:
     """Box i has the rows order[first[i]:stop[i]]. The `leaves` among them are in order."""
+    cells, keys, order = rows
     first, stop, depth = boxes
     size, d = chart.points.shape
     origin = cells[order[first]] >> (BITS - depth)[:, None]
@@ -181,7 +190,7 @@ def _assembled(
     place = np.empty(size, np.uint32)
     place[order] = np.arange(size)
     crowd = np.bincount(nodes.numbers.ravel(), np.repeat(stop - first, 2**d))
-    hanging = nodes.hanging(morton_keys(cells)[order], np.repeat(depth[leaves], np.diff(starts)))
+    hanging = nodes.hanging(keys, np.repeat(depth[leaves], np.diff(starts)))
     figures = 0.25**nodes.depth, crowd, hanging, nodes.keys
     return Lattices(place, own, np.column_stack([first, stop]), corners, *figures)
 

@@ -152,7 +152,7 @@ def at_rest(
         potential=np.zeros(shape, np.float32),
         sums=np.zeros(shape[0] * shape[1] + LANES, np.float32),
         levels=np.zeros(len(arcs["column"]), np.float32),
-        control=np.array([step_size, 0.0, 0.0]),
+        control=np.array([step_size, 0.0, 0.0, 0.0]),
         left=np.zeros_like(arcs["columnar_weight"]),
         short=np.zeros_like(rowwise.weight),
     )

@@ -53,7 +53,7 @@ class Parameters:
     The LP on the pattern was last solved at iteration `crossed`, and that over tuples at `handed_over`.
     With γ, a round pays dist_B²/2μ for μ = `penalty`. `trial` is the last round's μ and ‖v‖.
     The round in hand, or else the next, `polishes` one side or none. The last that did ended after
-    `polished` steps. `rho_falls` says whether ρ has just fallen as fast as it may.
+    `polished` steps. `estimate` is the last plain round's estimate of the optimum.
     """
 
     rho: float
@@ -75,7 +75,7 @@ class Parameters:
     handed_over: int = 0
     polishes: Side | None = None
     polished: int = 0
-    rho_falls: bool = False
+    estimate: float = np.inf
 
     @property
     def round_rho(self) -> float:
@@ -101,7 +101,8 @@ class Parameters:
     def may_be_infeasible(self) -> bool:
         """Whether the pattern may lack arcs that any plans need, so that the potentials would run away.
 
-        A round without progress is a sign of that, but not while plain rounds catch up with a polished gap.
+        A round without progress is a sign of that. Once a level has polished, it takes several in a row,
+        since plain rounds need that many to catch up with a polished gap.
         """
         return not self.plans_agree or self.idle > (WIDENING_ROUNDS if self.polished else 0)
 
@@ -138,13 +139,11 @@ class Parameters:
     def with_polishing(self, errors: Errors, sides: tuple[Side, ...]) -> Parameters:
         """For the next round, which may polish one of these `sides`.
 
-        Plain rounds gain more at first, for two rounds after polishing, and while ρ falls as fast as it may,
-        since the lower bound then still waits for rows. Plans that disagree say nothing about the errors.
+        Plain rounds gain more at first, and for two rounds after polishing. Plans that are about to be
+        repaired say nothing about the errors, and no potentials would suit them.
         """
         pause = 2 * max(ROUND_SHARE * self.polished, SHORTEST_ROUND)
-        if not self.polishes and (
-            self.rho_falls or not self.plans_agree or self.steps <= self.polished + pause
-        ):
+        if not self.polishes and (self.may_be_infeasible or self.steps <= self.polished + pause):
             return self
         side = polishing.next_side(errors, self.polishes)
         polished = self.steps if self.polishes else self.polished
@@ -166,11 +165,7 @@ class Parameters:
         if errors and any(errors):
             balance = errors[0] / errors[1] if errors[1] > 0 else np.inf
             factor = min(max(factor, (balance / IMBALANCE) ** 0.5), (balance * IMBALANCE) ** 0.5)
-        return replace(
-            self,
-            rho=self.rho * min(max(factor, 1 / RHO_FACTOR), RHO_FACTOR),
-            rho_falls=bool(factor < 1 / RHO_FACTOR),
-        )
+        return replace(self, rho=self.rho * min(max(factor, 1 / RHO_FACTOR), RHO_FACTOR))
 
     def penalized(self, norm: float, gamma: float, least: float) -> Parameters:
         """Move μ toward where ‖v‖ = γ, by the secant rule. ‖v‖ falls as μ rises, at most as 1/μ does.

@@ -82,11 +82,14 @@ class TileBlock(Block):
         return arrays | ({"order": TileBlock(self.problem, arrays).order} if "order" in self.arrays else {})
 
     def parts(self, count: int) -> Iterator[tuple[Block, slice]]:
-        """They have this block's present masses and totals, which a repair may have changed."""
+        """They have this block's totals, which a repair may have set to what the tile holds."""
+        if count >= self.count:
+            yield from super().parts(count)
+            return
         for first in range(0, self.count, count):
             stop = min(first + count, self.count)
             own, names = slice(*self.starts[[first, stop]].tolist()), self.arrays.keys() - {"starts", "order"}
-            arrays = {name: self.arrays[name][own] for name in names} | {"masses": self.masses[own]}
+            arrays = {name: self.arrays[name][own] for name in names}
             arrays["starts"] = self.starts[first : stop + 1] - own.start
             part = TileBlock(self.problem, arrays, (self.span[0] + first, self.span[0] + stop))
             part.totals = self.totals[first:stop]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,22 @@ LIGHT_BELOW, LIGHTEST_PRICED = 3, 1e-30
 TWINS, OFF_LATTICE = 1e-7, 0.123
 # So many rows may always enter, however few there are, since they cost less than another round.
 FEW_ENTERING = 200
+
+
+class Quote(NamedTuple):
+    """What pricing is asked for. Rows are chosen for a gap of `resolution`, for each unit of mass.
+
+    The bound may be wanted for a gap that is some times `finer`. `drift` is a constraint's multiplier.
+    """
+
+    resolution: float
+    drift: np.ndarray | None = None
+    seed: int = 0
+    finer: float = 1.0
+
+    @property
+    def accuracy(self) -> float:
+        return self.resolution / self.finer
 
 
 @dataclass(frozen=True)

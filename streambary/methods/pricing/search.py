@@ -11,7 +11,7 @@ from streambary.methods.pricing import corners, partial, tuples
 from streambary.methods.pricing.boxes import ACCURACY, price_space
 from streambary.methods.pricing.listed import listed_bound
 from streambary.methods.pricing.local import price_locally
-from streambary.methods.pricing.prices import DISCOUNT, FEW_ENTERING, Prices, discounted
+from streambary.methods.pricing.prices import DISCOUNT, FEW_ENTERING, Prices, Quote, discounted
 from streambary.problem import precision
 from streambary.problem.problem import Problem
 from streambary.problem.support import Support
@@ -35,28 +35,14 @@ class Pricing:
     is_exact = True
 
     def prices(
-        self,
-        run: Executor,
-        bounds: list[int],
-        f: np.ndarray,
-        resolution: float,
-        loaded: np.ndarray,
-        drift: np.ndarray | None = None,
-        seed: int = 0,
+        self, run: Executor, bounds: list[int], f: np.ndarray, loaded: np.ndarray, quote: Quote
     ) -> Prices:
-        """As finely as a gap of `resolution` needs. `loaded` are the points with mass."""
-        f = discounted(run.problem, f, DISCOUNT * resolution)
-        return self._search(run, _Query(bounds, f, resolution, loaded, drift, seed))
+        """`loaded` are the points with mass."""
+        f = discounted(run.problem, f, DISCOUNT * quote.accuracy)
+        return self._search(run, _Query(bounds, f, loaded, quote))
 
-    def bound(
-        self,
-        run: Executor,
-        bounds: list[int],
-        f: np.ndarray,
-        resolution: float,
-        drift: np.ndarray | None = None,
-    ) -> float | None:
-        return self.prices(run, bounds, f, resolution, np.empty((0, run.problem.dimension)), drift).lower
+    def bound(self, run: Executor, bounds: list[int], f: np.ndarray, quote: Quote) -> float | None:
+        return self.prices(run, bounds, f, np.empty((0, run.problem.dimension)), quote).lower
 
     def _search(self, run: Executor, query: _Query) -> Prices:
         raise NotImplementedError
@@ -65,25 +51,23 @@ class Pricing:
 class _Query(NamedTuple):
     bounds: list[int]
     f: np.ndarray
-    resolution: float
     loaded: np.ndarray
-    drift: np.ndarray | None
-    seed: int
+    quote: Quote
 
 
 class ListPricing(Pricing):
     """Every row of a listed support."""
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        return price_list(run, query.bounds, query.f, query.drift).thinned(len(query.f) + 2)
+        return price_list(run, query.bounds, query.f, query.quote.drift).thinned(len(query.f) + 2)
 
 
 class BoxPricing(Pricing):
     """Free space, by branch and bound over boxes."""
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        resolution = query.resolution
-        prices = price_space(run, query.f, ACCURACY * resolution, (CELL * resolution) ** 0.5)
+        resolution = query.quote.resolution
+        prices = price_space(run, query.f, ACCURACY * query.quote.accuracy, (CELL * resolution) ** 0.5)
         return worth_entering(prices, query.loaded, len(query.f), run.problem.count, resolution)
 
 
@@ -103,7 +87,9 @@ class LocalPricing(Pricing):
     def _search(self, run: Executor, query: _Query) -> Prices:
         if not len(query.loaded):  # Only a bound is asked for, and there is none.
             return Prices(None, query.loaded, np.zeros(0))
-        return price_locally(run, query.bounds, query.f, query.loaded, query.seed).thinned(len(query.f) + 2)
+        return price_locally(run, query.bounds, query.f, query.loaded, query.quote.seed).thinned(
+            len(query.f) + 2
+        )
 
 
 class TuplePricing(LocalPricing):
@@ -120,7 +106,7 @@ class CornerPricing(Pricing):
     is_exact = False
 
     def _search(self, run: Executor, query: _Query) -> Prices:
-        accuracy = max(corners.CORNER_ACCURACY * query.resolution, np.finfo(float).tiny ** 0.5)
+        accuracy = max(corners.CORNER_ACCURACY * query.quote.accuracy, np.finfo(float).tiny ** 0.5)
         prices = Prices(*corners.priced(run, query.f, accuracy, corners.ROUND_CORNERS)[:3])
         return prices.thinned(min(len(query.f) + 2, len(query.loaded) + FEW_ENTERING))
 

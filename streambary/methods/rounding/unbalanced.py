@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -65,8 +64,7 @@ class Unbalanced(Rounding):
             wanted, sent = wanted + share * rows, sent - share * atoms
         if not (wanted.any() and sent.any()):
             return None
-        some, sending = np.flatnonzero(wanted), copy.copy(one)
-        sending.masses, sending.totals = sent / sent.sum(), np.ones(1)
+        some, sending = np.flatnonzero(wanted), one.with_masses(sent / sent.sum())
         target = self.kind(self.every, self.used[some], wanted[some] / wanted.sum())
         ptr = flow.group(atom, len(f))[0]
         columns = Columns(ptr, self.used[row].astype(np.uint32), mass / sent.sum())

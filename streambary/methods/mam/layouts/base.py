@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,17 +15,10 @@ from streambary.methods.mam.geometry import Geometry
 from streambary.methods.mam.pattern import Margins
 from streambary.methods.mam.restart import Residuals, Restart
 from streambary.methods.mam.state import State, TiledState
+from streambary.methods.pricing.prices import Quote
 from streambary.problem.problem import BY_KL, Problem
 
 S = TypeVar("S", State, TiledState)
-
-
-class Quote(NamedTuple):
-    """For pricing: the size of the costs that still matter, a constraint's multiplier, and a seed."""
-
-    resolution: float
-    drift: np.ndarray | None = None
-    seed: int = 0
 
 
 class Layout(ABC, Generic[S]):

@@ -16,7 +16,7 @@ from streambary.kernels.sums import dot
 from streambary.methods.mam import centroids, packing, pattern, repair, restart, rows, sizing, step
 from streambary.methods.mam.blocks import Packed
 from streambary.methods.mam.lattice import lattices_over
-from streambary.methods.mam.layouts.base import Layout, Quote
+from streambary.methods.mam.layouts.base import Layout
 from streambary.methods.mam.models import NO_LIMITS, model_of
 from streambary.methods.mam.packing import Packing
 from streambary.methods.mam.pattern import Margins, PatternUpdate
@@ -26,7 +26,7 @@ from streambary.methods.mam.step import Operands, Round, Stepping
 from streambary.methods.mam.weights import column_weights, typical_weight
 from streambary.methods.pricing.boxes import ACCURACY, price_space
 from streambary.methods.pricing.listed import total_price
-from streambary.methods.pricing.prices import DISCOUNT, discounted
+from streambary.methods.pricing.prices import DISCOUNT, Quote, discounted
 from streambary.methods.pricing.search import pricing_for
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.division import locate
@@ -174,7 +174,5 @@ def gathered_potentials(run: Executor, state: State) -> np.ndarray:
 def priced_at(run: Executor, state: State, f: np.ndarray, quote: Quote) -> tuple[State, float | None]:
     """As `Layout.priced`, for any potentials."""
     loaded = state.points[rows.loaded(state.masses)]
-    prices = pricing_for(run.problem).prices(
-        run, state.bounds, f, quote.resolution, loaded, quote.drift, quote.seed
-    )
+    prices = pricing_for(run.problem).prices(run, state.bounds, f, loaded, quote)
     return replace(state, entering=prices.entering), prices.lower

@@ -14,7 +14,7 @@ from streambary.engine.memory import Needs
 from streambary.engine.solver import Answer, Theta
 from streambary.methods.mam import sizing
 from streambary.methods.mam.lattice import box_rows
-from streambary.methods.mam.layouts.base import Layout, Quote
+from streambary.methods.mam.layouts.base import Layout
 from streambary.methods.mam.models import NO_LIMITS
 from streambary.methods.mam.pattern import Margins
 from streambary.methods.mam.restart import Residuals, Restart
@@ -24,7 +24,7 @@ from streambary.methods.mam.tiles import pricing, repair, steps, update
 from streambary.methods.mam.tiles.steps import Setting
 from streambary.methods.mam.weights import column_weights
 from streambary.methods.pricing.boxes import ACCURACY
-from streambary.methods.pricing.prices import DISCOUNT, Prices
+from streambary.methods.pricing.prices import DISCOUNT, Prices, Quote
 from streambary.methods.pricing.search import CELL, worth_entering
 from streambary.methods.rounding.answers import atoms_of
 from streambary.problem.problem import Problem
@@ -96,12 +96,12 @@ class ByTiles(Layout[TiledState]):
     def priced(self, run: Executor, state: TiledState, quote: Quote) -> tuple[TiledState, float | None]:
         """The tiles have their own shares of a constraint's multiplier."""
         resolution = quote.resolution
-        f = pricing.potentials(run, state.tiles, DISCOUNT * resolution)
+        f = pricing.potentials(run, state.tiles, DISCOUNT * quote.accuracy)
         if run.problem.support:
             entering, lower = pricing.listed_bound(run, state.tiling, state.tiles, f)
         else:
             choose = partial(worth_entering, count=run.problem.count, resolution=resolution)
-            search = pricing.Search(ACCURACY * resolution, (CELL * resolution) ** 0.5, choose)
+            search = pricing.Search(ACCURACY * quote.accuracy, (CELL * resolution) ** 0.5, choose)
             entering, lower, _ = pricing.free_bound(run, state.tiling, state.tiles, f, search)
         return _entering(state, entering), lower
 
