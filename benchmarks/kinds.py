@@ -244,6 +244,12 @@ def spots(random: Generator) -> Problem:
 
 
 @kind
+def flares(random: Generator) -> Problem:
+    """Peaks whose flanks fall by twenty orders of magnitude, with free support."""
+    return np.exp([6 * waves(random, (90, 90), 5) for _ in range(4)]), {}
+
+
+@kind
 def photons(random: Generator) -> Problem:
     """Counts that are mostly zero."""
     return random.poisson(0.15 * scene(random, 200, 200), (5, 200, 200)), GRID

@@ -5,6 +5,7 @@ import ot
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 import streambary as sb
 from references import assert_proof, fixed_optimum, free_optimum, random_measures, shares, squared
@@ -118,6 +119,14 @@ def test_bells_that_the_frame_cuts_off_converge(size):
     widths = np.array([[0.1, 0.07], [0.06, 0.12], [0.09, 0.09]])[:, None, None]
     bells = np.exp(-(((cells - centres) / widths) ** 2).sum(axis=3) / 2)
     assert sb.barycenter(bells, max_iter=2000).status == "converged"
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_peaks_of_very_unequal_mass_converge_on_free_support(seed):
+    """Rows that entered by the potentials of all but weightless atoms would upset the heavy ones'."""
+    fields = gaussian_filter(np.random.default_rng(seed).normal(size=(4, 48, 48)), (0, 3, 3), mode="wrap")
+    peaks = np.exp(6 * fields / fields.std(axis=(1, 2), keepdims=True))
+    assert sb.barycenter(peaks, tol=1e-3, max_iter=2000).status == "converged"
 
 
 def test_heavy_tails_converge():

@@ -148,11 +148,14 @@ class Certifier:
         return standing if gap is not None and gap <= tol else self._bound(run, standing, residuals)[0]
 
     def _with_polishing(self, standing: Standing, residuals: Residuals, tol: float) -> Standing:
+        """Polishing the potentials removes slackness, so it cannot help a bound that mostly lacks free rows."""
         (objective, lower), parameters = self._bounds(standing), standing.state.parameters
         errors = Errors.of(lower, (parameters.estimate, residuals.estimate), objective, tol)
         if not parameters.polishes:
             parameters = replace(parameters, estimate=residuals.estimate)
-        return updated(standing, parameters=parameters.with_polishing(errors, self.polishable))
+        is_for_rows = self.problem.support is None and residuals.slackness < PRICED_SHARE * errors.dual
+        sides = tuple(side for side in self.polishable if side == "plans" or not is_for_rows)
+        return updated(standing, parameters=parameters.with_polishing(errors, sides))
 
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:
         state: Pattern = standing.state

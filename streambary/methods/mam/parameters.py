@@ -117,9 +117,10 @@ class Parameters:
     def finer(self, ratio: float) -> Parameters:
         """For the next level, whose spacing is `ratio` times this one's.
 
-        ρ falls as a level's potentials settle, but the next level's are unsettled again.
+        ρ falls as a level's potentials settle, but the next level's are unsettled again. So it goes back
+        halfway to its highest. All the way, it could only rise from level to level.
         """
-        return Parameters(max(self.rho, self.highest_rho) * ratio, self.step_size)
+        return Parameters((self.rho * max(self.rho, self.highest_rho)) ** 0.5 * ratio, self.step_size)
 
     def after_round(self, residual: float, step_size: float) -> Parameters:
         """Polishing puts other arcs to use, so its step size says nothing about the next round's."""

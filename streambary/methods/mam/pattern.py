@@ -17,6 +17,7 @@ from streambary.methods.mam import floods
 from streambary.methods.mam.blocks import Sparse, columns_of
 from streambary.methods.mam.centroids import displacements
 from streambary.methods.mam.weights import cost_scales
+from streambary.methods.pricing.prices import DISCOUNT, discounted_in
 from streambary.methods.rounding.answers import Entries, atoms_of
 from streambary.problem import precision
 from streambary.problem.block import Block, Costs
@@ -29,6 +30,9 @@ from streambary.store.refs import Arrays, Ref
 RIVALS = 3
 # With this many rows an atom, the rows' side of the pattern is what matters: an atom searches for no arcs.
 LOPSIDED = 8
+# An atom with under this share of its measure's mean mass is not `offered` to rows. Its discount rules it out
+# anyway, and is so large that it would spoil the planes by which a search prunes.
+WEIGHTLESS = 1e-5
 
 
 class Margins(NamedTuple):
@@ -153,9 +157,23 @@ def cheap_atoms(
     costs: Costs, f: np.ndarray, v: np.ndarray, change: PatternUpdate
 ) -> tuple[np.ndarray, np.ndarray]:
     widths = change.margins.margin * cost_scales(costs.block)
+    offers = offered(costs.block, f, change.margins.resolution)
     return cheap_arcs(
-        costs.block, Ranks(*costs.near_atoms(f, change.margins.rivals, widths.max())), widths, v
+        costs.block, Ranks(*costs.near_atoms(offers, change.margins.rivals, widths.max())), widths, v
     )
+
+
+def offered(block: Block, f: np.ndarray, resolution: float) -> np.ndarray:
+    """The potentials by which rows choose their atoms. Free and coarse rows see them as pricing does.
+
+    A light atom's potential may be far too high. A row that entered by it would seem a bargain, and would
+    drag down the potentials of the heavy atoms that it has in the other measures.
+    """
+    problem, owner = block.problem, block.span[0] + block.owner
+    if problem.support and not problem.coarse:
+        return f
+    found = discounted_in(problem, owner, block.masses, f, DISCOUNT * resolution)
+    return np.where(block.masses < WEIGHTLESS * (problem.totals / problem.sizes)[owner], -np.inf, found)
 
 
 def cheap_arcs(

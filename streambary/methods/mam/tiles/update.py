@@ -109,7 +109,7 @@ def _cheap_rows(
         bare = refused[arcs.column_sums(ptr, (moved[row] >= 0).astype(float)) == 0]
         far[bare, 0] = best[bare]
     return context.put(moved=moved, far=far, f=f, ghosts=seen), search.publish(
-        context, side, f, scale=scales.astype(np.float32)
+        context, side, pattern.offered(block, f, margins.resolution), scale=scales.astype(np.float32)
     )
 
 
