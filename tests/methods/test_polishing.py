@@ -66,6 +66,15 @@ def test_polishing_saves_steps_on_alike_images(monkeypatch):
     assert polished.iterations < 0.8 * plain.iterations
 
 
+@pytest.mark.parametrize("block_size", [None, 200])
+def test_no_rows_enter_a_round_that_polishes_the_plans(monkeypatch, block_size):
+    polish_eagerly(monkeypatch, "plans")
+    clouds, options = sb.datasets.point_clouds(3, 400), {"tol": 0, "block_size": block_size}
+    before, within = (sb.barycenter(clouds, max_iter=limit, **options) for limit in (250, 260))
+    assert side_in_hand(within) == "plans" and before._standing.state.is_priced
+    assert within._standing.state.size <= before._standing.state.size
+
+
 @given(SEEDS, st.booleans(), st.integers(250, 900))
 def test_the_bounds_hold_at_a_stop_within_polishing(seed, is_free, limit):
     measures, weights = random_measures(seed, dimension=2, count=3)

@@ -148,13 +148,17 @@ class Certifier:
         return standing if gap is not None and gap <= tol else self._bound(run, standing, residuals)[0]
 
     def _with_polishing(self, standing: Standing, residuals: Residuals, tol: float) -> Standing:
-        """Polishing the potentials removes slackness, so it cannot help a bound that mostly lacks free rows."""
+        """Polishing the potentials removes slackness, so it cannot help a bound that mostly lacks free rows.
+
+        Nor would any potentials suit plans that are about to be repaired.
+        """
         (objective, lower), parameters = self._bounds(standing), standing.state.parameters
         errors = Errors.of(lower, (parameters.estimate, residuals.estimate), objective, tol)
         if not parameters.polishes:
             parameters = replace(parameters, estimate=residuals.estimate)
         is_for_rows = self.problem.support is None and residuals.slackness < PRICED_SHARE * errors.dual
-        sides = tuple(side for side in self.polishable if side == "plans" or not is_for_rows)
+        is_futile = is_for_rows or parameters.may_be_infeasible
+        sides = tuple(side for side in self.polishable if side == "plans" or not is_futile)
         return updated(standing, parameters=parameters.with_polishing(errors, sides))
 
     def _cross_over(self, run: Executor, standing: Standing) -> Standing:

@@ -21,15 +21,13 @@ from streambary.methods.mam.hierarchy import Hierarchy
 from streambary.methods.mam.matching_price import remark_if_empty
 from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.multilevel.geometries import geometry_of
-from streambary.methods.mam.parameters import LONGEST_ROUND, Parameters
+from streambary.methods.mam.parameters import FIRST_RHO, LONGEST_ROUND, Parameters
 from streambary.methods.mam.state import Pattern, adapted
 from streambary.methods.rounding import unbalanced
 from streambary.problem.levels import at_depth, levels
 from streambary.problem.problem import Problem
 from streambary.store.refs import mapped_refs
 
-# The first ρ, in spacings, so that a cell which lacks all its mass moves its potential by a few cells a step.
-RHO = 8.0
 # From this size, each stage of a round is a step of its own.
 LARGE_ARCS = 2_000_000
 # About the time for each atom in a fold on a coarse level, for a step, and for each arc in that.
@@ -184,7 +182,7 @@ def _first_levels(context: Context, standing: Standing, block_size: int | None) 
     """Solve the levels that are small whatever the problem, and keep only the last one's blocks."""
     run = InTask(context, context.problem)
     solver, every = WorkingSet(run.problem, block_size), levels(run.problem)
-    rho = RHO * (every[-1].spacing or run.problem.scale or 1.0)
+    rho = FIRST_RHO * (every[-1].spacing or run.problem.scale or 1.0)
     state: Pattern = replace(prolongation.coarsest(run, Parameters(rho)), lifted=len(every))
     while state.depth > 1 and len(every[state.depth - 1].problem.masses) <= sizing.START_ATOMS:
         state = solver.hierarchy.refine(run, state)

@@ -11,6 +11,8 @@ from streambary.methods.mam import polishing
 from streambary.methods.mam.polishing import Errors, Side
 from streambary.methods.mam.restart import Residuals, Restart
 
+# The first ρ, in spacings, so that a cell which lacks all its mass moves its potential by a few cells a step.
+FIRST_RHO = 8.0
 # ρ changes by this factor a round at most, since one round says little about the next.
 RHO_FACTOR = 2.0
 # ρ is moved until the primal and the dual error are within this factor, whatever the moves suggest.
@@ -81,6 +83,11 @@ class Parameters:
     def round_rho(self) -> float:
         return self.rho * polishing.rho_factor(self.polishes)
 
+    @property
+    def admits_rows(self) -> bool:
+        """Plans that are polished ignore the costs, so the rows that pricing found would only slow them."""
+        return self.polishes != "plans"
+
     def restart(self, margin: float = np.inf) -> Restart:
         return Restart(self.round_rho, margin, self.polishes)
 
@@ -114,13 +121,15 @@ class Parameters:
         share = ROUND_SHARE / 2 if self.polishes else ROUND_SHARE
         return min(max(int(share * self.steps), SHORTEST_ROUND), LONGEST_ROUND)
 
-    def finer(self, ratio: float) -> Parameters:
-        """For the next level, whose spacing is `ratio` times this one's.
+    def finer(self, spacing: float, ratio: float) -> Parameters:
+        """For the level after one with this `spacing`. Its own is `ratio` times that.
 
         ρ falls as a level's potentials settle, but the next level's are unsettled again. So it goes back
-        halfway to its highest. All the way, it could only rise from level to level.
+        to its highest, but only halfway beyond the first ρ, or it could only rise from level to level.
         """
-        return Parameters((self.rho * max(self.rho, self.highest_rho)) ** 0.5 * ratio, self.step_size)
+        highest = max(self.rho, self.highest_rho)
+        halfway = (self.rho * highest) ** 0.5
+        return Parameters(max(halfway, min(highest, FIRST_RHO * spacing)) * ratio, self.step_size)
 
     def after_round(self, residual: float, step_size: float) -> Parameters:
         """Polishing puts other arcs to use, so its step size says nothing about the next round's."""
@@ -140,11 +149,11 @@ class Parameters:
     def with_polishing(self, errors: Errors, sides: tuple[Side, ...]) -> Parameters:
         """For the next round, which may polish one of these `sides`.
 
-        Plain rounds gain more at first, and for two rounds after polishing. Plans that are about to be
-        repaired say nothing about the errors, and no potentials would suit them.
+        Plain rounds gain more at first, and for two rounds after polishing. Plans that disagree say
+        nothing about the errors.
         """
         pause = 2 * max(ROUND_SHARE * self.polished, SHORTEST_ROUND)
-        if not self.polishes and (self.may_be_infeasible or self.steps <= self.polished + pause):
+        if not self.polishes and (not self.plans_agree or self.steps <= self.polished + pause):
             return self
         side = polishing.next_side(errors, self.polishes)
         polished = self.steps if self.polishes else self.polished

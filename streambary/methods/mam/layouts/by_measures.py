@@ -49,6 +49,8 @@ class ByMeasures(Layout[State]):
         problem, geometry = level.problem, self.geometry
         if geometry.has_levels and state.parameters.may_be_infeasible:
             state = repair.made_feasible(level, state, geometry.rounding)
+        if state.entering is not None and not state.parameters.admits_rows:
+            state = replace(state, entering=state.entering[:0])
         loaded, move = rows.staying(self.problem, state.masses, state.entering, state.depth), None
         if geometry.rows_move(state.depth):
             sums = level.fold(centroids.mean_displacements, state.blocks, state.support, loaded)[1]

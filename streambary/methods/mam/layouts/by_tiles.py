@@ -41,7 +41,9 @@ class ByTiles(Layout[TiledState]):
         problem, tiles, parameters = level.problem, state.tiles, state.parameters
         if parameters.may_be_infeasible:
             tiles = repair.made_feasible(level, tiles, parameters.loose_margin)
-        choice = update.Choice(state.tiling, state.depth, margins, self.geometry.rows_move(state.depth))
+        choice = update.Choice(
+            state.tiling, state.depth, margins, self.geometry.rows_move(state.depth), parameters.admits_rows
+        )
         chosen = update.with_rows(level, tiles, choice)
         size, corners = sum(tile.size for tile in chosen.tiles), chosen.corners
         del tiles

@@ -63,7 +63,7 @@ def coarsest(run: Executor, parameters: Parameters) -> State:
 def finer(state: Pattern, coarse: Level, fine: Level) -> Parameters:
     """ρ follows the costs between neighbours, or the price if that is less."""
     before, after = (min(level.spacing, level.problem.marginals.price) for level in (coarse, fine))
-    return state.parameters.finer(after / before if after and before else 1.0)
+    return state.parameters.finer(before, after / before if after and before else 1.0)
 
 
 def repriced(v: np.ndarray, coarse: Problem, fine: Problem, weights: np.ndarray) -> np.ndarray:

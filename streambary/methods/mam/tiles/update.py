@@ -32,6 +32,7 @@ class Choice(NamedTuple):
     depth: int
     margins: Margins
     rows_move: bool
+    admits_rows: bool
 
 
 class Chosen(NamedTuple):
@@ -68,6 +69,8 @@ def _following(
     (tile, shares), problem = item, context.problem
     own, whole = tile.rows.load(), Block(problem, (0, problem.count))
     entering = np.concatenate([ref.load()["place"] for ref in tile.entering]) if tile.entering else None
+    if entering is not None and not choice.admits_rows:
+        entering = entering[:0]
     old, loaded = support_of(own), row_choice.staying(problem, own["masses"], entering, choice.depth)
     move, ways = None, np.zeros(0)
     if shares:
