@@ -151,7 +151,7 @@ def _plans(context: Context, span: Span, tuples: _Tuples, points: np.ndarray) ->
         reach = np.maximum(own[:, 1:], x[1:]) - np.minimum(own[:, :-1], x[:-1])
         slopes = problem.cost.p * block.weights[:, None] * np.diff(own) * reach ** (problem.cost.p - 1)
         doubt = dot(tuples.levels.doubt(problem, tuples.jumps[1:-1]), slopes.sum(axis=0))
-    drift = _offsets(context, span, tuples, points)[1][0]
+    drift = sum(w * (problem.atoms[some] - points) for w, some in zip(block.weights, picks, strict=True))
     return context.put(row=row, atom=atom.astype(np.int32), mass=mass), (cost, drift, doubt)
 
 

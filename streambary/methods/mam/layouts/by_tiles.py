@@ -39,7 +39,9 @@ class ByTiles(Layout[TiledState]):
         self, level: Executor, state: TiledState, margins: Margins, expect: Callable[[int], None]
     ) -> TiledState:
         problem, tiles, parameters = level.problem, state.tiles, state.parameters
-        if parameters.may_be_infeasible:
+        # A repair across tiles takes as long as a level's first round. On a grid that round does without,
+        # since the children of an arc join whatever it did.
+        if parameters.may_be_infeasible and (parameters.rounds or not problem.grid):
             tiles = repair.made_feasible(level, tiles, parameters.loose_margin)
         choice = update.Choice(
             state.tiling, state.depth, margins, self.geometry.rows_move(state.depth), parameters.admits_rows
