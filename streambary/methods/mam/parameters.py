@@ -122,7 +122,7 @@ class Parameters:
         return min(max(int(share * self.steps), SHORTEST_ROUND), LONGEST_ROUND)
 
     def finer(self, spacing: float, ratio: float) -> Parameters:
-        """For the level after one with this `spacing`. Its own is `ratio` times that.
+        """For the level after one whose widest spacing is `spacing`. Its own are `ratio` times as wide.
 
         ρ falls as a level's potentials settle, but the next level's are unsettled again. So it goes back
         to its highest, but only halfway beyond the first ρ, or it could only rise from level to level.

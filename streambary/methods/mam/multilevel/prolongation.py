@@ -61,9 +61,13 @@ def coarsest(run: Executor, parameters: Parameters) -> State:
 
 
 def finer(state: Pattern, coarse: Level, fine: Level) -> Parameters:
-    """ρ follows the costs between neighbours, or the price if that is less."""
+    """ρ follows the costs between neighbours, or the price if that is less.
+
+    Off a grid, clusters and outliers may lie any number of spacings apart, so no ρ counts as too high.
+    """
     before, after = (min(level.spacing, level.problem.marginals.price) for level in (coarse, fine))
-    return state.parameters.finer(before, after / before if after and before else 1.0)
+    widest = before if coarse.problem.grid else np.inf
+    return state.parameters.finer(widest, after / before if after and before else 1.0)
 
 
 def repriced(v: np.ndarray, coarse: Problem, fine: Problem, weights: np.ndarray) -> np.ndarray:
