@@ -245,7 +245,7 @@ def spots(random: Generator) -> Problem:
 
 @kind
 def flares(random: Generator) -> Problem:
-    """Peaks whose flanks fall by twenty orders of magnitude, with free support."""
+    """Peaks whose flanks fall by many orders of magnitude, with free support."""
     return np.exp([6 * waves(random, (90, 90), 5) for _ in range(4)]), {}
 
 

@@ -112,6 +112,21 @@ def test_unbalanced_peaks_keep_their_height_without_grain(model, height):
     assert found.max() > height * fields.max() > 1.1 * fields.mean(axis=0).max()
 
 
+@pytest.mark.parametrize("model", [None, sb.TV(40)], ids=["balanced", "tv"])
+def test_narrow_peaks_are_as_high_as_between_smaller_cells(model):
+    """Cells that are cut in nine come close to patches. Each peak moves on its own, as showers do."""
+    random, x = np.random.default_rng(0), np.arange(40)
+    centres = 10 + 10 * np.indices((3, 3)).reshape(2, 9, 1) + random.uniform(-2.5, 2.5, (5, 2, 9, 1))
+    sides = norm.pdf(x, centres, random.uniform(0.7, 1.5, centres.shape))
+    fields = np.einsum("mki,mkj->mij", sides[:, 0], sides[:, 1]) + 0.005
+    small = np.kron(fields, np.ones((3, 3)) / 9)
+    fine = sb.barycenter(small, support="input", unbalanced=model and sb.TV(9 * model.price), tol=1e-3)
+    expected = fine.to_grid().reshape(40, 3, 40, 3).sum(axis=(1, 3))
+    found = sb.barycenter(fields, support="input", unbalanced=model, tol=1e-3).density()
+    heights = [own[5:35, 5:35].reshape(3, 10, 3, 10).max(axis=(1, 3)) for own in (found, expected)]
+    assert np.mean(heights[0] / heights[1]) == pytest.approx(1, abs=0.04)
+
+
 @pytest.mark.parametrize("model", [None, sb.TV(200)])
 def test_a_mask_stays_empty_and_leaves_the_rest_smooth(model):
     x = np.arange(56)

@@ -2,7 +2,7 @@
 
 The optimum between cells taken as points is grainy. Between patches it is each input's density, carried along
 the transport map and scaled by that map's Jacobian. The inputs give the fine detail, and the atoms, blurred,
-the smooth scale. On a line there is a closed form.
+the smooth scale and the contrast. On a line there is a closed form.
 """
 
 from __future__ import annotations
@@ -24,9 +24,11 @@ TEAR = 4.0
 GAP_BLUR, GAP_LEVEL = 0.6, 0.6
 # A gap up to this many cells wide is a crack that one input's tear has left, and is drawn closed.
 CRACK = 2
-# A cell's density depends on the atoms within this many cells: three widths of each blur in turn, the
-# closing, and an atom's own reach.
-HALO = 20
+# Details grow by this factor at most. Those that are fainter than the second are mostly grain, and stay.
+MOST_CONTRAST, FAINT_DETAIL = 2.0, 0.1
+# A cell's density depends on the atoms within this many cells: three widths of each blur in turn, and an
+# atom's own reach.
+HALO = 23
 # The guide never falls below this share of its surroundings, so that every atom's mass has a place.
 FLOOR = 1e-6
 # Inputs are dense if this share of their mass lies in cells whose neighbours all have some.
@@ -151,16 +153,30 @@ def in_window(
         level, total = level + weight * np.log(usual), total + weight
     guide = np.zeros(cells.shape)
     guide[near] = np.exp(level / total) * np.maximum(detail / total, FLOOR)
+    return _fitted(guide, grainy, near)
 
-    def scale(width: float) -> np.ndarray:
-        return _blurred(grainy, width)[near] / _blurred(guide, width)[near]
 
+def _fitted(guide: np.ndarray, grainy: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The `guide` with the gaps, contrast and scale of the atoms. It is positive on the cells `near` them."""
+
+    def over(values: np.ndarray, base: np.ndarray) -> np.ndarray:
+        return np.divide(values, base, out=np.zeros(near.shape), where=near)
+
+    level, guide_level = _blurred(grainy, SCALE_BLUR), _blurred(guide, SCALE_BLUR)
+    found, expected = over(_blurred(grainy, GAP_BLUR), level), over(_blurred(guide, GAP_BLUR), guide_level)
     # Where one input tears, the others know nothing of the gap that the atoms leave.
-    filled = np.zeros(cells.shape)
-    filled[near] = (scale(GAP_BLUR) / scale(SCALE_BLUR) / GAP_LEVEL).clip(FLOOR**0.5, 1)
-    guide *= _closed(filled) ** 2
-    guide[near] *= scale(SCALE_BLUR)
-    return guide
+    filled = (over(found, expected) / GAP_LEVEL).clip(FLOOR**0.5, 1) * near
+    # The exact map lays peak on peak, which the blurred one misses. As in the guided filter of He, Sun and
+    # Tang (2010), a local regression on the guide restores their height, and adds no pattern of the atoms.
+    weight, detail = level**2 * near, expected - 1
+    covariance, variance = (
+        _blurred(weight * (detail * other + FAINT_DETAIL**2), MAP_BLUR) for other in (found - 1, detail)
+    )
+    contrast, ratio = over(covariance, variance).clip(1, MOST_CONTRAST), over(guide, guide_level)
+    # Hollows deepen by a power, which keeps them above zero.
+    gain = np.where(ratio > 1, contrast - (contrast - 1) / ratio.clip(1), ratio.clip(FLOOR) ** (contrast - 1))
+    guide = guide * gain * _closed(filled) ** 2
+    return guide * over(level, _blurred(guide, SCALE_BLUR))
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
