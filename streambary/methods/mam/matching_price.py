@@ -25,8 +25,8 @@ def remark_if_empty(problem: Problem, answer: Answer) -> str | None:
     if not len(thresholds):
         return f"{cause} No price would match any, since no allowed point reaches most of the measures."
     # At a threshold itself, matching gains nothing yet.
-    better = 2 * max(float(np.median(thresholds)), price)
-    return f"{cause} TV({better:.2g}) (--unbalanced tv:{better:.2g}) would match some."
+    better = float(f"{2 * max(float(np.median(thresholds)), price):.2g}")
+    return f"{cause} TV({better:g}) (--unbalanced tv:{better:g}) would match some."
 
 
 def _rows_near_atoms(problem: Problem) -> Support:
