@@ -16,9 +16,10 @@ from streambary import attempt
 from streambary.engine import memory, paging
 from streambary.engine.context import Cancelled as Cancelled
 from streambary.engine.context import Context as Context
+from streambary.engine.exchanges import Joining, Pool, exchange_for
 from streambary.engine.folds import Folded, Share, in_threads
 from streambary.engine.folds import Sums as Sums
-from streambary.engine.lockstep import Pool, Stepper, in_lockstep, pooled
+from streambary.engine.lockstep import Stepper, in_lockstep
 from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
 from streambary.problem.problem import Problem
@@ -124,7 +125,7 @@ class Executor(Context):
         start: Callable[..., Stepper],
         items: Sequence[Any],
         value: Any,
-        pool: Pool,
+        pool: Pool | None,
         steps: range,
         loads: Sequence[int],
     ) -> tuple[list[Any], Any]:
@@ -132,6 +133,8 @@ class Executor(Context):
 
         `loads` are the bytes that a step of each item reads. The items stay open from step to step, in memory
         or paged, and the threads meet at a barrier. The sums are those of a fold.
+
+        Without a `pool`, each summand is an `Overlap`, and an item's next value is the totals of its own.
         """
         self.check()
         refs, needs = list(refs_in(items)), (self._task, self._driver)
@@ -151,24 +154,31 @@ class Executor(Context):
                     True,
                 )
             if opened:
+                exchange = exchange_for(pool, 0, len(items))
                 return in_lockstep(
-                    self._pool, count, opened, items, value, partial(pooled, pool), steps, loads, self.check
+                    self._pool, count, opened, items, value, exchange, steps, loads, self.check, not pool
                 )
         finally:
             self._task, self._driver = needs
         return self._stepwise(start, items, value, pool, steps)
 
     def _stepwise(
-        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, steps: range
+        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool | None, steps: range
     ) -> tuple[list[Any], Any]:
-        given = items
+        given, joining, values = items, Joining(), [value] * len(items)
         for k in steps:
             before = items
-            items, (total,) = self.fold(_one_step, items, start, value, k)
-            value = pool(total)
+            if pool:
+                items, (total,) = self.fold(_pooled_step, items, start, value, k)
+                value = pool(total)
+            else:
+                found = self.map(_one_step, list(zip(items, values, strict=True)), start, k)
+                items, values = [own for own, _ in found], joining([overlap for _, overlap in found])
             # A worker sends back copies of the handles, so blocks are told apart by their place in the store.
             needed = {ref.stored for ref in refs_in([given, items])}
             self.release([ref for ref in refs_in(before) if ref.stored not in needed])
+        if not pool:
+            return self.map(_closed, list(zip(items, values, strict=True)), start), None
         return list(items), value
 
     def viewing(self, view: View) -> Executor:
@@ -288,12 +298,12 @@ class InTask(Executor):
         start: Callable[..., Stepper],
         items: Sequence[Any],
         value: Any,
-        pool: Pool,
+        pool: Pool | None,
         steps: range,
         loads: Sequence[int],
     ) -> Any:
-        own, combine = partial(start, self), partial(pooled, pool)
-        return in_lockstep(Threads(), 1, own, items, value, combine, steps, loads, self.check)
+        own, exchange = partial(start, self), exchange_for(pool, 0, len(items))
+        return in_lockstep(Threads(), 1, own, items, value, exchange, steps, loads, self.check, not pool)
 
     def expect(self, needs: memory.Needs) -> None:
         """Room was made for the task as a whole."""
@@ -333,10 +343,8 @@ class _Viewing(_Viewed):
     ) -> Any:
         return self._context._fold(partial(_viewed, self._view, task), items, shared, has_sums)
 
-    def lockstep(
-        self, start: Callable[..., Stepper], items: Sequence[Any], value: Any, pool: Pool, *rest: Any
-    ) -> Any:
-        return self._context.lockstep(partial(_viewed, self._view, start), items, value, pool, *rest)
+    def lockstep(self, start: Callable[..., Stepper], *rest: Any) -> Any:
+        return self._context.lockstep(partial(_viewed, self._view, start), *rest)
 
     def together(self, task: Callable[..., Kept], seconds: float, *arguments: Any) -> Kept:
         return self._context.together(partial(_viewed_run, self._view, task), seconds, *arguments)
@@ -351,11 +359,23 @@ def _viewed(view: View, task: Callable[..., Kept], context: Context, *arguments:
 
 
 def _one_step(
-    context: Context, item: Any, start: Callable[..., Stepper], value: Any, k: int
+    context: Context, item: tuple[Any, Any], start: Callable[..., Stepper], k: int
+) -> tuple[Any, Any]:
+    """Of a block with its value. Returns the block and its summand."""
+    stepper = start(context, item[0])
+    summand = stepper.step(item[1], k)
+    return stepper.close(), summand
+
+
+def _pooled_step(
+    context: Context, block: Any, start: Callable[..., Stepper], value: Any, k: int
 ) -> tuple[Any, Sums]:
-    stepper = start(context, item)
-    total = stepper.step(value, k)
-    return stepper.close(), (total,)
+    block, summand = _one_step(context, (block, value), start, k)
+    return block, (summand,)
+
+
+def _closed(context: Context, item: tuple[Any, Any], start: Callable[..., Stepper]) -> Any:
+    return start(context, item[0]).close(item[1])
 
 
 def _keep_all(context: Context, item: Any, task: Callable[..., Any], *shared: Any) -> tuple[Any, Sums]:

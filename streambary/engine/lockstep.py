@@ -6,12 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
-from streambary.engine.pairwise import summed
 from streambary.engine.threads import Threads
-
-Pool = Callable[[np.ndarray], Any]
 
 
 class Stepper(Protocol):
@@ -20,13 +15,8 @@ class Stepper(Protocol):
     def step(self, value: Any, k: int) -> Any:
         """Take step k. The summand is good until the next."""
 
-    def close(self) -> Any:
-        """The block as it now is."""
-
-
-def pooled(pool: Pool, summands: Sequence[Any]) -> Any:
-    """The next value, from the summands of all items."""
-    return pool(summed(summands.__getitem__, (0, len(summands))))
+    def close(self, *totals: Any) -> Any:
+        """The block as it now is. If its summands are overlaps, it is given the last one's totals."""
 
 
 def shared_out(loads: Sequence[int], count: int) -> list[list[int]]:
@@ -46,19 +36,23 @@ def in_lockstep(
     start: Callable[[Any], Stepper],
     items: Sequence[Any],
     value: Any,
-    combine: Callable[[list[Any]], Any],
+    exchange: Callable[[list[Any]], list[Any]],
     steps: range,
     loads: Sequence[int],
     check: Callable[[], None],
+    keeps: bool,
 ) -> tuple[list[Any], Any]:
-    """On this thread and count − 1 others. combine(summands) gives each step's value."""
+    """On this thread and count − 1 others. exchange(summands) gives each item's next value.
+
+    The last one is returned, unless each item `keeps` its own.
+    """
+    values = [value] * len(items)
     summands: list[Any] = [None] * len(items)
     closed: list[Any] = [None] * len(items)
 
     def meet() -> None:
-        nonlocal value
         check()
-        value = combine(summands)
+        values[:] = exchange(summands)
 
     barrier = threading.Barrier(count, meet)
 
@@ -67,10 +61,10 @@ def in_lockstep(
             steppers = {i: start(items[i]) for i in own}
             for k in steps:
                 for i, stepper in steppers.items():
-                    summands[i] = stepper.step(value, k)
+                    summands[i] = stepper.step(values[i], k)
                 barrier.wait() if count > 1 else meet()
             for i, stepper in steppers.items():
-                closed[i] = stepper.close()
+                closed[i] = stepper.close(values[i]) if keeps else stepper.close()
         except threading.BrokenBarrierError:
             pass  # The thread that broke it has the cause.
         except BaseException:
@@ -83,4 +77,4 @@ def in_lockstep(
     work(first)
     for future in futures:
         future.result()
-    return closed, value
+    return closed, None if keeps else values[0]

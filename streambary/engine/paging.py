@@ -63,7 +63,7 @@ class _Paged:
             self._room.release()
         return summand
 
-    def close(self) -> Any:
-        item = self._stepper.close()
+    def close(self, *totals: Any) -> Any:
+        item = self._stepper.close(*totals)
         self._room.release()
         return item

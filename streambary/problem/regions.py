@@ -92,11 +92,9 @@ class Polytope(Region):
         if len(self.matrix) > 1 and g.any() and (found := self.cheapest(g / np.abs(g).max())).success:
             prices = found.eqlin.marginals * np.abs(g).max() / self.values[0]
             g, terms = g - np.einsum("i,ir->r", prices, self.matrix), prices * self.values
-        order = np.argsort(g, kind="stable")
-        last = np.searchsorted(np.cumsum((self.upper - self.lower)[order]), 1 - self.lower.sum())
-        level = g[order[min(last, len(g) - 1)]]
+        level = water_level(g, self.upper - self.lower, 1 - self.lower.sum())
         terms = np.concatenate([terms, [level], (g - level) * np.where(g < level, self.upper, self.lower)])
-        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+        return below_rounding(terms)
 
     def cheapest(self, g: np.ndarray) -> Any:
         from scipy.optimize import linprog
@@ -132,8 +130,7 @@ class Box(Region):
         return y.clip(self.lower, self.upper)
 
     def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
-        terms = g * np.where(g < 0, self.upper, self.lower)
-        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+        return below_rounding(g * np.where(g < 0, self.upper, self.lower))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +151,18 @@ class Pinned(Region):
         return self.masses
 
     def least(self, g: np.ndarray, p: np.ndarray | None) -> float:
-        terms = g * self.masses
-        return float(terms.sum() - 1e-14 * np.abs(terms).sum())
+        return below_rounding(g * self.masses)
+
+
+def water_level(prices: np.ndarray, room: np.ndarray, mass: float) -> float:
+    """The price of the last row that this mass reaches, if it fills the cheapest first."""
+    order = np.argsort(prices, kind="stable")
+    return float(prices[order[min(np.searchsorted(np.cumsum(room[order]), mass), len(prices) - 1)]])
+
+
+def below_rounding(terms: np.ndarray) -> float:
+    """At most their sum."""
+    return float(terms.sum() - 1e-14 * np.abs(terms).sum())
 
 
 def shares_of(region: Region) -> np.ndarray:

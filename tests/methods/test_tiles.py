@@ -6,15 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import linprog
 
 import streambary as sb
 from references import assert_proof, constrained_optimum, fixed_optimum, free_optimum, squared
-from streambary.engine.executor import Executor
+from streambary.engine.executor import Context, Executor, InTask
 from streambary.methods.mam import hierarchy
 from streambary.methods.mam.layouts.by_measures import ByMeasures
 from streambary.methods.mam.state import TiledState
-from streambary.methods.mam.tiles import balance, repair, retiling
+from streambary.methods.mam.tile import Tile
+from streambary.methods.mam.tiles import balance, limits, repair, retiling
 from streambary.problem.measure import Grid
+from streambary.problem.problem import Problem
 from streambary.problem.support import Support
 from streambary.problem.tiling import Tiling
 from streambary.store.refs import refs_in
@@ -104,6 +107,33 @@ def test_a_cap_holds_across_tiles():
     )
     assert_proof(result, measures, None, constrained_optimum(measures, None, costs, upper=0.024))
     assert result.status == "converged" and tiles(result) >= 3 and result.masses.max() <= 0.024 + 1e-16
+
+
+@given(SEEDS, st.floats(1.0001, 3), st.floats(0, 0.99))
+def test_limits_are_met_and_priced_in_tiles_as_on_all_rows(seed, most, least):
+    random, size = np.random.default_rng(seed), 3000
+    upper = random.random(size) * (random.random(size) < 0.9)
+    lower, upper = (share * upper / upper.sum() for share in (least, most))
+    problem = Problem.build(np.ones((2, size)), support="input", constraint=sb.Bounds(lower, upper))
+    run, parts = InTask(Context(), problem), np.array_split(random.permutation(size), 3)
+    masses = random.dirichlet(np.full(size, random.choice([0.05, 5]))) * random.uniform(0.5, 2)
+    given = [Tile(0, len(own), None, run.put(numbers=own, masses=masses[own]), None) for own in parts]
+    for own, tile in zip(parts, limits.constrained(run, given), strict=True):
+        masses[own] = tile.rows.load()["masses"]
+    assert (lower <= masses).all() and (masses <= upper).all() and abs(masses.sum() - 1) < 1e-14
+    drift = random.normal(size=size) * (random.random(size) < random.random())
+    found = limits.least(run, [limits.multiplier(run, own, drift[own]) for own in parts])
+    optimum = linprog(drift, A_eq=np.ones((1, size)), b_eq=[1], bounds=np.column_stack([lower, upper])).fun
+    assert optimum - 1e-3 < found <= optimum + 1e-9
+
+
+def test_a_mask_may_cover_the_nearest_row_of_every_coarse_one():
+    stack, is_open = 0.1 + sb.datasets.textures(3, 16), np.zeros((16, 16))
+    is_open[1::2, 1::2] = 1
+    options = {"support": "input", "constraint": sb.Bounds(upper=is_open), "tol": 1e-3}
+    whole, tiled = (sb.barycenter(stack, block_size=size, **options) for size in (None, 200))
+    assert tiled.status == "converged" and tiles(tiled) >= 3
+    assert tiled.lower_bound <= whole.objective and whole.lower_bound <= tiled.objective
 
 
 def test_tiles_take_the_steps_of_the_undivided_pattern(monkeypatch):

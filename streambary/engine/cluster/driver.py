@@ -26,9 +26,10 @@ from streambary.engine.cluster import keeper, tasks
 from streambary.engine.cluster.image import Image
 from streambary.engine.cluster.parcels import Handle, Held, Parcel
 from streambary.engine.cluster.roster import GONE, LOOK, Member, Roster
+from streambary.engine.exchanges import Pool
 from streambary.engine.executor import Cancelled, Executor, Kept
 from streambary.engine.folds import Share, Sums
-from streambary.engine.lockstep import Pool, Stepper
+from streambary.engine.lockstep import Stepper
 from streambary.engine.threads import in_background
 from streambary.errors import InputError, ResourceError, StoreError
 from streambary.problem.problem import Problem
@@ -206,7 +207,7 @@ class Cluster(Executor):
         start: Callable[..., Stepper],
         items: Sequence[Any],
         value: Any,
-        pool: Pool,
+        pool: Pool | None,
         steps: range,
         loads: Sequence[int],
     ) -> tuple[list[Any], Any]:

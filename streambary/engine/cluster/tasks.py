@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import InvalidStateError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import distributed
@@ -17,9 +18,10 @@ from streambary import paged, source, version
 from streambary.engine import memory, paging, pairwise
 from streambary.engine.cluster.keeper import Address, Key, Shelf
 from streambary.engine.cluster.parcels import Handle, Held, Parcel
+from streambary.engine.exchanges import Joining, Pooling, exchange_for
 from streambary.engine.executor import CHANGING_SHARE, Context, Executor, leaf
 from streambary.engine.folds import Folded, Share, in_threads
-from streambary.engine.lockstep import Pool, in_lockstep
+from streambary.engine.lockstep import in_lockstep
 from streambary.engine.pairwise import Subtree
 from streambary.engine.threads import Threads
 from streambary.errors import InputError
@@ -184,34 +186,33 @@ def lockstep(order: Order, place: Place, common: Parcel, own: Parcel) -> Parcel:
         if opened is None:
             raise NoRoom
     opened = opened or functools.partial(start, context)
-    combine = functools.partial(_exchanged, context, place, share, pool)
+    exchange = functools.partial(_exchanged, context, place, exchange_for(pool, share.first, share.total))
     try:
         with _threads() as threads:
             items, value = in_lockstep(
-                threads, count, opened, share.items, value, combine, steps, loads, context.check
+                threads, count, opened, share.items, value, exchange, steps, loads, context.check, not pool
             )
     finally:
         context.shelf.forget_mail(order.graph)
     return Parcel.of((items, None if place.rank else value))
 
 
-def _exchanged(context: OnWorker, place: Place, share: Share, pool: Pool, summands: Sequence[Any]) -> Any:
-    """The next step's value. Sums go up the tree of workers, and the value comes down as the replies."""
+def _exchanged(
+    context: OnWorker, place: Place, exchange: Pooling | Joining, summands: Sequence[Any]
+) -> list[Any]:
+    """The next step's values. Sums go up the tree of workers, and values come down as the replies."""
     shelf, graph = context.shelf, context.order.graph
-    sums = pairwise.subtree_sums(summands, share.first, share.total)
-    reports = [shelf.receive(graph) for _ in range(place.children)]
-    for report in reports:
-        sums |= pickle.loads(report.sums)
-    sums = pairwise.joined(sums, share.total)
-    if place.parent:
-        value = shelf.ask(graph, place.parent, "report", graph, place.rank, pickle.dumps(sums, protocol=5))
-    else:
-        value = pool(sums[0, share.total])
-    reply = pickle.dumps(value, protocol=5) if reports else b""
-    for report in reports:
+
+    def above(sums: Any) -> Any:
+        assert place.parent
+        return shelf.ask(graph, place.parent, "report", graph, place.rank, pickle.dumps(sums, protocol=5))
+
+    reports = sorted((shelf.receive(graph) for _ in range(place.children)), key=attrgetter("rank"))
+    values = exchange(summands, [pickle.loads(own.sums) for own in reports], above if place.parent else None)
+    for report, value in zip(reports, values[len(summands) :], strict=True):
         with suppress(InvalidStateError):  # The graph has just been cancelled.
-            report.reply.set_result(reply)
-    return value
+            report.reply.set_result(pickle.dumps(value, protocol=5))
+    return values[: len(summands)]
 
 
 def require_code(release: str, code: str) -> None:

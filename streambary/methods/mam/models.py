@@ -76,6 +76,10 @@ class Balanced:
         """Σ_m v^m, if pricing is to keep it."""
         return None
 
+    def on_all(self, values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+        """A multiplier on the pattern's rows, as one on all listed rows."""
+        return values
+
     def paid(self, potential_sum: np.ndarray, p: np.ndarray) -> float:
         """What p adds to the Lagrangian."""
         return dot(potential_sum, p)
@@ -140,7 +144,7 @@ class Boxed(Balanced):
         return np.flatnonzero(self.upper if among is None else self.upper[among])
 
     def feasible(self, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        found = self.region.feasible(self._on_all(p, rows))
+        found = self.region.feasible(self.on_all(p, rows))
         assert found is not None
         return np.asarray(found[rows])
 
@@ -149,9 +153,9 @@ class Boxed(Balanced):
     ) -> np.ndarray | None:
         """Only near a limit. Elsewhere it would cost the bound more than moving the potentials does."""
         near = np.where(potential_sum < 0, self.upper[rows] <= 2 * p, 2 * self.lower[rows] > p)
-        return self._on_all(potential_sum * near, rows)
+        return np.asarray(potential_sum * near)
 
-    def _on_all(self, values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
+    def on_all(self, values: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         found = np.zeros(len(self.upper))
         found[rows] = values
         return found

@@ -34,8 +34,8 @@ FIRST_GAP = 0.4
 FREE_ROWS = 60
 # Enough to guess an optimum within a few per cent.
 QUANTILES = 200
-# What the driver takes for each row, to find the nearest masses that a constraint allows.
-CONSTRAINED_BYTES = 80
+# What a tile's task takes for each of its atoms and cells.
+TILE_BYTES = 170
 # Under a metric, for each row: the factors of the sites' Laplacian, and a repair's entries.
 DRAINED_BYTES = 1000
 # Slacks, gains and a repair that keeps two plans make an unbalanced block this many times as large.
@@ -109,21 +109,21 @@ def tile_needs(level: Problem, count: int, rows: int, stepping: bool = True) -> 
     """As `needs`, for so many tiles."""
     atoms, cells = len(level.masses), level.count * rows
     room = UNBALANCED_ROOM if level.unbalanced else 1
-    task = 170 * (atoms + cells) // count + _paged_bytes(level, count)
-    driver = CONSTRAINED_BYTES * rows if level.region else 0
-    return Needs(driver, int(room * task), int(room * _state_bytes(atoms, cells, stepping)))
+    task = _tile_bytes(level, cells, count)
+    return Needs(0, int(room * task), int(room * _state_bytes(atoms, cells, stepping)))
 
 
 def lift_needs(problem: Problem, count: int) -> Needs:
     """For lifting a coarse answer in so many tiles: its plans, and both sides' potentials."""
     atoms, cells = len(problem.masses), problem.count * first_rows(problem)
-    return Needs(0, 170 * (atoms + cells) // count + _paged_bytes(problem, count), 36 * atoms)
+    return Needs(0, _tile_bytes(problem, cells, count), 36 * atoms)
 
 
-def _paged_bytes(level: Problem, count: int) -> int:
-    """What a task pages in of the level's atoms. On a grid, a tile touches whole lines."""
+def _tile_bytes(level: Problem, cells: int, count: int) -> int:
+    """A task's own, and what it pages in of the level's atoms. On a grid, a tile touches whole lines."""
     atoms = len(level.masses)
-    return int(8 * atoms / count ** (1 / level.dimension)) if atoms > paged.RUN else 0
+    read = int(8 * atoms / count ** (1 / level.dimension)) if atoms > paged.RUN else 0
+    return TILE_BYTES * (atoms + cells) // count + read
 
 
 def _state_bytes(atoms: int, cells: int, stepping: bool) -> int:

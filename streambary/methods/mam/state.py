@@ -75,7 +75,7 @@ class State(_Phased):
 @record("tiled-state")
 @dataclass(frozen=True)
 class TiledState(_Phased):
-    """The same in tiles, which have the rows and what enters. A round's `average` holds the seams' sums."""
+    """The same in tiles, which have the rows and what enters. Its round's arrays are empty."""
 
     tiling: Tiling
     tiles: list[Tile]

@@ -89,7 +89,7 @@ class Stepping:
         """One step, or with 0 the plain one."""
         return pattern.steps(self.arrays, value, value, NO_LIMITS, count)
 
-    def close(self) -> Operands:
+    def close(self, *totals: Any) -> Operands:
         return replace(self.packed, iterate=self.context.put(**self.now._asdict()))
 
 

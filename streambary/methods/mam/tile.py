@@ -30,7 +30,7 @@ class Tile:
     `arcs` holds the columns over all the rows that it sees, f, and the ids of its `ghosts`.
     The blocks `entering` hold free points, or places in its territory.
     During a round it has the operands of its `steps`. Their cells also have the `inverse` and the `limits` of
-    its average, the cells that lie on a `seam`, and their `slot` among all seams.
+    its average, the cells that lie on a `seam`, and their `slots` as in an `Overlap`.
     """
 
     index: int

@@ -99,10 +99,12 @@ def proven_value(
     region = problem.region
     if region and not region.convex:
         return None
-    error, least = (
-        precision.relative_error(problem),
-        region.least(drift, p) if region else drift.min() * problem.total,
-    )
+    return proven_sum(problem, value, region.least(drift, p) if region else drift.min() * problem.total, norm)
+
+
+def proven_sum(problem: Problem, value: float, least: float, norm: float = 0.0) -> float:
+    """Given the atoms' share of the bound, and the `least` that the barycenter's masses add."""
+    error = precision.relative_error(problem)
     value += least - error * abs(least)
     if problem.gamma is not None and norm * (1 + error) > problem.gamma:
         value *= problem.gamma / (norm * (1 + error))

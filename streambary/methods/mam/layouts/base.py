@@ -37,7 +37,7 @@ class Layout(ABC, Generic[S]):
 
     @abstractmethod
     def stepped(self, level: Executor, state: S, steps: range) -> S:
-        """With its round's `average` after these steps."""
+        """After these steps of its round."""
 
     @abstractmethod
     def restarted(self, level: Executor, state: S, how: Restart, noise: float) -> tuple[S, Residuals, float]:

@@ -118,7 +118,9 @@ class ByMeasures(Layout[State]):
         assert state.round
         blocks, sums = level.fold(restart.restart, state.blocks, state.round.average, how)
         totals = restart.Totals(*sums)
-        masses, residuals = totals.read(model_of(level.problem), state.rows, noise)
+        masses, residuals = totals.read(model := model_of(level.problem), state.rows, noise)
+        if residuals.potential_sum is not None:
+            residuals = replace(residuals, potential_sum=model.on_all(residuals.potential_sum, state.rows))
         return replace(state, blocks=blocks, masses=masses), residuals, totals.step_size
 
     def with_cheap_rows(self, level: Executor, state: State) -> State:

@@ -64,21 +64,18 @@ class ByTiles(Layout[TiledState]):
             margins.margin,
             self.step_size(state, most > 0),
         )
-        tiles, value = steps.packed(level, state.tiling, tiles, setting)
+        tiles, nothing = steps.packed(level, state.tiling, tiles, setting), NO_LIMITS[0]
         return replace(
-            state, tiles=tiles, round=Round(value[:0], NO_LIMITS, value, parameters.round_length), arcs=arcs
+            state, tiles=tiles, round=Round(nothing, NO_LIMITS, nothing, parameters.round_length), arcs=arcs
         )
 
     def stepped(self, level: Executor, state: TiledState, numbers: range) -> TiledState:
-        assert state.round
-        tiles, value = steps.stepped(level, state.tiles, state.round.average, numbers)
-        return replace(state, tiles=tiles, round=replace(state.round, average=value))
+        return replace(state, tiles=steps.stepped(level, state.tiles, numbers))
 
     def restarted(
         self, level: Executor, state: TiledState, how: Restart, noise: float
     ) -> tuple[TiledState, Residuals, float]:
-        assert state.round
-        tiles, residuals, step_size = steps.restarted(level, state.tiles, state.round.average, how, noise)
+        tiles, residuals, step_size = steps.restarted(level, state.tiles, how, noise)
         return replace(state, tiles=tiles), residuals, step_size
 
     def with_cheap_rows(self, level: Executor, state: TiledState) -> TiledState:

@@ -11,7 +11,7 @@ import numpy as np
 from streambary.engine.executor import Context, Executor
 from streambary.kernels import flow, patches
 from streambary.methods.mam.tile import Tile, TileBlock, support_of
-from streambary.methods.mam.tiles import ghosts, search
+from streambary.methods.mam.tiles import ghosts, limits, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
 from streambary.methods.pricing import boxes, listed
 from streambary.methods.pricing.prices import Prices, discounted_in
@@ -60,21 +60,19 @@ def listed_bound(
 ) -> tuple[list[list[Ref]], float | None]:
     """Also those rows, and the ones that are some atom's cheapest, if they `are_wanted`."""
     problem = run.problem
-    cheap, v, drifts = zip(*run.map(_row_prices, tiles, tiling, f, True), strict=True)
+    cheap, v, multipliers = zip(*run.map(_row_prices, tiles, tiling, f, True), strict=True)
     values, outboxes = zip(
         *run.map(_transformed, list(enumerate(f.blocks)), Published.of(v), are_wanted), strict=True
     )
-    drift = np.zeros(problem.rows.size if problem.region else 1)
-    for numbers, own in drifts:
-        drift[numbers] = own
+    least = limits.least(run, list(multipliers)) if problem.region else 0.0
     entering = [own + more for own, more in zip(cheap, ghosts.delivered(outboxes), strict=True)]
-    return entering, listed.proven_value(problem, float(np.sum(values)), drift)
+    return entering, listed.proven_sum(problem, float(np.sum(values)), least)
 
 
 def _row_prices(
     context: Context, tile: Tile, tiling: Tiling, f: Published, for_bound: bool
-) -> tuple[list[Ref], Publication | None, tuple[np.ndarray, np.ndarray] | None]:
-    """For a bound also v on its territory, and where and by how much those do not cancel."""
+) -> tuple[list[Ref], Publication | None, limits.Multiplier | None]:
+    """For a bound also v on its territory, and under a constraint by how much those do not cancel."""
     problem = context.problem
     rows = tiling.territory(tile.index, problem.rows)
     assert rows.numbers is not None
@@ -90,9 +88,11 @@ def _row_prices(
     if problem.region and "drift" in (own := tile.rows.load()):
         drift[rows.places(support_of(own))] = own["drift"]
     v = listed.balanced(problem, prices, problem.weights, total, drift)
+    multiplier = None
     if problem.region and problem.region.limits:
         v[:, problem.region.limits[1][rows.numbers] == 0] = -np.inf
-    return entering, search.publish(context, side, v), (rows.numbers[drift != 0], drift[drift != 0])
+        multiplier = limits.multiplier(context, rows.numbers, drift)
+    return entering, search.publish(context, side, v), multiplier
 
 
 def _transformed(

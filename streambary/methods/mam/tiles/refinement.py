@@ -15,7 +15,7 @@ from streambary.methods.mam.blocks import columns_of
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.multilevel import prolongation
 from streambary.methods.mam.tile import Tile, TileBlock, arrays_of, atoms_at, for_rounds
-from streambary.methods.mam.tiles import centres, ghosts, search
+from streambary.methods.mam.tiles import centres, ghosts, limits, search
 from streambary.methods.mam.tiles.search import Published, Side
 from streambary.problem.levels import at_depth, children_of
 from streambary.problem.tiling import Tiling
@@ -40,7 +40,9 @@ def refined(
         *run.map(_columns_split, halves, families, v, depth, least, is_closed), strict=True
     )
     fine = run.viewing(partial(at_depth, depth - 1))
-    return constrained(fine, fine.map(_served, list(zip(halves, ghosts.delivered(outboxes), strict=True))))
+    return limits.constrained(
+        fine, fine.map(_served, list(zip(halves, ghosts.delivered(outboxes), strict=True)))
+    )
 
 
 def _rows_split(
@@ -131,23 +133,3 @@ def _served(context: Context, item: tuple[Tile, list[Ref]]) -> Tile:
     if context.problem.unbalanced:
         masses = prolongation.shared_out(rows["masses"], parent, masses)
     return replace(item[0], rows=context.put(**rows | {"masses": masses}))
-
-
-def constrained(level: Executor, tiles: list[Tile]) -> list[Tile]:
-    """With the nearest masses that are allowed. The limits tie all rows together, so the driver does this."""
-    if not level.problem.region:
-        return tiles
-    rows = ghosts.joined(level.map(_masses, tiles))
-    p = model_of(level.problem).feasible(rows["masses"], rows["numbers"])
-    return level.map(
-        _with_masses,
-        list(zip(tiles, np.split(p, np.cumsum([tile.size for tile in tiles[:-1]])), strict=True)),
-    )
-
-
-def _masses(context: Context, tile: Tile) -> dict[str, np.ndarray]:
-    return {name: tile.rows.load()[name] for name in ("masses", "numbers")}
-
-
-def _with_masses(context: Context, item: tuple[Tile, np.ndarray]) -> Tile:
-    return replace(item[0], rows=context.put(**item[0].rows.load() | {"masses": item[1]}))

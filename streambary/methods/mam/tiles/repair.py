@@ -22,7 +22,7 @@ from streambary.kernels.arcs import Columns
 from streambary.methods.mam.models import model_of
 from streambary.methods.mam.repair import with_plans
 from streambary.methods.mam.tile import Tile, TileBlock, atoms_at, support_of
-from streambary.methods.mam.tiles import balance, ghosts, refinement, retiling, search
+from streambary.methods.mam.tiles import balance, ghosts, limits, retiling, search
 from streambary.methods.mam.tiles.search import Publication, Published, Side
 from streambary.methods.rounding import answers, unbalanced
 from streambary.methods.rounding.answers import Entries, atoms_of
@@ -103,7 +103,7 @@ def made_feasible(level: Executor, tiles: list[Tile], margin: float) -> list[Til
 
 
 def _with_pieces(level: Executor, tiles: list[Tile]) -> tuple[list[tuple[Tile, list[Ref]]], float]:
-    tiles = refinement.constrained(level, tiles)
+    tiles = limits.constrained(level, tiles)
     inboxes, total = (
         (ghosts.delivered(level.map(_cut, tiles, [tile.rows for tile in tiles])), 1.0)
         if level.problem.unbalanced

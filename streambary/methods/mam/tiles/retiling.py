@@ -59,10 +59,7 @@ def retiled(level: Executor, tiles: list[Tile], count: int, fine: Problem) -> tu
     problem, rows = level.problem, [tile.rows for tile in tiles]
     stride = max(len(problem.masses) // (SAMPLES * count), 1)
     homes = np.concatenate(level.map(_sampled, tiles, rows, stride))
-    listed = fine.support
-    if (numbers := model_of(fine).standing_rows()) is not None:
-        listed = fine.rows.subset(numbers)
-    near = listed.take(listed.nearest(homes)) if listed and len(homes) else homes
+    homes, near = _with_listed(fine, homes) if fine.support and len(homes) else (homes, homes)
     grid = problem.support.grid if problem.support else None
     tiling = Tiling.of(np.minimum(homes, near), np.maximum(homes, near), count, grid)
     routes, outboxes, sizes = zip(*level.map(_rows_sent, tiles, tiling), strict=True)
@@ -72,6 +69,20 @@ def retiled(level: Executor, tiles: list[Tile], count: int, fine: Problem) -> tu
         range(count), ghosts.delivered(outboxes, count), ghosts.delivered(columns, count), strict=True
     )
     return tiling, level.map(_gathered, list(inboxes))
+
+
+def _with_listed(fine: Problem, homes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those whose nearest listed row may have mass, and that row. If there are none, all look further."""
+    model, listed = model_of(fine), fine.rows
+    nearest = listed.nearest(homes)
+    if (kept := model.standing_rows(nearest)) is None:
+        return homes, listed.take(nearest)
+    if len(kept):
+        return homes[kept], listed.take(nearest[kept])
+    numbers = model.standing_rows()
+    assert numbers is not None
+    listed = listed.subset(numbers)
+    return homes, listed.take(listed.nearest(homes))
 
 
 def _sampled(context: Context, tile: Tile, rows: list[Ref], stride: int) -> np.ndarray:

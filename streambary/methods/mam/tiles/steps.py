@@ -7,12 +7,13 @@ after a step they add up their sums there. So the iterates are those of a patter
 from __future__ import annotations
 
 from dataclasses import fields, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from streambary.engine.exchanges import Joining, Overlap
 from streambary.engine.executor import Context, Executor
-from streambary.engine.scattered import Scattered, as_vector
 from streambary.kernels import arcs
 from streambary.kernels import pattern as kernels
 from streambary.kernels.arcs import Columns
@@ -54,7 +55,7 @@ class Setting(NamedTuple):
 
 
 class Seams(NamedTuple):
-    """A tile's rows and nodes that others see too, and their `slots` among all seams.
+    """A tile's rows and nodes that others see too, their `slots` among all seams, and their `seers`.
 
     The nodes come with their whole `crowd`, and are `hanging` if any tile finds them so.
     """
@@ -62,27 +63,20 @@ class Seams(NamedTuple):
     rows: np.ndarray
     nodes: np.ndarray
     slots: np.ndarray
+    seers: np.ndarray
     crowd: np.ndarray
     hanging: np.ndarray
 
 
-def packed(
-    level: Executor, tiling: Tiling, tiles: list[Tile], setting: Setting
-) -> tuple[list[Tile], np.ndarray]:
-    """The tiles at the start of a round, and what they have pooled."""
+def packed(level: Executor, tiling: Tiling, tiles: list[Tile], setting: Setting) -> list[Tile]:
+    """The tiles at the start of a round."""
     tiles = level.map(_centred, tiles, tiling, setting)
     seen, reports = zip(*level.map(_surveyed, tiles, [tile.rows for tile in tiles], setting), strict=True)
-    seams, count = _seams(tiles, reports)
+    seams = _seams(tiles, reports)
     tiles, shares = zip(
         *level.map(_laid_out, list(zip(tiles, seen, seams, strict=True)), setting), strict=True
     )
-    sums = np.zeros((2, level.problem.count, count))
-    for own, share in zip(seams, shares, strict=True):
-        sums[:, :, own.slots] += share
-    tiles = level.map(
-        _linked, [(tile, sums[:, :, own.slots]) for tile, own in zip(tiles, seams, strict=True)], setting
-    )
-    return tiles, np.zeros(count * (level.problem.count + 1) + 1, np.float32)
+    return level.map(_linked, list(zip(tiles, Joining()(shares), strict=True)), setting)
 
 
 def _centred(context: Context, tile: Tile, tiling: Tiling, setting: Setting) -> Tile:
@@ -123,26 +117,27 @@ def _surveyed(context: Context, tile: Tile, rows: list[Ref], setting: Setting) -
 _LATTICE_ARRAYS = [field.name for field in fields(Lattices) if field.name != "transfers"]
 
 
-def _seams(tiles: list[Tile], reports: tuple[Arrays, ...]) -> tuple[list[Seams], int]:
-    """Also how many there are. Rows come first."""
+def _seams(tiles: list[Tile], reports: tuple[Arrays, ...]) -> list[Seams]:
+    """Rows come first."""
     every = ghosts.joined(reports)
-    rows = np.unique(every["ghosts"])
+    rows, guests = np.unique(every["ghosts"], return_counts=True)
     _, node, seers = np.unique(every["keys"], return_inverse=True, return_counts=True)
     crowd, hanging = np.bincount(node, every["crowd"]), np.bincount(node, every["hanging"]) > 0
     slot, edges = (
         len(rows) + np.cumsum(seers > 1) - 1,
         np.searchsorted(rows, ghosts.ids_of(np.arange(len(tiles) + 1), 0)),
     )
+    counts = np.append(guests + 1, seers[seers > 1])
     found, nodes = [], np.split(node, np.cumsum([len(report["keys"]) for report in reports[:-1]]))
     for tile, report, own in zip(tiles, reports, nodes, strict=True):
         mine, shared = np.arange(*edges[tile.index : tile.index + 2]), np.flatnonzero(seers[own] > 1)
         places = np.concatenate([ghosts.places_of(rows[mine]), tile.size + np.arange(len(report["ghosts"]))])
         slots = np.concatenate([mine, np.searchsorted(rows, report["ghosts"]), slot[own[shared]]])
-        found.append(Seams(places, shared, slots, crowd[own[shared]], hanging[own[shared]]))
-    return found, len(rows) + int(np.count_nonzero(seers > 1))
+        found.append(Seams(places, shared, slots, counts[slots], crowd[own[shared]], hanging[own[shared]]))
+    return found
 
 
-def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting) -> tuple[Tile, np.ndarray]:
+def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting) -> tuple[Tile, Overlap]:
     """Its cells have only its own share of their masses and diagonals so far. Also those on its seams."""
     (tile, _, seams), seen, old = item, item[1].load(), item[0].arcs.load()
     arrays = {name: seen[name] for name in _LATTICE_ARRAYS} | {
@@ -160,18 +155,20 @@ def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting)
     seam = np.concatenate([lattices.place[seams.rows], lattices.rows + seams.nodes]).astype(np.uint32)
     figures = np.array([sums.mass, lattices.diagonal(sums)])
     limits = seen["limits"].take(np.argsort(lattices.place), axis=1) if "limits" in seen else NO_LIMITS
+    slots = np.array([seams.slots, seams.seers], np.int32)
     cells = context.put(
         **lattices.transfers._asdict(),
         **prefixed(rowwise),
         limits=limits,
         place=lattices.place,
         seam=seam,
-        slot=seams.slots,
+        slots=slots,
         figures=figures,
     )
     iterate = packing.at_rest(context, slices, sums.mass.shape, rowwise, setting.step_size)
     steps = Operands(context.put(**slices), cells, iterate)
-    return replace(tile, arcs=context.put(**origin, ghosts=old["ghosts"]), steps=steps), figures[:, :, seam]
+    tile = replace(tile, arcs=context.put(**origin, ghosts=old["ghosts"]), steps=steps)
+    return tile, Overlap(figures[:, :, seam].ravel(), slots)
 
 
 def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -> Tile:
@@ -180,7 +177,7 @@ def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -
     assert tile.steps
     cells, rows, model = dict(tile.steps.cells.load()), tile.rows.load(), model_of(problem)
     (offset, diagonal), unit = cells.pop("figures").copy(), typical_weight(problem)
-    offset[:, cells["seam"]], diagonal[:, cells["seam"]] = whole
+    offset[:, cells["seam"]], diagonal[:, cells["seam"]] = whole.reshape(2, problem.count, -1)
     place, own = cells["place"], cells["place"][: tile.size]
     offset[:, own] -= rows["masses"]
     offset[:, place[tile.size :]] = 0
@@ -198,61 +195,66 @@ def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -
 
 
 class TileStepping(Stepping):
-    def __init__(self, context: Context, operands: Operands) -> None:
+    """Its overlap has a line for each measure's sums and one for the pooled ones.
+
+    All tiles share a last slot, in which that line has the fixed-point error.
+    """
+
+    def __init__(self, context: Context, operands: Operands, tiles: int = 1) -> None:
         super().__init__(context, operands)
         cells, (count, size) = self.stored, self.cells.share.shape
         self.inverse, self.limits = cells["inverse"], cells["limits"]
         self.pooled, self.average = (context.zeros(size + 1, np.float32) for _ in range(2))
         self.pooled[:] = cells.get("pooled", 0)
-        self.seam_sums = (size * np.arange(count, dtype=np.uint32)[:, None] + cells["seam"]).ravel()
-        self.seam_pooled = np.append(cells["seam"], np.uint32(size))
-        lines = 1 + (count + 1) * cells["slot"] + np.arange(count + 1)[:, None]
-        self.slots = np.append(lines.ravel(), 0).astype(np.uint32)
+        self.seam_sums = size * np.arange(count)[:, None] + cells["seam"]
+        self.seam_pooled = np.append(cells["seam"], size)
+        self.slots = np.column_stack([cells["slots"], [-1, tiles]])
+        self.terms = np.zeros((count + 1, len(self.seam_pooled)), np.float32)
 
-    def step(self, value: np.ndarray, k: int) -> Scattered:
+    def step(self, value: np.ndarray | None, k: int) -> Overlap:
         self.run(value, 1)
-        sums = np.concatenate(
-            [arcs.take(self.now.sums, self.seam_sums), arcs.take(self.pooled, self.seam_pooled)]
+        self.terms[:-1, :-1], self.terms[-1] = (
+            self.now.sums.take(self.seam_sums),
+            self.pooled.take(self.seam_pooled),
         )
-        return Scattered(len(value), [(self.slots, sums)])
+        return Overlap(self.terms.ravel(), self.slots)
 
-    def run(self, value: np.ndarray, count: int) -> np.ndarray:
-        whole = arcs.take(value, self.slots)
-        self.now.sums[self.seam_sums], self.pooled[self.seam_pooled] = np.split(whole, [len(self.seam_sums)])
+    def _join(self, totals: np.ndarray | None) -> None:
+        if totals is not None:
+            lines = totals.reshape(self.terms.shape)
+            self.now.sums[self.seam_sums], self.pooled[self.seam_pooled] = lines[:-1, :-1], lines[-1]
+
+    def run(self, value: np.ndarray | None, count: int) -> np.ndarray:
+        self._join(value)
         kernels.averaged(self.pooled, self.inverse, self.limits, self.average)
         self.pooled[:] = kernels.steps(self.arrays, self.average, self.inverse, self.limits, count)
         return self.pooled
 
-    def close(self) -> Operands:
+    def close(self, totals: np.ndarray | None = None) -> Operands:
+        self._join(totals)
         return replace(self.packed, iterate=self.context.put(**self.now._asdict(), pooled=self.pooled))
 
 
-def stepped(
-    level: Executor, tiles: list[Tile], value: np.ndarray, steps: range
-) -> tuple[list[Tile], np.ndarray]:
-    operands = [tile.steps for tile in tiles if tile.steps]
-    operands, value = level.lockstep(
-        TileStepping, operands, value, as_vector, steps, [own.load for own in operands]
-    )
-    return [replace(tile, steps=own) for tile, own in zip(tiles, operands, strict=True)], value
+def stepped(level: Executor, tiles: list[Tile], steps: range) -> list[Tile]:
+    operands, start = [tile.steps for tile in tiles if tile.steps], partial(TileStepping, tiles=len(tiles))
+    operands, _ = level.lockstep(start, operands, None, None, steps, [own.load for own in operands])
+    return [replace(tile, steps=own) for tile, own in zip(tiles, operands, strict=True)]
 
 
 def restarted(
-    level: Executor, tiles: list[Tile], value: np.ndarray, how: Restart, noise: float
+    level: Executor, tiles: list[Tile], how: Restart, noise: float
 ) -> tuple[list[Tile], Residuals, float]:
     """Also the step size."""
-    halves, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, value, how), strict=True)
+    halves, outboxes, sizes, figures = zip(*level.map(_read_off, tiles, how), strict=True)
     items = list(zip(halves, ghosts.delivered(outboxes), figures, strict=True))
     done, found = zip(*level.map(_agreed, items, noise), strict=True)
     return list(done), Residuals.joined(found), sizes[0]
 
 
-def _read_off(
-    context: Context, tile: Tile, value: np.ndarray, how: Restart
-) -> tuple[Tile, ghosts.Outbox, float, np.ndarray]:
+def _read_off(context: Context, tile: Tile, how: Restart) -> tuple[Tile, ghosts.Outbox, float, np.ndarray]:
     assert tile.steps
     stepping, block, origin = TileStepping(context, tile.steps), tile.block(context.problem), tile.arcs.load()
-    stepping.run(value, 0)
+    stepping.run(None, 0)
     found, rows = restart.reading(block, origin, stepping, how), tile.rows.load()
     sums = np.zeros(found.move.shape) + found.short
     arcs.row_sums(found.columns, block.owner, sums)
@@ -282,7 +284,7 @@ def _agreed(
         Block(problem, (0, problem.count)), ghosts.shares_added(shares)["sums"], rows["v"], 0.0, figures
     )
     masses, residuals = totals.read(model_of(problem), rows.get("numbers"), noise)
-    drift = {} if residuals.potential_sum is None else {"drift": residuals.potential_sum[rows["numbers"]]}
+    drift = {} if residuals.potential_sum is None else {"drift": residuals.potential_sum}
     return replace(tile, rows=context.put(**rows, masses=masses, **drift)), replace(
         residuals, potential_sum=None
     )
