@@ -23,6 +23,8 @@ PAGED_BYTES = 16_000_000
 MOST_MAPS = 128
 # Entries that are worked on at once.
 RUN = 2**21
+# The most that scattered reads of one array page in at a time.
+WINDOW_BYTES = 2**26
 # Arrays in a room begin on a line of the cache.
 LINE = 64
 
@@ -112,14 +114,40 @@ def count_nonzero(array: np.ndarray) -> int:
 
 
 def joined(chunks: Iterable[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Their concatenation, with only one of them resident at a time."""
-    array, first = empty(shape, dtype), 0
+    """Their concatenation, with only one of them or one run resident at a time."""
+    array, first, released = empty(shape, dtype), 0, 0
     for chunk in chunks:
         array[first : first + len(chunk)] = chunk
         first += len(chunk)
-        if is_paged(array):
+        if (2 * array[released:first].size >= RUN or first == len(array)) and is_paged(array):
             release()
+            released = first
     return array
+
+
+def take(array: np.ndarray, places: slice | np.ndarray) -> np.ndarray:
+    """array[places], with only a window of a large array resident, however scattered they are."""
+    if isinstance(places, slice):
+        return array[places]
+    if array.nbytes <= WINDOW_BYTES or not is_paged(array):
+        return array.take(places, axis=0)
+    found = np.empty((len(places), *array.shape[1:]), array.dtype)
+    for own in _by_window(array, places):
+        found[own] = array.take(places[own], axis=0)
+    return found
+
+
+def put(array: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """array[places] = values, in the same way."""
+    for own in _by_window(array, places) if array.nbytes > WINDOW_BYTES else [slice(None)]:
+        array[places[own]] = values[own]
+
+
+def _by_window(array: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
+    window = places // max(WINDOW_BYTES // array[:1].nbytes, 1)
+    for number in np.flatnonzero(np.bincount(window)).tolist():
+        yield np.flatnonzero(window == number)
+        release()
 
 
 def kept(array: np.ndarray) -> np.ndarray:

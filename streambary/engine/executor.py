@@ -94,6 +94,10 @@ class Executor(Context):
         """[task(context, item, *shared) for item in items]."""
         return self._fold(_keep_all, items, (task, *shared), has_sums=False)[0]
 
+    def apart(self, task: Callable[..., Kept], items: Sequence[Any]) -> list[Kept]:
+        """As `map`, for tasks that never read the problem, and so may help to prepare it."""
+        return self.map(task, items)
+
     def fold(
         self, task: Callable[..., tuple[Kept, Sums]], items: Sequence[Any], *shared: Any, fan: int = 2
     ) -> tuple[list[Kept], Sums]:

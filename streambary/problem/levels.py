@@ -10,7 +10,7 @@ import numpy as np
 
 from streambary import paged
 from streambary.kernels.refine import tally
-from streambary.kernels.trees import mean_tree, neighbour_squares
+from streambary.problem import clusters
 from streambary.problem.costs import Power
 from streambary.problem.measure import Grid
 from streambary.problem.merging import Halving, families
@@ -24,9 +24,6 @@ ASPECT = 1.5
 
 # In smaller clouds, the way to a neighbour says more about chance than about the density there.
 LOCAL_FROM = 100
-
-# A level with under this many atoms for each measure is no better than the coarsest, which has one.
-SMALLEST = 1.5
 
 # On a coarse level, leaving mass out costs at least this many spacings. At a lower price, merging would part
 # atoms that the finer levels match.
@@ -63,21 +60,24 @@ def has_levels(problem: Problem) -> bool:
 
 def levels(problem: Problem) -> list[Level]:
     """From the problem itself, at depth 0, which may be a level of another. Built once in each process."""
-    with _building:
-        if problem.hierarchy is None:
-            build = (
-                _site_levels
-                if has_sites(problem)
-                else _grid_levels
-                if _is_gridded(problem)
-                else _cloud_levels
-            )
-            found = build(problem)
-            for level in found[1:] if problem.unbalanced else ():
-                _reprice(level)
-            _link([_bent(level, problem) for level in found])
+    if problem.hierarchy is None:
+        with _building:
+            build_levels(problem, clusters.InTurn())
     assert problem.hierarchy
     return [replace(problem.hierarchy[0], problem=problem), *problem.hierarchy[1:]]
+
+
+def build_levels(problem: Problem, run: clusters.Tasks) -> None:
+    """Unless it has them. Those of large clouds are made by tasks."""
+    if problem.hierarchy is not None:
+        return
+    if has_sites(problem):
+        found = _site_levels(problem)
+    else:
+        found = _grid_levels(problem) if _is_gridded(problem) else _cloud_levels(problem, run)
+    for level in found[1:] if problem.unbalanced else ():
+        _reprice(level)
+    _link([_bent(level, problem) for level in found])
 
 
 def at_depth(depth: int, problem: Problem) -> Problem:
@@ -87,13 +87,16 @@ def at_depth(depth: int, problem: Problem) -> Problem:
 def local_spacing(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
     """Each of these atoms' spacing over the level's."""
     local = levels(problem)[0].local if has_levels(problem) else None
-    return np.ones(len(problem.masses[atoms])) if local is None else local[atoms].astype(float)
+    return np.ones(len(problem.masses[atoms])) if local is None else paged.take(local, atoms).astype(float)
 
 
 def mean_local_spacing(problem: Problem) -> float:
     """The mean of those, by mass."""
     local = levels(problem)[0].local
-    return 1.0 if local is None else float(np.average(local.astype(float), weights=problem.masses))
+    if local is None:
+        return 1.0
+    sums = [(local[own] * problem.masses[own]).sum() for own in paged.runs(len(local))]
+    return float(np.sum(sums)) / paged.total(problem.masses)
 
 
 def local_mass(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
@@ -103,9 +106,8 @@ def local_mass(problem: Problem, atoms: slice | np.ndarray) -> np.ndarray:
         return problem.masses[atoms]
 
     def grandparents(atoms: slice | np.ndarray) -> np.ndarray:
-        return np.asarray(
-            finest[1].parent[finest[0].parent[atoms]] if finest[2:] else finest[0].parent[atoms]
-        )
+        parents = paged.take(finest[0].parent, atoms)
+        return np.asarray(finest[1].parent[parents] if finest[2:] else parents)
 
     with _building:
         if "descendants" not in (kept := finest[0].derived):
@@ -138,8 +140,8 @@ def children_of(problem: Problem, parents: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _link(found: list[Level]) -> None:
-    """A problem stays out of its own list, so that no cycle keeps it alive."""
-    for depth, level in enumerate(found):
+    """A problem stays out of its own list, so that no cycle keeps it alive. The finest gets its own last."""
+    for depth, level in reversed(list(enumerate(found))):
         level.problem.hierarchy = [replace(level, problem=None), *found[depth + 1 :]]  # type: ignore[arg-type]
 
 
@@ -202,46 +204,39 @@ def _grid_levels(problem: Problem) -> list[Level]:
             problem.support = Support(rows)
 
 
-def _cloud_levels(problem: Problem) -> list[Level]:
-    """A level has the nodes of most inertia cut, so that far clusters and outliers stay apart to the last.
-
-    Rows that are merged are clustered like one more measure.
-    """
-    points, masses, starts, count = problem.atoms, problem.masses, problem.starts, problem.count
+def _cloud_levels(problem: Problem, run: clusters.Tasks) -> list[Level]:
+    """Rows that are merged are clustered like one more measure."""
+    cloud, count = clusters.Cloud(problem.atoms, problem.masses, problem.starts), problem.count
     if merges_rows := _merges_rows(problem):
-        shares = (
-            shares_of(problem.region) if problem.region else np.full(problem.rows.size, 1 / problem.rows.size)
-        )
-        points = np.concatenate([points, problem.rows.points])
-        masses = np.concatenate([masses, problem.total * shares])
-        starts = np.append(starts, len(points))
-    order, inertia = mean_tree(np.array(np.vstack([points.T, masses]), order="C"), starts)
-    points, masses, runs = points[order], masses[order], len(starts) - 1
-    rank, place = (np.argsort(by, kind="stable") for by in (np.argsort(-inertia, kind="stable"), order))
+        cloud = _with_rows(problem)
     found: list[Level] = []
     radius, uneven = None, problem.sizes.max() >= LOCAL_FROM
-    while len(points) > runs:
-        own, rows, size = place[: starts[count]], place[starts[count] :], len(points) >> problem.dimension
-        begins = rank < (size if size > SMALLEST * runs else runs)
-        first, parent = np.flatnonzero(begins), np.cumsum(begins) - 1
-        squares = neighbour_squares(points, starts, 2 << problem.dimension)
-        spacing, local = _typical(squares[own], masses[own])
-        found.append(Level(problem, parent[own].astype(np.int32), spacing, local if uneven else None, radius))
-        held = np.bincount(parent, masses)
-        share = masses / held[parent].clip(np.finfo(float).tiny)
-        # From one of its own points, so that a cluster of one is that point exactly.
-        means = points[first] + _sums(parent, share, points - points[first][parent])
-        radius = _sums(parent, share, np.abs(points - means[parent]))
-        points, masses, rank, place = means, held, rank[first], np.arange(len(first))
-        starts = np.searchsorted(first, starts)
-        atoms = starts[count]
-        problem = problem.merged(points[:atoms], masses[:atoms], starts[: count + 1], None)
+    for parent, squares, (points, masses, starts), next_radius in clusters.merges(cloud, run):
+        fine, atoms = len(problem.masses), starts[count]
+        spacing, local = _typical(squares[:fine], problem.masses)
+        found.append(Level(problem, parent[:fine], spacing, local if uneven else None, radius))
+        problem, radius = (
+            problem.merged(points[:atoms], masses[:atoms], starts[: count + 1], None),
+            next_radius,
+        )
         if merges_rows:
             problem.support = Support(points[atoms:])
             problem.region = problem.region and problem.region.merged(
-                parent[rows] - atoms, problem.support.size
+                parent[fine:] - atoms, problem.support.size
             )
     return [*found, Level(problem, np.zeros(0, np.int32), found[-1].spacing if found else 0.0, None, radius)]
+
+
+def _with_rows(problem: Problem) -> clusters.Cloud:
+    rows, size = problem.rows, len(problem.masses) + problem.rows.size
+    shares = shares_of(problem.region) if problem.region else np.full(rows.size, 1 / rows.size)
+    return clusters.Cloud(
+        paged.joined(
+            [*paged.pieces(problem.atoms), *paged.pieces(rows.points)], (size, problem.dimension), float
+        ),
+        paged.joined([*paged.pieces(problem.masses), problem.total * shares], (size,), float),
+        np.append(problem.starts, size),
+    )
 
 
 def _site_levels(problem: Problem) -> list[Level]:
@@ -274,12 +269,13 @@ def _site_spacings(sites: Sites, above: Sites, masses: np.ndarray) -> tuple[floa
     return _typical(spread, masses)
 
 
-def _sums(parent: np.ndarray, share: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.stack([np.bincount(parent, share * column) for column in values.T], axis=1)
-
-
 def _typical(spread: np.ndarray, masses: np.ndarray) -> tuple[float, np.ndarray | None]:
-    if not (known := spread > 0).any():
+    """The geometric mean of those above zero, and each one's ratio to that."""
+    logarithms = total = 0.0
+    for own in paged.runs(len(spread)):
+        weights = masses[own][known := spread[own] > 0] + 1e-300
+        logarithms, total = logarithms + (np.log(spread[own][known]) * weights).sum(), total + weights.sum()
+    if not total:
         return 0.0, None
-    typical = float(np.exp(np.average(np.log(spread[known]), weights=masses[known] + 1e-300)))
-    return typical, np.where(known, spread / typical, 1.0).astype(np.float32)
+    typical = float(np.exp(logarithms / total))
+    return typical, paged.computed(lambda own: np.where(own > 0, own / typical, 1.0), spread, np.float32)

@@ -194,7 +194,9 @@ class Measure:
 
     @property
     def dimension(self) -> int:
-        return self.take(slice(0)).shape[1]
+        return (
+            len(self._cells[0].axes) if self._cells and "points" not in vars(self) else self.points.shape[1]
+        )
 
     def __repr__(self) -> str:
         where = f"on a {'×'.join(map(str, self.grid.shape))} grid" if self.grid else f"in {self.dimension}-D"

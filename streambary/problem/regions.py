@@ -157,7 +157,8 @@ class Pinned(Region):
 def water_level(prices: np.ndarray, room: np.ndarray, mass: float) -> float:
     """The price of the last row that this mass reaches, if it fills the cheapest first."""
     order = np.argsort(prices, kind="stable")
-    return float(prices[order[min(np.searchsorted(np.cumsum(room[order]), mass), len(prices) - 1)]])
+    last = int(np.searchsorted(np.cumsum(room[order]), mass))
+    return float(prices[order[min(last, len(prices) - 1)]])
 
 
 def below_rounding(terms: np.ndarray) -> float:

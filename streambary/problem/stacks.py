@@ -58,8 +58,20 @@ def _unstack(stack: Any) -> Iterator[Measure]:
             slab = in_bands(stack, 0, slice(first, first + 1), lambda band: real_array(band, "The stack"))
         else:
             slab = real_array(stack[first : first + count], "The stack")
-        for m, values in enumerate(slab, first):
-            yield Measure.on_grid(values, grid, name=f"measure {m}")
+        yield from _measures_in(slab, grid, first)
+
+
+def _measures_in(slab: np.ndarray, grid: Grid, first: int) -> Iterator[Measure]:
+    """Small ones are checked all at once, unless one is at fault and has to be named."""
+    flat = slab.reshape(len(slab), grid.size)
+    is_sound = (
+        len(slab) > 1 and grid.size and flat.min() >= 0 and flat.max() < np.inf and flat.any(axis=1).all()
+    )
+    for m, values in enumerate(flat, first):
+        if is_sound:
+            yield Measure.in_cells(grid, cells := values.nonzero()[0], values[cells], f"measure {m}")
+        else:
+            yield Measure.on_grid(slab[m - first], grid, name=f"measure {m}")
 
 
 def in_bands(

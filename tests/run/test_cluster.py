@@ -173,6 +173,16 @@ def test_tiles_on_workers_give_the_in_process_answer(client, spread, monkeypatch
     same(sb.barycenter(stack, client=client, **options), plain)
 
 
+def test_workers_cluster_the_chunks_of_large_clouds(spread, monkeypatch):
+    for name, value in {"WHOLE_ATOMS": 300, "CHUNK_ATOMS": 400, "STRIDE": 4}.items():
+        monkeypatch.setattr(f"streambary.problem.clusters.{name}", value)
+    measures, options = sb.datasets.point_clouds(3, 1500), {"block_size": 1300, "max_iter": 60}
+    plain = sb.barycenter(measures, **options)
+    monkeypatch.setattr("streambary.problem.clusters.InTurn.apart", None)
+    with local_client(3, processes=False) as client:
+        same(sb.barycenter(measures, client=client, **options), plain)
+
+
 @pytest.mark.parametrize("has_disk", [True, False])
 def test_a_worker_without_room_pages_its_steps_or_takes_them_through_the_store(spread, monkeypatch, has_disk):
     monkeypatch.setattr("streambary.engine.cluster.tasks.OnWorker.is_short", lambda self, room: True)

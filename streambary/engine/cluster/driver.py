@@ -9,6 +9,7 @@ import time
 import uuid
 import warnings
 import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
@@ -39,16 +40,17 @@ from streambary.units import format_bytes, parse_seconds
 
 # A round trip to the workers takes about this many seconds, so shorter folds gain nothing from spreading.
 SHORT_FOLD = 0.03
-# Larger arguments reach the workers through the store, and not through the scheduler.
-LARGE_ARGUMENT = 1_000_000
+# Larger arguments reach the workers through the store, and not through the scheduler. The second
+# limit is for the items of a fold together, and keeps a graph under the 10 MB at which Dask warns.
+LARGE_ARGUMENT, LARGE_ITEMS = 1_000_000, 4_000_000
 # A step over fewer bytes than this takes a worker under 3 ms, about as long as an exchange of sums.
 SPREAD_BYTES = 12_000_000
 # Dask pauses a worker at this share of its memory limit.
 PAUSE_SHARE = 0.8
 # A task adds up the sums of so many others. Fewer would make more tasks, and more would crowd one worker.
 BRANCHES = 4
-# Seconds after which a wait looks at the workers again.
-POLL = 0.05
+# Seconds after which a wait looks at the workers again. The second is for results, which end it at once.
+POLL, RESULT_POLL = 0.05, 0.2
 # A run that has to stop gives up on a worker after so many seconds of silence, which is several heartbeats.
 HURRIED_PATIENCE = 3.0
 GROUPS = ("streambary-block", "streambary-sum")
@@ -128,9 +130,11 @@ class Cluster(Executor):
         self._needs = memory.Needs(0, 0, 0)
         self._holds = self._workers_meet = True
         self._graphs = itertools.count()
-        self._has_begun = False
-        # One handle for each block, so that the driver knows which ones it has let go.
-        self._handles: weakref.WeakValueDictionary[Any, Held] = weakref.WeakValueDictionary()
+        self._has_begun = self._is_preparing = False
+        # By keeper, one handle for each block, so that the driver knows which ones it has let go.
+        self._handles: dict[str, weakref.WeakValueDictionary[keeper.Key, Held]] = defaultdict(
+            weakref.WeakValueDictionary
+        )
         self._handling = threading.Lock()
         # The scheduler keeps a record of every group of tasks it has seen, so ours are kept alive and reused.
         # They also make an adaptive cluster start its first worker.
@@ -182,14 +186,23 @@ class Cluster(Executor):
         except (*GONE, BlocksLost):
             self._lost()
 
+    def apart(self, task: Callable[..., Kept], items: Sequence[Any]) -> list[Kept]:
+        """What the tasks keep is for the driver, so it goes straight to the store."""
+        self._is_preparing = True
+        try:
+            return self.map(task, items)
+        finally:
+            self._is_preparing = False
+
     def _fold(
         self, task: Callable[..., Any], items: Sequence[Any], shared: tuple[Any, ...], has_sums: bool
     ) -> tuple[list[Any], Sums]:
-        common = Parcel.of((task, shared, has_sums), self.home(), LARGE_ARGUMENT)
+        parcels = [common := Parcel.of((task, shared, has_sums), self.home(), LARGE_ARGUMENT)]
 
         def build(graph: _Graph) -> None:
-            for member, first, stop in graph.cuts(len(items)):
-                own = Parcel.of(Share(list(items[first:stop]), first, len(items)))
+            for member, first, stop in (cuts := graph.cuts(len(items))):
+                share = Share(list(items[first:stop]), first, len(items))
+                parcels.append(own := Parcel.of(share, self.home(), LARGE_ITEMS / len(cuts)))
                 order = self._order(graph, member, common.keepers | own.keepers)
                 graph.wanted.append(graph.add(member, GROUPS[0], partial(tasks.fold, order, common, own)))
             while has_sums and len(level := graph.wanted) > 1:
@@ -198,7 +211,7 @@ class Cluster(Executor):
                 graph.wanted = [graph.add(graph.places[keys[0]], GROUPS[1], merge, *keys) for keys in groups]
 
         outcomes = self._computed(build)
-        self.release([common.buffers] if common.buffers else [])
+        self.release([parcel.buffers for parcel in parcels if parcel.buffers])
         kept = [item for outcome in outcomes for parcel in outcome.kept for item in parcel.open(self._held)]
         return kept, outcomes[0].sums[0, len(items)].sums if has_sums else ()
 
@@ -260,11 +273,12 @@ class Cluster(Executor):
 
     def _held(self, handle: Handle) -> Held:
         with self._handling:
-            return self._handles.setdefault((handle.keeper, handle.key), _Remote(handle, self))
+            return self._handles[handle.keeper].setdefault(handle.key, _Remote(handle, self))
 
-    def _live(self) -> list[Held]:
+    def _live(self, name: str) -> list[Held]:
+        """A keeper's blocks that the driver still has a use for."""
         with self._handling:
-            return list(self._handles.values())
+            return list(self._handles[name].values())
 
     def _allowed(self, member: Member) -> int:
         """The run's cap, or the share of its own limit at which Dask would pause this worker."""
@@ -282,8 +296,9 @@ class Cluster(Executor):
             else memory.threads_within(self._needs, allowed, member.threads),
             allowed=allowed,
             needs=self._needs,
-            holds=self._holds,
-            live=frozenset(handle.key for handle in self._live() if handle.keeper == name),
+            image=self._image,
+            holds=self._holds and not self._is_preparing,
+            live=frozenset(handle.key for handle in self._live(name)),
             others=[other.keeper for other in graph.team if other.keeper.name in others],
         )
 
@@ -309,7 +324,7 @@ class Cluster(Executor):
 
     def _awaited(self, graph: _Graph, results: Future[list[Any]]) -> list[Any]:
         """Dask would wait for ever for a worker that is lost, frozen or paused."""
-        while wait([results], POLL).not_done:
+        while wait([results], RESULT_POLL).not_done:
             self._require(graph.team)
         try:
             return results.result()
@@ -336,20 +351,23 @@ class Cluster(Executor):
             self._give_up("The Dask scheduler was lost.")
         ready = [m for m in self._roster.responsive(self.patience) if m.has_keeper and m.is_running]
         names = {member.keeper.name for member in ready}
-        if self._holds and any(not ref.stored and ref.keeper not in names for ref in self._live()):
+        gone = [name for name in list(self._handles) if name not in names] if self._holds else []
+        if any(not ref.stored for name in gone for ref in self._live(name)):
             self._lost()
         return ready
 
     def _team(self) -> list[Member]:
         """Wait for a worker, though for as long as it takes if other people's tasks keep all busy."""
-        if not self._image:
+        if not (self._image or self._is_preparing):
             with attempt.writing():
                 self._image = Image.of(self.problem, self.home())
-        self._roster.open(self._image)
-        since = time.monotonic()
+        self._roster.open()
+        since = began = time.monotonic()
         while True:
             members, ready = self._roster.responsive(self.patience), self._ready()
-            if ready and not any(member.is_probing for member in members):
+            # Workers enlist side by side, and the first graph should not all go to the quickest.
+            is_early = not self._has_begun and len(ready) < len(members) and time.monotonic() < began + LOOK
+            if ready and not is_early and not any(member.is_probing for member in members):
                 self._has_begun = True
                 return self._large_enough(ready)
             if any(member.is_running for member in members):

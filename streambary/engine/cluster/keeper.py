@@ -51,8 +51,8 @@ class Report(NamedTuple):
 class Keeper:
     """The actor. Its methods run on the worker's event loop, so none may block."""
 
-    def __init__(self, name: str, image: Image, home: BlockStore) -> None:
-        self._shelf = _shelves[name] = Shelf(name, image, home)
+    def __init__(self, name: str, home: BlockStore) -> None:
+        self._shelf = _shelves[name] = Shelf(name, home)
         memory.keep_free_pages(True)
         weakref.finalize(self, self._shelf.close)
 
@@ -70,10 +70,9 @@ class Keeper:
 class Shelf:
     """The keeper's things, as the worker's own tasks see them. They must not keep the actor alive."""
 
-    def __init__(self, name: str, image: Image, home: BlockStore) -> None:
+    def __init__(self, name: str, home: BlockStore) -> None:
         self.name, self.home = name, home
         self.blocks: dict[Key, Arrays] = {}
-        self._image = image
         self._problem: Problem | None = None
         self._loading, self._posting = threading.Lock(), threading.Lock()
         self._counter = itertools.count()
@@ -90,12 +89,11 @@ class Shelf:
         except KeyError:
             raise BlocksLost from None
 
-    @property
-    def problem(self) -> Problem:
+    def problem(self, image: Image) -> Problem:
         """From the store, so that any worker can join."""
         with self._loading:
             if self._problem is None:
-                self._problem = self._image.open(self.home)
+                self._problem = image.open(self.home)
             return self._problem
 
     def hold(self, graph: int, arrays: Arrays) -> Key:

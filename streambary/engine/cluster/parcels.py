@@ -5,15 +5,20 @@ from __future__ import annotations
 import io
 import pickle
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 
+from streambary.engine.cluster.image import lined_up, parted
 from streambary.engine.cluster.keeper import Key
 from streambary.store import BlockStore, Stored
 from streambary.store.refs import Ref
+
+# What makes a block of each handle in the parcel that this thread is opening.
+_opening: ContextVar[Callable[[Handle], Held]] = ContextVar("opening")
 
 
 class Handle(NamedTuple):
@@ -42,46 +47,55 @@ class Held(Ref):
 
 @dataclass(frozen=True)
 class Parcel:
-    """`keepers` are those whose blocks it names. Its large arrays are `buffers` in the store."""
+    """`keepers` are those whose blocks it names.
+
+    The arrays that would make it too large are in the store, as `buffers` of these `sizes`.
+    """
 
     pickled: bytes
     keepers: frozenset[str]
     buffers: Ref | None = None
+    sizes: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, content: Any, home: BlockStore | None = None, large: float = np.inf) -> Parcel:
-        apart: dict[str, np.ndarray] = {}
+        apart: list[np.ndarray] = []
+        size = 0
 
         def in_band(buffer: pickle.PickleBuffer) -> bool:
-            if buffer.raw().nbytes > large:
-                apart[f"part{len(apart)}"] = np.frombuffer(buffer.raw(), np.uint8)
-            return buffer.raw().nbytes <= large
+            nonlocal size
+            if size + buffer.raw().nbytes > large:
+                apart.append(np.frombuffer(buffer.raw(), np.uint8))
+                return False
+            size += buffer.raw().nbytes
+            return True
 
         packer = _Packer(file := io.BytesIO(), protocol=5, buffer_callback=in_band)
         packer.keepers = set()
         packer.dump(content)
-        buffers = Ref(None, home.write(apart), home) if home and apart else None
-        return cls(file.getvalue(), frozenset(packer.keepers), buffers)
+        stored = home.write({"bytes": np.concatenate([*lined_up(apart)])}) if home and apart else None
+        buffers = stored and Ref(None, stored, home)
+        return cls(file.getvalue(), frozenset(packer.keepers), buffers, tuple(map(len, apart)))
 
     def open(self, held: Callable[[Handle], Held]) -> Any:
-        buffers = self.buffers.load().values() if self.buffers else ()
-        opener = _Opener(io.BytesIO(self.pickled), buffers=buffers)
-        opener.held = held
-        return opener.load()
+        buffers = parted(self.buffers.load()["bytes"], self.sizes) if self.buffers else ()
+        token = _opening.set(held)
+        try:
+            return pickle.loads(self.pickled, buffers=buffers)
+        finally:
+            _opening.reset(token)
 
 
 class _Packer(cloudpickle.Pickler):
     keepers: set[str]
 
-    def persistent_id(self, thing: Any) -> Handle | None:
+    def reducer_override(self, thing: Any) -> Any:
+        """Unlike `persistent_id`, this is not called for each number and string."""
         if not isinstance(thing, Held):
-            return None
+            return super().reducer_override(thing)
         self.keepers.add(thing.keeper)
-        return Handle(thing.keeper, thing.key, thing.nbytes, thing.stored)
+        return _held, (thing.keeper, thing.key, thing.nbytes, thing.stored)
 
 
-class _Opener(pickle.Unpickler):
-    held: Callable[[Handle], Held]
-
-    def persistent_load(self, handle: Handle) -> Held:
-        return self.held(handle)
+def _held(*fields: Any) -> Held:
+    return _opening.get()(Handle(*fields))

@@ -17,7 +17,6 @@ import numpy as np
 
 from streambary import source, version
 from streambary.engine.cluster import tasks
-from streambary.engine.cluster.image import Image
 from streambary.engine.cluster.keeper import Address, Keeper
 from streambary.engine.threads import in_background
 from streambary.errors import InputError, StoreError
@@ -74,7 +73,6 @@ class Member:
 class Roster:
     def __init__(self, client: distributed.Client, home: BlockStore) -> None:
         self._client, self._home = client, home
-        self._image: Image | None = None
         self._members: dict[str, Member] = {}
         self._looked = 0.0
         self._closed = threading.Event()
@@ -84,10 +82,9 @@ class Roster:
         """In an order that stays the same, so that a worker gets the same blocks again."""
         return sorted(self._members.values(), key=lambda member: member.worker)
 
-    def open(self, image: Image) -> None:
+    def open(self) -> None:
         """From within a step. The workers that are there by now also try the store."""
         if not self._looked:
-            self._image = image
             self._look(probes_store=True)
             in_background(self._watch)
 
@@ -136,7 +133,7 @@ class Roster:
         try:
             self._probe(member)
             member.actor = self._client.submit(
-                Keeper, name, self._image, self._home, actor=True, key=name, workers=[member.worker]
+                Keeper, name, self._home, actor=True, key=name, workers=[member.worker]
             )
             if self._closed.is_set():
                 member.dismiss()

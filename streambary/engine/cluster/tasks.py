@@ -16,6 +16,7 @@ import numpy as np
 
 from streambary import paged, source, version
 from streambary.engine import memory, paging, pairwise
+from streambary.engine.cluster.image import Image
 from streambary.engine.cluster.keeper import Address, Key, Shelf
 from streambary.engine.cluster.parcels import Handle, Held, Parcel
 from streambary.engine.exchanges import Joining, Pooling, exchange_for
@@ -42,6 +43,7 @@ class Order:
 
     It may use `threads` and the memory `allowed`. Of the blocks that its `keeper` has, it is to keep the
     `live` ones, and new ones if it `holds`. `others` are the keepers that it may have to ask.
+    There is no `image` of the problem while that is being prepared.
     """
 
     graph: int
@@ -49,6 +51,7 @@ class Order:
     threads: int
     allowed: int
     needs: memory.Needs
+    image: Image | None
     holds: bool
     live: frozenset[Key]
     others: list[Address]
@@ -78,7 +81,8 @@ class OnWorker(Context):
 
     @property
     def problem(self) -> Problem:  # type: ignore[override]
-        return self.shelf.problem
+        assert self.order.image
+        return self.shelf.problem(self.order.image)
 
     def put(self, **arrays: np.ndarray) -> Ref:
         """In this worker's memory while that leaves room for its tasks."""

@@ -22,7 +22,7 @@ from streambary.methods.mam.state import Pattern, State, TiledState
 from streambary.methods.mam.tile import Tile
 from streambary.methods.mam.tiles import lifting, refinement, retiling
 from streambary.methods.pricing.prices import Quote
-from streambary.problem.levels import at_depth, children, levels, local_mass, mean_local_spacing
+from streambary.problem.levels import at_depth, build_levels, children, levels, local_mass, mean_local_spacing
 from streambary.problem.problem import Problem
 from streambary.problem.tiling import Tiling
 
@@ -48,13 +48,16 @@ class Hierarchy:
         )
         self.bounds = sizing.block_bounds(problem, sizing.expected_rows(problem), block_size)
 
-    def prepare(self) -> None:
+    def prepare(self, run: Executor) -> None:
         """Build what all tasks read of the levels, so that a cluster's workers are given it and need not."""
-        is_due, self._is_prepared = self.geometry.has_levels and not self._is_prepared, True
-        for level in levels(self.problem)[:-1] if is_due else ():
+        if self._is_prepared or not self.geometry.has_levels:
+            return
+        build_levels(self.problem, run)
+        for level in levels(self.problem)[:-1]:
             local_mass(level.problem, slice(0))
             if self.is_tiled or self.lifts_apart:
                 children(level.problem)
+        self._is_prepared = True
 
     def layout(self, state: Pattern) -> Layout[Any]:
         return layout_of(state, self.geometry)

@@ -71,7 +71,7 @@ class WorkingSet(Solver):
     def start(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         if not self.hierarchy.geometry.has_levels:
             return start.from_rough(run, standing, self.hierarchy.bounds, self.certifier)
-        self.hierarchy.prepare()
+        self.hierarchy.prepare(run)
         (state,) = run.map(_first_levels, [standing], self.block_size)
         standing = replace(standing, state=state)
         return standing if self.hierarchy.too_coarse_to_lift(state) else self.hierarchy.lift(run, standing)
@@ -84,7 +84,7 @@ class WorkingSet(Solver):
 
     def upgraded(self, run: Executor, standing: Standing, goal: Goal) -> Standing:
         """With a state of this release."""
-        self.hierarchy.prepare()
+        self.hierarchy.prepare(run)
         standing = legacy.upgraded(run, standing, self.block_size)
         return self.start(run, standing, goal) if standing.state is None else standing
 

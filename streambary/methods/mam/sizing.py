@@ -122,7 +122,8 @@ def lift_needs(problem: Problem, count: int) -> Needs:
 def _tile_bytes(level: Problem, cells: int, count: int) -> int:
     """A task's own, and what it pages in of the level's atoms. On a grid, a tile touches whole lines."""
     atoms = len(level.masses)
-    read = int(8 * atoms / count ** (1 / level.dimension)) if atoms > paged.RUN else 0
+    read = int(8 * atoms / count ** (1 / level.dimension)) if level.grid else 2 * paged.WINDOW_BYTES
+    read *= atoms > paged.RUN
     return TILE_BYTES * (atoms + cells) // count + read
 
 

@@ -100,8 +100,13 @@ def atoms_at(problem: Problem, numbers: np.ndarray) -> Arrays:
     """The masses and the cells or points of the atoms with these `numbers`, measure by measure."""
     # Only the measures are in order, which is all that this search asks about.
     arrays = {"numbers": numbers, "starts": np.searchsorted(numbers, problem.starts.astype(numbers.dtype))}
-    place = {"cells": problem.cells[numbers]} if problem.grid else {"points": problem.atoms[numbers]}
-    arrays |= place | {"masses": problem.masses[numbers]}
+    if problem.grid:
+        arrays |= {"cells": problem.cells[numbers], "masses": problem.masses[numbers]}
+    else:  # A cloud's atoms come in any order.
+        arrays |= {
+            "points": paged.take(problem.atoms, numbers),
+            "masses": paged.take(problem.masses, numbers),
+        }
     paged.release()
     return arrays
 
