@@ -12,6 +12,7 @@ import numpy as np
 
 import streambary as sb
 from streambary.methods.mam import sizing
+from streambary.problem import division
 from streambary.store import FORMAT_VERSION
 
 
@@ -20,27 +21,26 @@ def main() -> None:
     random = np.random.default_rng(1)
     measures = [sb.Measure(random.random((size, 2)), random.random(size) + 0.1) for size in (7, 8, 6)]
     listed = {"support": random.random((20, 2))}
-    # Levels and tiles are for large measures, so their thresholds are lowered.
-    coarse = {"START_ATOMS": 20, "TILED_ATOMS": 0, "TILE_ATOMS": 80}
-    images = sb.datasets.textures(3, 8)
+    images = {"measures": 0.1 + sb.datasets.textures(3, 6), "support": "input"}
+    clouds = sb.datasets.point_clouds(3, 20)
+    # A level's first round has 50 steps, so that limit stops a run between two.
     runs = {
-        "mam": {"measures": measures, "max_iter": 25},
+        "mam": {"measures": measures},
         "mam-full": {"measures": measures, "method": "mam-full"} | listed,
         "tv": {"measures": measures, "unbalanced": sb.TV(0.1)},
-        "graph": {"measures": random.random((3, 9)), "support": "input", "cost": sb.Graph(np.eye(9, k=1))},
-        "matching": {"measures": sb.datasets.point_clouds(3, 60, 5), "max_iter": 0},
-        "interrupted": {"measures": measures, "method": "ibp", "callback": lambda r: r.iterations > 0}
-        | {"cost": [random.random((20, len(m.masses))) for m in measures], "weights": [1, 2, 0], "tol": 0}
-        | listed,
-        "coarse-grid": {"measures": images, "support": "input", "max_iter": 5},
+        "kl": {"measures": measures, "unbalanced": sb.KL(0.1)} | listed,
+        "tiles": images | {"block_size": 30, "constraint": sb.Bounds(upper=0.035)},
+        "free-tiles": {"measures": clouds, "block_size": 15, "max_iter": 50},
+        "coarse-cloud": {"measures": clouds, "max_iter": 5},
     }
+    folder.mkdir(exist_ok=True)
     for name, options in runs.items():
         archive = folder / f"{name}.zip"
         if archive.exists():
             print(f"{archive} is frozen already")
             continue
-        if name == "coarse-grid":
-            vars(sizing).update(coarse)
+        # Tiles and coarse states are for large measures, so their thresholds are lowered.
+        division.LEAST_PART, sizing.START_ATOMS = 10, 0 if name == "coarse-cloud" else 1000
         with tempfile.TemporaryDirectory() as scratch:
             store = Path(scratch) / f"{name}.zarr"
             usual = {"weights": [1, 2, 3], "tol": 1e-8, "max_iter": 25}

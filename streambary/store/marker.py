@@ -6,7 +6,7 @@ from streambary.errors import StoreError
 from streambary.store.base import PARTIAL, BaseBackend
 from streambary.store.metadata import METADATA, from_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def is_marked(backend: BaseBackend) -> bool:

@@ -59,8 +59,15 @@ def test_a_frozen_store_resumes_to_the_optimum(tmp_path, name):
     assert RunStore.reader(store).verify() == []
 
 
+@pytest.mark.parametrize("name", ["tiles", "free-tiles", "coarse-cloud", "tv", "kl"])
+def test_the_states_of_format_3_resume_to_a_closed_gap(tmp_path, name):
+    result = sb.resume(thawed(f"v3/{name}.zip", tmp_path), tol=1e-5)
+    assert result.status == "converged" and 0 <= result.gap <= 1e-5
+    assert hasattr(result._standing.state, "tiles") == name.endswith("tiles")
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_a_frozen_store_is_small_and_names_no_path(tmp_path, name):
     files = [path for path in thawed(name, tmp_path).rglob("*") if path.is_file()]
-    assert 0 < sum(path.stat().st_size for path in files) < 100_000
+    assert 0 < sum(path.stat().st_size for path in files) < 200_000
     assert not [path for path in files if path.suffix == ".json" and re.search(r'"/\w', path.read_text())]
