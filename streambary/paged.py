@@ -47,6 +47,13 @@ def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return array
 
 
+def full(size: int, value: float) -> np.ndarray:
+    array = empty((size,), float)
+    for piece in pieces(array):
+        piece.fill(value)
+    return array
+
+
 def _mapped(size: int) -> mmap.mmap | None:
     if size and len(_maps) < MOST_MAPS:
         with contextlib.suppress(OSError), tempfile.TemporaryFile(prefix="streambary-") as file:
@@ -103,6 +110,16 @@ def total(array: np.ndarray) -> float:
     if array.size <= RUN:
         return float(array.sum())
     return float(np.sum([piece.sum() for piece in pieces(array)]))
+
+
+def group_sums(group: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """np.bincount(group, values, size)."""
+    if len(group) <= RUN:
+        return np.bincount(group, values, size)
+    sums = zeros((size,), float)
+    for own in runs(len(group)):
+        np.add.at(sums, group[own], values[own])
+    return sums
 
 
 def largest(array: np.ndarray) -> float:

@@ -50,6 +50,37 @@ def test_a_problem_and_its_levels_are_the_same(seed, dimension):
     )
 
 
+@pytest.mark.parametrize("model", [None, sb.TV(3.0)], ids=str)
+def test_limits_and_their_levels_are_the_same(monkeypatch, model):
+    random = np.random.default_rng(0)
+    bounds = [sb.Bounds(1e-3 * random.random((13, 11)), 0.5), sb.Bounds(None, 1e-3 + random.random(143))]
+    options = {"support": "input", "constraint": bounds, "unbalanced": model}
+    expected = levels(Problem.build(stack := random.random((2, 13, 11)), **options))
+    in_runs(monkeypatch)
+    found = levels(Problem.build(stack, **options))
+    assert paged.is_paged(found[0].problem.region.upper)
+    for own, other in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(own.problem.region.limits, other.problem.region.limits)
+    with pytest.raises(sb.InputError, match="point 100 needs at least"):
+        Problem.build(stack, support="input", constraint=sb.Bounds(0.1 * (np.arange(143) == 100), 0.05))
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3))
+def test_a_long_list_has_each_atom_once_and_finds_the_nearest(seed, dimension):
+    random = np.random.default_rng(seed)
+    clouds, asked = (
+        random.normal(size=(3, 50, dimension)).round(dimension == 1),
+        random.normal(size=(9, dimension)),
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        in_runs(patch)
+        patch.setattr("streambary.problem.support.SEARCHED_ROWS", 8)
+        rows = Problem.build(list(map(sb.Measure, clouds)), support="input").rows
+        nearest = rows.nearest(asked)
+    assert list(map(tuple, rows.points)) == list(dict.fromkeys(map(tuple, np.concatenate(clouds))))
+    np.testing.assert_array_equal(nearest, ((asked[:, None] - rows.points) ** 2).sum(axis=2).argmin(axis=1))
+
+
 def test_a_bad_value_is_named_in_any_run(monkeypatch):
     in_runs(monkeypatch)
     stack = np.ones((2, 12, 11))

@@ -57,7 +57,7 @@ def from_zarr_to_zarr(bench: Bench) -> None:
         solve = [*_solve(bench, problem, "60s"), "--plain", "-o", bench.scratch / "out.zarr"]
         run = bench.measure(program, "streambary", *solve, warm_up=False)
     show("the command", f"{run}, gap {json.loads(run.output)['gap']:.1e}")
-    words = ["export", bench.scratch / "run.zarr", "--plain", "-o", bench.scratch / "out.tif"]
+    words = ["export", bench.scratch / "run.zarr", bench.scratch / "out.tif", "--plain"]
     again = bench.measure(program, "streambary", *words, warm_up=False)
     show("export to a TIFF", again)
     if max(run.peak, again.peak) > 2e9:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.problem.atoms import Atoms
 from streambary.problem.checks import real_array, require_finite
@@ -127,28 +128,35 @@ def _over_rows(values: Any, what: str, problem: Atoms) -> np.ndarray:
             f"{what} has the shape {array.shape}. Give a number, or one for each of the support's "
             f"{rows.size} points."
         )
-    if np.isnan(array).any():
+    if any(np.isnan(piece).any() for piece in paged.pieces(array)):
         raise InputError(f"{what} has NaN at index {np.isnan(array).argmax()}. Give numbers, or inf.")
-    return array.ravel()
+    return np.broadcast_to(array.ravel(), rows.size)
 
 
 def _limits(given: Sequence[Any], problem: Atoms, most: float) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = np.zeros(problem.rows.size), np.full(problem.rows.size, most)
+    size = problem.rows.size
+    lower, upper = paged.full(size, 0.0), paged.full(size, most)
+
+    def tighten(side: np.ndarray, tighter: np.ufunc, values: Any, what: str) -> None:
+        if values is not None:
+            values = _over_rows(values, what, problem)
+            for own in paged.runs(size):
+                tighter(side[own], values[own], out=side[own])
+
     for each in (each for each in given if isinstance(each, Bounds)):
-        if each.lower is not None:
-            lower = np.maximum(lower, _over_rows(each.lower, "The lower bound", problem))
-        if each.upper is not None:
-            upper = np.minimum(upper, _over_rows(each.upper, "The upper bound", problem))
-    if (lower > upper).any():
-        r = (lower > upper).argmax()
-        raise _infeasible(f"point {r} needs at least {lower[r]:g} of the mass, and may have {upper[r]:g}")
+        tighten(lower, np.maximum, each.lower, "The lower bound")
+        tighten(upper, np.minimum, each.upper, "The upper bound")
+    for own in paged.runs(size):
+        if (crossed := lower[own] > upper[own]).any():
+            r = own.start + crossed.argmax()
+            raise _infeasible(f"point {r} needs at least {lower[r]:g} of the mass, and may have {upper[r]:g}")
     return lower, upper
 
 
 def _box(given: Sequence[Bounds], problem: Atoms) -> Box:
     lower, upper = _limits(given, problem, np.inf)
     require_finite(lower, "The lower bound")
-    if not upper.any():
+    if not paged.largest(upper):
         raise _infeasible("the upper bound masks every point")
     return Box(lower, upper)
 
@@ -157,10 +165,11 @@ def _polytope(given: Sequence[Any], problem: Atoms) -> Polytope:
     size, (lower, upper) = problem.rows.size, _limits(given, problem, 1.0)
     equalities = [(np.zeros((0, size)), np.zeros(0))]
     equalities += [_equalities(each, problem) for each in given if not isinstance(each, Bounds)]
-    if lower.sum() > 1 + SLACK or upper.sum() < 1 - SLACK:
-        raise _infeasible(
-            f"the masses add up to 1, the lower bounds to {lower.sum():g} and the upper to {upper.sum():g}"
-        )
+    least, most = paged.total(lower), paged.total(upper)
+    if least > 1 + SLACK or most < 1 - SLACK:
+        raise _infeasible(f"the masses add up to 1, the lower bounds to {least:g} and the upper to {most:g}")
+    if len(equalities) == 1:
+        return Polytope.between(lower, upper)
     region = Polytope(lower, upper, *_orthonormal(*map(np.concatenate, zip(*equalities, strict=True))))
     if len(region.matrix) > 1 and not region.cheapest(np.zeros(size)).success:
         raise _infeasible("no masses within their bounds meet the equalities")

@@ -195,7 +195,7 @@ def _grid_levels(problem: Problem) -> list[Level]:
         found.append(Level(problem, parent, spacing))
         region, support = problem.region, problem.support
         problem = problem.merged(cells, masses, starts, coarse)
-        problem.region = region and region.merged(halving.places(), coarse.size)
+        problem.region = region and region.merged(halving.parents(), coarse.size)
         if support is None or (support.grid and support.grid.same(grid)):
             problem.support = Support(coarse)
         elif rows := support.grid:

@@ -34,12 +34,18 @@ class Halving(NamedTuple):
             lines,
         )
 
-    def places(self, first: int = 0, stop: int | None = None) -> np.ndarray:
-        """Of each cell in a run of the axes, which is all of them by default."""
+    def places(self, first: int, stop: int | None = None) -> np.ndarray:
+        """Of each cell in a run of the axes."""
         cells = np.zeros(1, np.int32)
         for size, own in zip(self.grid.shape[first:stop], self.lines[first:stop], strict=True):
             cells = np.add.outer(cells * np.int32(size), own.astype(np.int32)).ravel()
         return cells
+
+    def parents(self) -> np.ndarray:
+        """The places of all fine cells."""
+        across, along = self.places(0, -1) * np.int32(self.grid.shape[-1]), self.places(-1)
+        lines = (np.add.outer(across[own], along).ravel() for own in paged.runs(len(across), len(along)))
+        return paged.joined(lines, (len(across) * len(along),), np.int32)
 
     def merged(self, atoms: Atoms) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each atom's parent, and the parents' cells, masses and starts."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.kernels.box_plane import slide
 from streambary.problem.checks import real_array, whole
@@ -53,13 +54,19 @@ class Polytope(Region):
     values: np.ndarray
     convex = True
 
+    @classmethod
+    def between(cls, lower: np.ndarray, upper: np.ndarray) -> Polytope:
+        """With no equality but the masses' sum."""
+        entry = len(lower) ** -0.5
+        return cls(lower, upper, paged.full(len(lower), entry)[None], np.array([entry]))
+
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
         return (self.lower, self.upper) if len(self.matrix) == 1 else None
 
     def merged(self, group: np.ndarray, size: int) -> Region:
-        lower, upper = (np.bincount(group, side, size) for side in (self.lower, self.upper))
-        return Polytope(lower, upper.clip(max=1), np.full((1, size), size**-0.5), np.array([size**-0.5]))
+        lower, upper = (paged.group_sums(group, side, size) for side in (self.lower, self.upper))
+        return Polytope.between(lower, paged.computed(lambda own: own.clip(max=1), upper))
 
     def project(self, y: np.ndarray, metric: np.ndarray | None = None) -> np.ndarray:
         """Minimize Σ (p − y)²/metric, by Newton's method on the multipliers of the equalities."""
@@ -124,7 +131,7 @@ class Box(Region):
         return self.lower, self.upper
 
     def merged(self, group: np.ndarray, size: int) -> Region:
-        return Box(np.bincount(group, self.lower, size), np.bincount(group, self.upper, size))
+        return Box(*(paged.group_sums(group, side, size) for side in (self.lower, self.upper)))
 
     def project(self, y: np.ndarray) -> np.ndarray:
         return y.clip(self.lower, self.upper)
@@ -145,7 +152,7 @@ class Pinned(Region):
         return self.masses, self.masses
 
     def merged(self, group: np.ndarray, size: int) -> Region:
-        return Pinned(np.bincount(group, self.masses, size))
+        return Pinned(paged.group_sums(group, self.masses, size))
 
     def project(self, y: np.ndarray) -> np.ndarray:
         return self.masses

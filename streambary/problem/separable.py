@@ -52,4 +52,4 @@ def _swept(
 def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
     """What to add to a cell's number to reach those that touch it."""
     steps = np.array(list(itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in shape))))
-    return np.setdiff1d(steps @ np.cumprod((1, *shape[:0:-1]))[::-1], 0)
+    return np.array(sorted(set((steps @ np.cumprod((1, *shape[:0:-1]))[::-1]).tolist()) - {0}), int)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streambary import paged
 from streambary.errors import InputError
 from streambary.kernels import planes, sweep
 from streambary.kernels.nearest import cheapest, spatial_order
@@ -20,6 +21,8 @@ from streambary.problem.measure import Grid, Measure
 
 MOST_TUPLES = 200_000
 MOST_DENOMINATOR = 10_000
+# A longer list is searched in parts of so many rows, each of which takes about 70 MB.
+SEARCHED_ROWS = 2**20
 
 
 class Support:
@@ -61,7 +64,7 @@ class Support:
         return sweep.tiles(self.points)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        return self.grid.points(rows) if self.grid else self.points[rows]
+        return self.grid.points(rows) if self.grid else paged.take(self.points, rows)
 
     def subset(self, rows: np.ndarray) -> Support:
         return Support(self.take(rows), rows if self.numbers is None else self.numbers[rows])
@@ -80,6 +83,8 @@ class Support:
         """The row nearest to each of some points."""
         if self.grid:
             return self.grid.locate(points)
+        if self.size > SEARCHED_ROWS:
+            return self._nearest_by_parts(points)
         points, level = np.array(points, order="C"), np.zeros(self.size)
         values, found = np.empty((len(points), 1)), np.empty((len(points), 1), np.int32)
         order = spatial_order(points).astype(np.int32)
@@ -89,6 +94,27 @@ class Support:
         else:
             cheapest(points, order, self.points, level, 1.0, values, found)
         return found[:, 0].astype(np.int64)
+
+    def _nearest_by_parts(self, points: np.ndarray) -> np.ndarray:
+        least, found = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+        for first, part in zip(range(0, self.size, SEARCHED_ROWS), self._parts, strict=True):
+            own = part.nearest(points)
+            squares = ((part.points[own] - points) ** 2).sum(axis=1)
+            found, least = np.where(squares < least, first + own, found), np.minimum(squares, least)
+            paged.release()
+        return found
+
+    @cached_property
+    def _parts(self) -> list[Support]:
+        """Of a long list. Their orders are paged."""
+        orders, parts = paged.empty((self.size,), np.int32), []
+        for first in range(0, self.size, SEARCHED_ROWS):
+            own = slice(first, first + SEARCHED_ROWS)
+            parts.append(part := Support(self.points[own]))
+            orders[own] = part.order
+            part.order = orders[own]
+            paged.release()
+        return parts
 
     def neighbours(self, count: int) -> np.ndarray:
         """For each row, up to `count` nearest rows in order, itself among them."""
@@ -153,8 +179,31 @@ def _input_support(measures: Sequence[Measure]) -> Support:
         axes = [np.unique(np.concatenate(each)) for each in zip(*(g.axes for g in grids), strict=True)]
         if all(len(axis) == max(g.shape[k] for g in grids) for k, axis in enumerate(axes)):
             return Support(Grid(tuple(axes), grids[0].dims, grids[0].units))
-    points = np.concatenate([m.points for m in measures])
-    return Support(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])
+    size, d = sum(len(m.masses) for m in measures), measures[0].dimension
+    each = (m.take(own) for m in measures for own in paged.runs(len(m.masses), d))
+    return Support(_once_each(paged.joined(each, (size, d), float)))
+
+
+def _once_each(points: np.ndarray) -> np.ndarray:
+    """In the order in which they first come. A hash brings equal ones together, a run at a time."""
+    count = -(-points.size // paged.RUN)
+    hashes = paged.joined((_hashes(own) % count for own in paged.pieces(points)), points.shape[:1], np.int32)
+    is_first = paged.zeros(hashes.shape, bool)
+    for value in range(count):
+        at = np.concatenate(
+            [own.start + np.flatnonzero(hashes[own] == value) for own in paged.runs(len(hashes))]
+        )
+        is_first[at[np.unique(paged.take(points, at), axis=0, return_index=True)[1]]] = True
+    kept = (points[own][is_first[own]] for own in paged.runs(*points.shape))
+    return paged.joined(kept, (paged.count_nonzero(is_first), points.shape[1]), float)
+
+
+def _hashes(points: np.ndarray) -> np.ndarray:
+    """Knuth's multiplicative ones. Adding zero makes −0 positive."""
+    found = np.zeros(len(points), np.uint64)
+    for axis in (points + 0.0).view(np.uint64).T:
+        found = (found ^ axis ^ (axis >> 32)) * np.uint64(0x9E3779B97F4A7C15)
+    return found >> 32
 
 
 def exact_support(

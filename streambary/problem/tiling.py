@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streambary import paged
 from streambary.problem.measure import Grid
 from streambary.problem.support import Support
 
@@ -66,10 +67,13 @@ class Tiling:
         """The listed rows in a tile's box, in their order."""
         low, high = self.low[index], self.high[index]
         if not (grid := support.grid):
-            inside = np.ones(support.size, bool)
-            for x, least, most in zip(support.points.T, low, high, strict=True):
-                inside &= (least < x) & (x <= most)
-            return support.subset(np.flatnonzero(inside))
+            found = []
+            for own in paged.runs(support.size, len(low)):
+                inside = np.ones(own.stop - own.start, bool)
+                for x, least, most in zip(support.points[own].T, low, high, strict=True):
+                    inside &= (least < x) & (x <= most)
+                found.append(own.start + np.flatnonzero(inside))
+            return support.subset(np.concatenate(found))
         lines = [np.flatnonzero((a < x) & (x <= b)) for x, a, b in zip(grid.axes, low, high, strict=True)]
         numbers = np.ravel_multi_index(np.ix_(*lines), grid.shape).ravel()
         return Support(Grid.of([axis[own] for axis, own in zip(grid.axes, lines, strict=True)]), numbers)

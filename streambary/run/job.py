@@ -144,7 +144,9 @@ class Job:
             atoms["cells"] = paged.joined(_pieces(m.cells() for m in inputs), (count,), kind)
         else:
             shape = count, self.problem.dimension
-            atoms["points"] = paged.joined((m.take(slice(None)) for m in inputs), shape, float)
+            atoms["points"] = paged.joined(
+                (m.take(own) for m in inputs for own in paged.runs(len(m.masses), shape[1])), shape, float
+            )
         headers = {m.header.key: m.header for m in inputs if m.header}
         if headers:
             places = {key: place for place, key in enumerate(headers)}
@@ -237,7 +239,8 @@ def _digest(tree: Any) -> str:
     digest = hashlib.sha256(type(tree).__name__.encode() if dataclasses.is_dataclass(tree) else b"")
     if isinstance(tree, np.ndarray):
         digest.update(repr(tree.shape).encode())
-        digest.update(np.ascontiguousarray(tree).data)
+        for piece in paged.pieces(np.ascontiguousarray(tree).reshape(-1)):
+            digest.update(piece.data)
     elif isinstance(tree, Grid):
         digest.update(_digest(tree.axes).encode())
     elif isinstance(tree, Matrices):
