@@ -117,6 +117,8 @@ class Executor(Context):
             found = [each(items[0])]
         else:
             self._make_room()
+            if self.wrote:
+                each = partial(memory.within, self.cap, self._driver + self._task, each)
             found = list(
                 in_threads(self._pool, self._threads, each, Share(items, 0, len(items)), has_sums).values()
             )

@@ -6,8 +6,10 @@ import contextlib
 import ctypes
 import functools
 import os
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -57,6 +59,16 @@ def trim() -> None:
     paged.release()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def within(cap: int, room: int, task: Callable[..., Any], *arguments: Any) -> Any:
+    """task(*arguments), after a `trim` unless there is `room` for it under the `cap`.
+
+    Tasks that keep nothing still raise the resident memory, since each may touch other holes in the heap.
+    """
+    if resident() + MARGIN + room > cap:
+        trim()
+    return task(*arguments)
 
 
 def keep_free_pages(keeps: bool) -> None:

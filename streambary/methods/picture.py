@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -108,9 +109,9 @@ def _in_windows(
         np.prod(np.minimum(stop - first + 2 * density.HALO, problem.grid.shape)) for first, stop in windows
     )
     task = int(cells) * (CELL_BYTES + GUIDE_BYTES * len(shares))
+    draw = partial(memory.within, limits[0], task, drawing.draw)
     tasks = [
-        dask.delayed(drawing.draw, name=f"density-{i}", traverse=False)(window)
-        for i, window in enumerate(windows)
+        dask.delayed(draw, name=f"density-{i}", traverse=False)(window) for i, window in enumerate(windows)
     ]
     sums = dask.compute(
         *tasks, scheduler="threads", num_workers=memory.threads_within(memory.Needs(0, task, 0), *limits)

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import streambary as sb
 from references import assert_proof, constrained_optimum, fixed_optimum, free_optimum, squared
+from streambary.engine import memory
 from streambary.engine.executor import Context, Executor, InTask
 from streambary.methods.mam import hierarchy
 from streambary.methods.mam.layouts.by_measures import ByMeasures
@@ -195,6 +196,17 @@ def test_steps_that_cannot_be_paged_go_through_the_store(monkeypatch):
     monkeypatch.setattr(Executor, "_shortfall", lambda self: 1 << 40)
     monkeypatch.setattr("streambary.paged.MOST_MAPS", 0)
     np.testing.assert_array_equal(sb.barycenter(stack, **options).theta(0), plain.theta(0))
+
+
+def test_a_run_near_its_cap_hands_pages_back_between_tasks_that_keep_nothing(monkeypatch):
+    run, used = Executor(None, None, 10**9, 1), [5 * 10**8]
+    monkeypatch.setattr(memory, "resident", lambda: used[-1])
+    monkeypatch.setattr(memory, "trim", lambda: used.append(5 * 10**8))
+    run.reserve(memory.Needs(0, 10**8, 0))
+    run.wrote = True
+    run.map(lambda context, item: used.append(used[-1] + 10**8), range(20))
+    run.close()
+    assert 8 * 10**8 < max(used) <= 10**9
 
 
 def test_steps_leave_the_compressed_columns_alone(monkeypatch):

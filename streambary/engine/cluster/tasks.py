@@ -142,10 +142,9 @@ def fold(order: Order, common: Parcel, own: Parcel) -> Outcome:
     context = OnWorker(order)
     task, shared, has_sums = common.open(context.held)
     share: Share = own.open(context.held)
+    each = functools.partial(memory.within, order.allowed, order.needs.task, leaf, context, task, shared)
     with _threads() as threads:
-        found = in_threads(
-            threads, order.threads, functools.partial(leaf, context, task, shared), share, has_sums
-        )
+        found = in_threads(threads, order.threads, each, share, has_sums)
     kept = Parcel.of([item for folded in found.values() for item in folded.kept])
     return Outcome(
         [kept], {subtree: Folded([], folded.sums) for subtree, folded in found.items() if has_sums}
