@@ -52,6 +52,7 @@ def timings(rain_file: Path, small_file: Path, large_file: Path) -> dict[str, tu
         "128², periodic": (small, {"cost": sb.Periodic(SIDE)}),
         "128², capped": (small, {"constraint": sb.Bounds(upper=1.3 / SIDE**2)}),
         "128², masked": (small * land, {"constraint": sb.Bounds(upper=1.0 * land)}),
+        "128², both, tightly": (small * land, {"constraint": sb.Bounds(upper=1.05 * land / land.sum())}),
     }
     runs = {}
     for label, (images, own) in problems.items():

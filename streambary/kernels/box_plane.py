@@ -11,13 +11,18 @@ def slide(
 ) -> None:
     """Move z along metric·u until u·clip(z) = target: Newton's method within a shrinking bracket."""
     t, low, high = 0.0, -np.inf, np.inf
+    # Many masses are equal to their cap, so the roundings of one long sum would all lean one way.
+    run = int(len(z) ** 0.5) + 1
     for _ in range(200):
         miss, size, slope = -target, abs(target), 0.0
-        for r in range(len(z)):
-            x = z[r] + t * metric[r] * u[r]
-            term = u[r] * min(max(x, lower[r]), upper[r])
-            miss, size = miss + term, size + abs(term)
-            slope += metric[r] * u[r] * u[r] if lower[r] < x < upper[r] else 0.0
+        for first in range(0, len(z), run):
+            part = 0.0
+            for r in range(first, min(first + run, len(z))):
+                x = z[r] + t * metric[r] * u[r]
+                term = u[r] * min(max(x, lower[r]), upper[r])
+                part, size = part + term, size + abs(term)
+                slope += metric[r] * u[r] * u[r] if lower[r] < x < upper[r] else 0.0
+            miss += part
         if abs(miss) <= 1e-15 * size:
             break
         low, high, sign = (t, high, 1.0) if miss < 0 else (low, t, -1.0)

@@ -91,6 +91,14 @@ class Lattices:
             weight[nodes] = np.where(self.hanging, np.inf, energy + weight[nodes] / self.crowd) / COARSE_SHARE
         return weight
 
+    def free_around(self, limits: np.ndarray) -> np.ndarray:
+        """For each cell, how many of its rows can move within their `limits`. Without any, its p stays."""
+        free = np.zeros((1, self.cells))
+        free[0, : self.rows] = limits[0] < limits[1]
+        if len(self.width):
+            transfers.around_nodes(free, self.ranges, self.corners)
+        return np.asarray(free[0])
+
 
 def box_rows(rows: int, atoms: float, dimension: int) -> int:
     """The most rows in a leaf, or 0 for no lattices. Free rows may be far denser than a measure's `atoms`."""

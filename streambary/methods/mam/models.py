@@ -45,9 +45,11 @@ class Balanced:
         """Line 4 of Algorithm 1, for moves of p from `start` that count in `unit`s."""
         return None
 
-    def limits(self, start: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
-        """How far p may move from `start`, down and up, if that is all of line 4."""
-        return None
+    def limits(
+        self, masses: np.ndarray, rows: np.ndarray | None, potential_sum: np.ndarray, margin: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """p at a round's start, and how far it may move, down and up, if that is all of line 4."""
+        return masses, None
 
     def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
         """The rows that every pattern has, unless pricing chooses: their places `among` some, or all."""
@@ -137,8 +139,21 @@ class Boxed(Balanced):
         assert region.limits
         self.problem, self.region, (self.lower, self.upper) = problem, region, region.limits
 
-    def limits(self, start: np.ndarray, rows: np.ndarray | None) -> np.ndarray | None:
-        return np.array([self.lower[rows], self.upper[rows]]) - start
+    def limits(
+        self, masses: np.ndarray, rows: np.ndarray | None, potential_sum: np.ndarray, margin: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A row near a limit is pinned to it for the round, if its multiplier is beyond the `margin`.
+
+        Nodes among pinned rows can then carry the multiplier's long waves, as they do for a given p.
+        """
+        lower, upper = self.lower[rows], self.upper[rows]
+        multiplier = self.multiplier(potential_sum, masses, rows)
+        lower, upper = (
+            np.where(multiplier < -margin, upper, lower),
+            np.where(multiplier > margin, lower, upper),
+        )
+        start = np.where(lower == upper, lower, masses)
+        return start, np.array([lower, upper]) - start
 
     def standing_rows(self, among: np.ndarray | None = None) -> np.ndarray | None:
         return np.flatnonzero(self.upper if among is None else self.upper[among])
@@ -148,9 +163,7 @@ class Boxed(Balanced):
         assert found is not None
         return np.asarray(found[rows])
 
-    def multiplier(
-        self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None
-    ) -> np.ndarray | None:
+    def multiplier(self, potential_sum: np.ndarray, p: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
         """Only near a limit. Elsewhere it would cost the bound more than moving the potentials does."""
         near = np.where(potential_sum < 0, self.upper[rows] <= 2 * p, 2 * self.lower[rows] > p)
         return np.asarray(potential_sum * near)

@@ -71,10 +71,11 @@ class ByMeasures(Layout[State]):
         chart, spacing = self.geometry.chart(state.points, state.depth)
         lattices = lattices_over(chart, level.problem.sizes.mean())
         row = np.argsort(lattices.place) if model.projects else None
+        masses, limits = model.limits(state.masses, state.rows, potential_sum, margins.margin)
         shared = Packing(
             rows=state.support,
             count=state.size,
-            masses=state.masses,
+            masses=masses,
             chart=chart,
             spacing=spacing,
             lattices=lattices,
@@ -87,11 +88,15 @@ class ByMeasures(Layout[State]):
         )
         blocks, (shares,) = level.fold(packing.pack, state.blocks, shared)
         inverse = np.append(model.inverse(shares), 1).astype(np.float32)
-        limits = model.limits(state.masses, state.rows)
-        limits = NO_LIMITS if limits is None else packing.scaled_limits(level.problem, limits[:, row])
+        if limits is None:
+            limits = NO_LIMITS
+        else:
+            limits = packing.scaled_limits(level.problem, limits[:, row])
+            inverse[:-1] *= lattices.free_around(limits) > 0
         return replace(
             state,
             blocks=blocks,
+            masses=masses,
             round=Round(inverse, limits, np.zeros_like(inverse), parameters.round_length),
         )
 

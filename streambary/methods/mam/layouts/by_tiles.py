@@ -40,8 +40,8 @@ class ByTiles(Layout[TiledState]):
     ) -> TiledState:
         problem, tiles, parameters = level.problem, state.tiles, state.parameters
         # A repair across tiles takes as long as a level's first round. On a grid that round does without,
-        # since the children of an arc join whatever it did.
-        if parameters.may_be_infeasible and (parameters.rounds or not problem.grid):
+        # since the children of an arc join whatever it did, unless limits keep some of them apart.
+        if parameters.may_be_infeasible and (parameters.rounds or problem.region or not problem.grid):
             tiles = repair.made_feasible(level, tiles, parameters.loose_margin)
         choice = update.Choice(
             state.tiling, state.depth, margins, self.geometry.rows_move(state.depth), parameters.admits_rows

@@ -15,19 +15,32 @@ from streambary.store.refs import Ref
 
 # A tile describes its multipliers by so many quantiles. The bound loses the square of their spacing.
 QUANTILES = 256
+# Each of Newton's steps is a graph, so they end once this share of the missing mass is left, or at so many.
+LEFT_MISS, NEWTON_STEPS = 0.01, 6
 
 
 def constrained(level: Executor, tiles: list[Tile]) -> list[Tile]:
     """With allowed masses near their own."""
     if not level.problem.region:
         return tiles
-    shares = np.zeros(3)
-    if isinstance(level.problem.region, Polytope):
-        mass, down, near, far = np.sum(level.map(_room_sums, tiles), axis=0)
-        needs = np.array([mass - 1, 1 - mass, 1 - mass - near])
-        rooms = np.array([-down, near, far])
-        shares = np.divide(needs, rooms, out=shares, where=rooms > 0).clip(0, 1)
-    return level.map(_allowed, tiles, shares)
+    scaling = _scaling(level, tiles) if isinstance(level.problem.region, Polytope) else (1.0, np.zeros(3))
+    return level.map(_allowed, tiles, *scaling)
+
+
+def _scaling(level: Executor, tiles: list[Tile]) -> tuple[float, np.ndarray]:
+    """A factor for all masses, by Newton's method, and the shares of their `_rooms` that then make the sum 1.
+
+    The factor lifts rows just under a cap to it, so what is clipped mostly stays where it was.
+    """
+    factor, misses = 1.0, []
+    while True:
+        mass, down, near, far, slope = np.sum(level.map(_room_sums, tiles, factor), axis=0)
+        misses.append(abs(1 - mass))
+        if not slope or misses[-1] <= LEFT_MISS * misses[0] or len(misses) > NEWTON_STEPS:
+            break
+        factor = np.clip(factor + (1 - mass) / slope, factor / 2, 2 * factor)
+    needs, rooms = np.array([mass - 1, 1 - mass, 1 - mass - near]), np.array([-down, near, far])
+    return factor, np.divide(needs, rooms, out=np.zeros(3), where=rooms > 0).clip(0, 1)
 
 
 def _limits(problem: Problem, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,14 +59,16 @@ def _rooms(masses: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarr
     return np.array([p, lower - p, near, upper - p - near])
 
 
-def _room_sums(context: Context, tile: Tile) -> np.ndarray:
+def _room_sums(context: Context, tile: Tile, factor: float) -> np.ndarray:
+    """Also the first sum's slope in the factor."""
     rows = tile.rows.only("masses", "numbers").load()
-    return np.asarray(_rooms(rows["masses"], *_limits(context.problem, rows["numbers"])).sum(axis=1))
+    rooms = _rooms(scaled := factor * rows["masses"], *_limits(context.problem, rows["numbers"]))
+    return np.append(rooms.sum(axis=1), rows["masses"][rooms[0] == scaled].sum())
 
 
-def _allowed(context: Context, tile: Tile, shares: np.ndarray) -> Tile:
+def _allowed(context: Context, tile: Tile, factor: float, shares: np.ndarray) -> Tile:
     rows = tile.rows.load()
-    p, limits = rows["masses"], _limits(context.problem, rows["numbers"])
+    p, limits = factor * rows["masses"], _limits(context.problem, rows["numbers"])
     if shares.any():
         p = np.einsum("k,kr->r", np.append(1, shares), _rooms(p, *limits))
     return replace(tile, rows=context.put(**rows | {"masses": p.clip(*limits)}))

@@ -86,7 +86,8 @@ def _centred(context: Context, tile: Tile, tiling: Tiling, setting: Setting) -> 
     total = pattern.worth(whole, rows["v"])
     v, loose = packing.centred(whole, rows["v"], total if model.potentials_cancel else None, setting.margin)
     rows = rows | {"v": v} | ({} if loose is None else {"loose": loose})
-    if (limits := model.limits(rows["masses"], rows.get("numbers"))) is not None:
+    rows["masses"], limits = model.limits(rows["masses"], rows.get("numbers"), total, setting.margin)
+    if limits is not None:
         rows["limits"] = packing.scaled_limits(problem, limits)
     if setting.most:
         box = (np.array([tiling.low[tile.index], tiling.high[tile.index]]) - setting.low) / setting.length
@@ -153,8 +154,9 @@ def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting)
         tile.block(context.problem), columns_of(old), (seen["v"], seen.get("loose")), shared
     )
     seam = np.concatenate([lattices.place[seams.rows], lattices.rows + seams.nodes]).astype(np.uint32)
-    figures = np.array([sums.mass, lattices.diagonal(sums)])
     limits = seen["limits"].take(np.argsort(lattices.place), axis=1) if "limits" in seen else NO_LIMITS
+    free = lattices.free_around(limits) if limits.size else np.ones(lattices.cells)
+    figures = np.vstack([sums.mass, lattices.diagonal(sums), free])
     slots = np.array([seams.slots, seams.seers], np.int32)
     cells = context.put(
         **lattices.transfers._asdict(),
@@ -168,7 +170,7 @@ def _laid_out(context: Context, item: tuple[Tile, Ref, Seams], setting: Setting)
     iterate = packing.at_rest(context, slices, sums.mass.shape, rowwise, setting.step_size)
     steps = Operands(context.put(**slices), cells, iterate)
     tile = replace(tile, arcs=context.put(**origin, ghosts=old["ghosts"]), steps=steps)
-    return tile, Overlap(figures[:, :, seam].ravel(), slots)
+    return tile, Overlap(figures[:, seam].ravel(), slots)
 
 
 def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -> Tile:
@@ -176,8 +178,9 @@ def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -
     (tile, whole), problem = item, context.problem
     assert tile.steps
     cells, rows, model = dict(tile.steps.cells.load()), tile.rows.load(), model_of(problem)
-    (offset, diagonal), unit = cells.pop("figures").copy(), typical_weight(problem)
-    offset[:, cells["seam"]], diagonal[:, cells["seam"]] = whole.reshape(2, problem.count, -1)
+    figures, unit = cells.pop("figures").copy(), typical_weight(problem)
+    figures[:, cells["seam"]] = whole.reshape(len(figures), -1)
+    (offset, diagonal), free = np.split(figures[:-1], 2), figures[-1]
     place, own = cells["place"], cells["place"][: tile.size]
     offset[:, own] -= rows["masses"]
     offset[:, place[tile.size :]] = 0
@@ -190,7 +193,9 @@ def _linked(context: Context, item: tuple[Tile, np.ndarray], setting: Setting) -
     cells |= packing.cell_arrays(
         1 / diagonal, offset, np.zeros(problem.count), None if ties is None else tuple(ties)
     )
-    inverse = np.append(model.inverse(cells["share"].sum(axis=0, dtype=np.float64)), 1).astype(np.float32)
+    inverse = np.append(model.inverse(cells["share"].sum(axis=0, dtype=np.float64)) * (free > 0), 1).astype(
+        np.float32
+    )
     return replace(tile, steps=replace(tile.steps, cells=context.put(**cells, inverse=inverse)))
 
 
