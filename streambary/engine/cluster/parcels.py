@@ -74,7 +74,7 @@ class Parcel:
         packer.keepers = set()
         packer.dump(content)
         stored = home.write({"bytes": np.concatenate([*lined_up(apart)])}) if home and apart else None
-        buffers = stored and Ref(None, stored, home)
+        buffers = Ref(None, stored, home) if stored else None
         return cls(file.getvalue(), frozenset(packer.keepers), buffers, tuple(map(len, apart)))
 
     def open(self, held: Callable[[Handle], Held]) -> Any:
