@@ -69,5 +69,6 @@ def test_the_states_of_format_3_resume_to_a_closed_gap(tmp_path, name):
 @pytest.mark.parametrize("name", ALL)
 def test_a_frozen_store_is_small_and_names_no_path(tmp_path, name):
     files = [path for path in thawed(name, tmp_path).rglob("*") if path.is_file()]
-    assert 0 < sum(path.stat().st_size for path in files) < 200_000
+    # Each tile has the metadata of all a round's arrays.
+    assert 0 < sum(path.stat().st_size for path in files) < (200_000 if name == "v3/tiles.zip" else 100_000)
     assert not [path for path in files if path.suffix == ".json" and re.search(r'"/\w', path.read_text())]
